@@ -1,0 +1,21 @@
+"""Stabilized Direct Learning: who benefits from which treatment, with valid intervals."""
+
+from sdlearn import datasets, exceptions, simulation
+from sdlearn.model import DLearning, RDLearning, SDLearning
+from sdlearn.options import VarianceSettings
+from sdlearn.results.comparing import compare
+from sdlearn.results.saving import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DLearning",
+    "RDLearning",
+    "SDLearning",
+    "VarianceSettings",
+    "compare",
+    "datasets",
+    "exceptions",
+    "load",
+    "simulation",
+]

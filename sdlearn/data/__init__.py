@@ -1,0 +1,1 @@
+"""Frames and formulas to validated arrays: the only place that knows patsy and dtypes."""

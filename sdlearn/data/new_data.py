@@ -1,0 +1,203 @@
+"""Read other rows the way that a fitted model's rows were read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data import columns as cols
+from sdlearn.data.arms import match_arms
+from sdlearn.data.formula import Columns, Formula
+from sdlearn.data.reading import Arguments, Data, Reading, cluster_codes, stack_columns
+from sdlearn.data.rows import Rows, as_table, is_frame
+from sdlearn.data.sources import BY_VALUE
+from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.options import Array, listing
+
+Builder = Callable[[Columns, int], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """The rule's columns on the complete rows, which `kept` marks among `index`."""
+
+    exog: Array
+    index: pd.Index
+    kept: Array
+
+    def spread(self, values: Array) -> Array:
+        """One row per input row, missing where a covariate is."""
+        full = np.full((len(self.kept), *values.shape[1:]), np.nan)
+        full[self.kept] = values
+        return full
+
+
+def _request_formula(formula: Formula, rows: Rows, needed_by: str) -> Callable[[Columns], Columns]:
+    keys = {name: rows.column(name, needed_by) for name in formula.columns}
+    return lambda columns: {name: columns[key] for name, key in keys.items()}
+
+
+def _request_rule(trained: Data, rows: Rows, array: Any = None) -> Builder:
+    """Ask for the rule's columns by name, or by position in `array`."""
+    rule, labels = trained.layout.rule, trained.layout.exog_labels
+    if rule is not None:
+        pick = _request_formula(rule, rows, "The rule")
+        return lambda columns, n_rows: rule.new_matrix(pick(columns), n_rows)
+    keys: Mapping[Hashable, str]
+    if array is None and labels is not None:
+        keys = {label: rows.column(label, "The rule") for label in labels}
+    else:
+        keys = rows.table(array, "the new data")
+        if labels is not None and is_frame(array):
+            for label in labels:
+                if label not in keys:
+                    raise InputError(f"The rule needs the column {label!r}, which exog lacks.")
+            keys = {label: keys[label] for label in labels}
+        if len(keys) != len(trained.sample.names):
+            raise InputError(
+                f"The new data have {len(keys)} column(s), but exog had "
+                f"{len(trained.sample.names)}. Give the same columns, the constant included."
+            )
+    return lambda columns, n_rows: stack_columns(keys, columns, n_rows)
+
+
+def read_covariates(trained: Data, data: Any) -> NewRows:
+    """The rule's columns on new rows; on the fitted rows when `data` is None."""
+    if data is None:
+        return NewRows(trained.sample.exog, trained.index, np.ones(trained.sample.n, dtype=bool))
+    layout, width = trained.layout, len(trained.sample.names)
+    by_name = layout.rule is not None or layout.exog_labels is not None
+    if isinstance(data, pd.Series) and by_name and (layout.rule is not None or width > 1):
+        data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+    if layout.rule is not None or (by_name and (is_frame(data) or isinstance(data, Mapping))):
+        rows = Rows.of_data(data)
+        build = _request_rule(trained, rows)
+    else:
+        if as_table(data, "data").shape == (width, 1) and width > 1:
+            data = as_table(data, "data").to_numpy().T
+        rows = Rows.of_arrays({"data": data})
+        build = _request_rule(trained, rows, data)
+    kept, columns = rows.complete(drop=True)
+    return NewRows(build(columns, int(kept.sum())), rows.index, kept)
+
+
+def read_trial(trained: Data, data: Any) -> Data:
+    """New rows with their outcomes and arms: a frame, or ``(endog, exog, treatment)``."""
+    layout = trained.layout
+    portable = dict(layout.portable)
+    if not isinstance(portable["main_effect"], list):
+        portable["main_effect"] = None
+    for name, value in portable.items():
+        if _is_vector(value):
+            raise InputError(
+                f"{name} was given as values, so it cannot be found in new data. Give it by "
+                f"column name when you fit, or pass a model built on the new data with its {name}."
+            )
+    if isinstance(data, tuple):
+        if len(data) != 3 or layout.rule is not None:
+            raise InputTypeError(
+                "A model built from arrays takes new data as (endog, exog, treatment); one built "
+                "from a formula takes a data frame."
+            )
+        endog, exog, treatment = data
+        rows = Rows.of_arrays({"endog": endog, "exog": exog, "treatment": treatment})
+        if is_frame(exog) and rows.index.equals(as_table(exog, "exog").index):
+            rows.frame = as_table(exog, "exog")
+    elif layout.rule is None and layout.exog_labels is None:
+        raise InputTypeError("This model has no column names: pass (endog, exog, treatment).")
+    else:
+        rows = Rows.of_data(data)
+        endog, exog, treatment = layout.outcome_name, None, layout.treatment_name
+    if layout.outcome is not None:
+        pick_outcome = _request_formula(layout.outcome, rows, "The outcome")
+    else:
+        outcome_key = rows.vector(endog, "The outcome")
+    build = _request_rule(trained, rows, exog)
+    reading = Reading(rows, Arguments(treatment, **portable), layout.outside)
+    if layout.outcome is not None:
+        outcome = layout.outcome.outcome(pick_outcome(reading.columns))
+    else:
+        outcome = cols.as_numbers(reading.columns[outcome_key], "The outcome")
+    old = trained.sample
+    arm, arms = reading.arms(old.arms)
+    matrix = build(reading.columns, reading.n)
+    sample, _ = reading.sample(outcome, matrix, list(old.names), list(old.terms), arm, arms)
+    return Data(sample, layout, rows.index, reading.kept)
+
+
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, str) and value == BY_VALUE
+
+
+def _on_complete_rows(data: Data, values: Any, name: str) -> pd.Series:
+    """A vector given for all of the rows, or for the complete ones, on the complete ones."""
+    given = len(as_table(values, name))
+    whole = given != data.sample.n and not isinstance(values, pd.Series)
+    if isinstance(values, pd.Series):
+        whole = values.index.equals(data.all_rows)
+    frame = pd.DataFrame(index=data.all_rows if whole else data.index)
+    rows = Rows(frame, labelled=data.layout.labelled_output, subset=data.kept if whole else None)
+    key = rows.vector(values, name)
+    kept, columns = rows.complete(drop=True)
+    if not kept.all():
+        raise InputError(f"{name} is missing in {np.count_nonzero(~kept)} of the rows in use.")
+    return columns[key]
+
+
+def read_labels(data: Data, labels: Any, name: str) -> Array:
+    """A user's own rule, one arm for all or an arm per row, as positions among the arms."""
+    if np.ndim(labels) == 0:
+        labels = [labels] * data.sample.n
+    return match_arms(_on_complete_rows(data, labels, name), name, data.sample.arms)
+
+
+def read_groups(data: Data, groups: Any) -> Array:
+    """Clusters given after the model was built."""
+    if isinstance(groups, str):
+        raise InputTypeError(
+            f"cov_kwds needs the clusters themselves, such as data[{groups!r}]. Better, pass "
+            f"groups={groups!r} to the model, so that the folds keep clusters whole."
+        )
+    return cluster_codes(_on_complete_rows(data, groups, "groups"))
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The mean row of the design as one covariate takes each value of `grid`."""
+
+    grid: list[Any]
+    exog: Array
+    observed: Array | None  # None for a covariate with only a few levels
+
+
+def sweep_covariate(trained: Data, name: Any) -> Sweep:
+    rule, sample = trained.layout.rule, trained.sample
+    available = list(sample.names if rule is None else rule.columns)
+    if rule is None and sample.scaling.constant is not None:
+        del available[sample.scaling.constant]
+    if name not in available:
+        raise InputError(f"{name!r} is not a covariate of the rule: choose {listing(available)}.")
+    column = (
+        pd.Series(sample.exog[:, sample.names.index(name)]) if rule is None else rule.columns[name]
+    )
+    discrete = column.dtype.kind not in "fi" or column.nunique() <= 2
+    discrete = discrete or (rule is not None and rule.is_factor(name))
+    if discrete:
+        grid = cols.codes_and_levels(column)[1]
+    else:
+        grid = np.linspace(column.min(), column.max(), 60).tolist()
+    exog = np.tile(sample.exog.mean(axis=0), (len(grid), 1))
+    if rule is None:
+        exog[:, sample.names.index(name)] = grid
+    else:
+        step = -(-sample.n // 2_000)
+        some = {key: one.iloc[::step].reset_index(drop=True) for key, one in rule.columns.items()}
+        size, baseline = len(some[name]), sample.exog[::step].mean(axis=0)
+        for row, value in zip(exog, grid, strict=True):
+            changed = {**some, name: pd.Series([value] * size)}
+            row += rule.new_matrix(changed, size).mean(axis=0) - baseline
+    return Sweep(grid, exog, None if discrete else column.to_numpy())

@@ -1,0 +1,300 @@
+"""The one door for data: every entry point builds its `Sample` here."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data import columns as cols
+from sdlearn.data.arms import Arms, match_arms, read_arms
+from sdlearn.data.checks import check_sample
+from sdlearn.data.formula import (
+    Columns,
+    Formula,
+    FormulaRequest,
+    request_formula,
+    split_formula,
+)
+from sdlearn.data.limits import check_size
+from sdlearn.data.rows import Rows, as_table, is_frame
+from sdlearn.data.sample import Sample, is_flat, recode
+from sdlearn.data.sources import BY_VALUE, SourceRequest, bind_source, is_formula, request_source
+from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.options import Array, listing
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The data-like arguments of a model, as the user gave them."""
+
+    treatment: Any
+    propensity: Any = None
+    controls: Any = None
+    main_effect: Any = None
+    variance: Any = None
+    groups: Any = None
+    reference: Any = None
+    drop_missing: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a sample was read, so that new data can be read the same way.
+
+    `portable` holds the arguments that name columns, or BY_VALUE for one that was given as
+    values and so cannot be found in new data. `outside` holds their formulas' outside names.
+    """
+
+    outcome_name: str
+    treatment_name: str
+    outcome: Formula | None
+    rule: Formula | None
+    exog_labels: tuple[Hashable, ...] | None
+    labelled_output: bool
+    portable: dict[str, Any]
+    outside: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A sample with its row labels. `kept` marks the complete rows among `all_rows`."""
+
+    sample: Sample
+    layout: Layout
+    all_rows: pd.Index
+    kept: Array
+
+    @property
+    def index(self) -> pd.Index:
+        return self.all_rows if self.kept.all() else self.all_rows[self.kept]
+
+    @property
+    def n_dropped(self) -> int:
+        return int(np.count_nonzero(~self.kept))
+
+
+class Reading:
+    """Everything but the outcome and the rule: asked for, masked together, then checked."""
+
+    def __init__(self, rows: Rows, arguments: Arguments, namespace: Mapping[str, Any]) -> None:
+        self.rows, self.arguments = rows, arguments
+        treatment = arguments.treatment
+        self.treatment_key = rows.vector(treatment, "treatment")
+        self.treatment_name = _name_of(treatment, "treatment")
+        self.groups_key = None
+        if arguments.groups is not None:
+            self.groups_key = rows.vector(arguments.groups, "groups")
+        self.controls = _request_controls(arguments.controls, rows, namespace)
+        self.sources: dict[str, SourceRequest] = {
+            name: request_source(name, getattr(arguments, name), rows, namespace)
+            for name in ("propensity", "main_effect", "variance")
+        }
+        self.kept, self.columns = rows.complete(drop=arguments.drop_missing)
+        self.n = int(self.kept.sum())
+        if not self.n:
+            raise InputError(rows.why_empty())
+
+    def formulas(self) -> list[tuple[str, FormulaRequest]]:
+        found = [(name, f) for name, source in self.sources.items() for f in source.formulas]
+        if isinstance(self.controls, FormulaRequest):
+            found.append(("controls", self.controls))
+        return found
+
+    def arms(self, fitted: tuple[Any, ...] | None = None) -> tuple[Array, Arms]:
+        column = self.columns[self.treatment_key]
+        if fitted is None:
+            return read_arms(column, self.treatment_name, self.arguments.reference)
+        codes = match_arms(column, f"The treatment {self.treatment_name!r}", fitted)
+        absent = [arm for code, arm in enumerate(fitted) if code not in codes]
+        if absent:
+            raise InputError(f"The new data have no rows in the arm(s) {listing(absent)}.")
+        return codes, Arms(fitted, True)
+
+    def sample(
+        self,
+        outcome: Array,
+        exog: Array,
+        names: list[str],
+        terms: list[str],
+        arm: Array,
+        arms: Arms,
+    ) -> tuple[Sample, list[str]]:
+        """The sample, and the names of its controls."""
+        controls, control_names = self._controls()
+        sources = {
+            name: bind_source(request, self.columns, self.n, arms, self.treatment_name)
+            for name, request in self.sources.items()
+        }
+        groups = None
+        if self.groups_key is not None:
+            groups = cluster_codes(self.columns[self.groups_key])
+        sample = Sample(
+            outcome, arm, arms.labels, exog, tuple(names), tuple(terms), controls, groups, **sources
+        )
+        return sample, control_names
+
+    def _controls(self) -> tuple[Array, list[str]]:
+        if isinstance(self.controls, FormulaRequest):
+            formula = self.controls.bind(self.columns, self.n)
+            return formula.build(), formula.names
+        blocks, names = [np.empty((self.n, 0))], []
+        widths = {}
+        for label, key in self.controls.items():
+            cols.check_not_text(self.columns[key], key)
+            widths[str(label)] = max(_n_levels(self.columns[key]) - 1, 1)
+        if widths:
+            check_size(widths, self.n, 1)
+        for label, key in self.controls.items():
+            if cols.is_categorical(self.columns[key]):
+                codes, levels = cols.codes_and_levels(self.columns[key])
+                cols.check_levels(levels, key)
+                blocks.append((codes[:, None] == np.arange(1, len(levels))).astype(float))
+                names += [f"{label}[T.{level}]" for level in levels[1:]]
+            else:
+                blocks.append(cols.as_numbers(self.columns[key], key)[:, None])
+                names.append(str(label))
+        return np.hstack(blocks), names
+
+    def finish(self, sample: Sample, control_names: list[str], layout: Layout) -> Data:
+        check_sample(sample, control_names, layout.outcome_name)
+        arguments = self.arguments
+        portable = {name: self.sources[name].portable for name in ("propensity", "main_effect")}
+        portable["controls"] = _portable(arguments.controls)
+        portable["groups"] = _portable(arguments.groups)
+        outside = {
+            key: value
+            for name, formula in self.formulas()
+            if name != "variance"
+            for key, value in formula.outside.items()
+        }
+        layout = replace(layout, portable=portable, outside=outside)
+        return Data(sample, layout, self.rows.index.copy(deep=True), self.kept)
+
+
+def cluster_codes(column: pd.Series) -> Array:
+    codes, levels = cols.codes_and_levels(column)
+    cols.check_levels((level for level in levels if isinstance(level, str)), "groups")
+    if len(levels) < 2:
+        raise InputError("groups has only one cluster. At least two are needed.")
+    return recode(codes)
+
+
+def _n_levels(column: pd.Series) -> int:
+    return len(column.array.categories) if cols.is_categorical(column) else 0
+
+
+def _name_of(values: Any, default: str) -> str:
+    if is_frame(values) and len(values.columns) == 1:
+        return str(values.columns[0])
+    name = values if isinstance(values, str) else getattr(values, "name", None)
+    return default if name is None or name == "" else str(name)
+
+
+def _is_name_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(one, str) for one in value)
+
+
+def _portable(value: Any) -> Any:
+    if _is_name_list(value):
+        return list(value)
+    return value if value is None or isinstance(value, str) else BY_VALUE
+
+
+def _request_controls(
+    controls: Any, rows: Rows, namespace: Mapping[str, Any]
+) -> FormulaRequest | dict[Hashable, str]:
+    if controls is None:
+        return {}
+    if is_formula(controls):
+        return request_formula(controls, rows, namespace, "controls")
+    if isinstance(controls, str) and not rows.has(controls):
+        raise InputError(f"controls={controls!r} is not a formula. Write it as '~ {controls}'.")
+    if isinstance(controls, str) or _is_name_list(controls):
+        names = [controls] if isinstance(controls, str) else controls
+        return {name: rows.column(name, "controls") for name in names}
+    return rows.table(controls, "controls")
+
+
+def read_formula(
+    formula: str, data: Any, arguments: Arguments, subset: Any, namespace: Mapping[str, Any]
+) -> Data:
+    outcome_text, rule_text = split_formula(formula)
+    rows = Rows.of_data(data, subset)
+    outcome_request = request_formula(outcome_text, rows, namespace, "The formula")
+    rule_request = request_formula(rule_text, rows, namespace, "The formula")
+    reading = Reading(rows, arguments, namespace)
+    _check_roles(reading, outcome_request, rule_request)
+    arm, arms = reading.arms()
+    outcome = outcome_request.bind(reading.columns, reading.n)
+    rule = rule_request.bind(reading.columns, reading.n)
+    endog, exog = outcome.outcome(), rule.build(copies=len(arms.labels) - 1)
+    sample, control_names = reading.sample(endog, exog, rule.names, rule.terms, arm, arms)
+    outcome_name = outcome_text.removeprefix("0 + ")
+    layout = Layout(outcome_name, reading.treatment_name, outcome, rule, None, True, {}, {})
+    return reading.finish(sample, control_names, layout)
+
+
+def _check_roles(reading: Reading, outcome: FormulaRequest, rule: FormulaRequest) -> None:
+    for name, request in [("the formula", rule), *reading.formulas()]:
+        if reading.treatment_key in request.keys.values() and name != "variance":
+            raise InputError(
+                f"The treatment {reading.treatment_name!r} is among the covariates of {name}. "
+                "Remove it: every term of the rule is already crossed with the treatment."
+            )
+        # A baseline may be a covariate of a change score, so all of the outcome must be there.
+        if outcome.keys and outcome.keys.keys() <= request.keys.keys():
+            raise InputError(
+                f"The outcome {listing(outcome.keys)} is among the covariates of {name}. Remove it."
+            )
+
+
+def stack_columns(keys: Mapping[Hashable, str], columns: Columns, n_rows: int) -> Array:
+    matrix = np.empty((len(keys), n_rows))
+    for position, key in enumerate(keys.values()):
+        matrix[position] = cols.as_numbers(columns[key], key)
+    return np.ascontiguousarray(matrix.T)
+
+
+def read_arrays(endog: Any, exog: Any, arguments: Arguments, namespace: Mapping[str, Any]) -> Data:
+    if isinstance(endog, str):
+        raise InputTypeError("endog must be the outcome's values. For a formula use from_formula.")
+    rows = Rows.of_arrays({"endog": endog, "exog": exog, "treatment": arguments.treatment})
+    table = as_table(exog, "exog")
+    if not table.shape[1]:
+        raise InputError("exog has no columns. Give it at least a constant.")
+    check_size({"exog": table.shape[1]}, len(table), 1)
+    if is_frame(exog) and rows.index.equals(table.index):
+        rows.frame = table  # so that nuisance formulas can name its columns
+    outcome_key, exog_keys = rows.vector(endog, "endog"), rows.table(exog, "exog")
+    reading = Reading(rows, arguments, namespace)
+    arm, arms = reading.arms()
+    check_size({"exog": len(exog_keys)}, reading.n, len(arms.labels) - 1)
+    outcome = cols.as_numbers(reading.columns[outcome_key], "The outcome (endog)")
+    matrix = stack_columns(exog_keys, reading.columns, reading.n)
+    named = is_frame(exog) or getattr(exog, "name", None) is not None
+    names = [str(label) for label in exog_keys] if named else _default_names(matrix)
+    sample, control_names = reading.sample(outcome, matrix, names, names, arm, arms)
+    layout = Layout(
+        outcome_name=_name_of(endog, "y"),
+        treatment_name=reading.treatment_name,
+        outcome=None,
+        rule=None,
+        exog_labels=tuple(cols.plain(label) for label in exog_keys) if named else None,
+        labelled_output=named or isinstance(endog, pd.Series | pd.DataFrame),
+        portable={},
+        outside={},
+    )
+    return reading.finish(sample, control_names, layout)
+
+
+def _default_names(matrix: Array) -> list[str]:
+    """statsmodels' names for unnamed columns."""
+    constants = np.flatnonzero(is_flat(matrix) & (matrix[0] != 0))[:1]
+    names = [f"x{number + 1}" for number in range(matrix.shape[1] - len(constants))]
+    for position in constants:
+        names.insert(position, "const")
+    return names

@@ -1,0 +1,176 @@
+"""The validated arrays from which everything is computed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sdlearn.options import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A nuisance formula's matrix, n×q; or n×K×q when the formula names the treatment."""
+
+    text: str
+    matrix: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where a nuisance function comes from: known values, candidates to learn it, or neither.
+
+    A candidate is a learner's name, a `Design` or a scikit-learn estimator.
+    """
+
+    known: Array | None = None
+    candidates: tuple[Any, ...] = ()
+
+    @property
+    def absent(self) -> bool:
+        return self.known is None and not self.candidates
+
+    def take(self, rows: Array) -> Source:
+        return Source(
+            None if self.known is None else self.known[rows],
+            tuple(
+                Design(one.text, one.matrix[rows]) if isinstance(one, Design) else one
+                for one in self.candidates
+            ),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """The change of units that gives the rule's columns mean 0 and variance 1.
+
+    All algebra runs in these units, so a covariate's own units cannot cost precision.
+    """
+
+    centre: Array
+    scale: Array
+    constant: int | None
+
+    @classmethod
+    def of(cls, exog: Array) -> Scaling:
+        flat = is_flat(exog)
+        constants = np.flatnonzero(flat & (exog[0] != 0))
+        constant = int(constants[0]) if len(constants) else None
+        centre = np.zeros(exog.shape[1])
+        if constant is not None:
+            centre = np.where(flat, exog[0], exog.mean(axis=0))
+            centre[constant] = 0.0
+        deviation = exog - centre
+        scale = np.sqrt(np.einsum("ij,ij->j", deviation, deviation) / len(exog))
+        if constant is not None:
+            scale[flat] = 1.0
+            scale[constant] = exog[0, constant]
+        return cls(centre, np.where(scale == 0, 1.0, scale), constant)
+
+    def apply(self, exog: Array) -> Array:
+        if self.constant is None:
+            return exog / self.scale
+        ones = exog[:, [self.constant]] / self.scale[self.constant]
+        standard = exog - ones * self.centre
+        standard /= self.scale
+        return standard
+
+    @property
+    def to_original(self) -> Array:
+        """The p×p matrix that takes coefficients back to the user's units."""
+        matrix = np.diag(1 / self.scale)
+        if self.constant is not None:
+            matrix[self.constant] -= self.centre / self.scale / self.scale[self.constant]
+        return matrix
+
+
+def is_flat(matrix: Array) -> Array:
+    """Which columns are constant, up to rounding."""
+    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    return high - low <= 8 * np.finfo(float).eps * np.maximum(abs(low), abs(high))
+
+
+def standardise(matrix: Array) -> Array:
+    """The columns that vary, with mean 0 and variance 1."""
+    varying = matrix[:, ~is_flat(matrix)]
+    varying -= varying.mean(axis=0)
+    varying /= varying.std(axis=0)
+    return varying
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One data set: complete rows only, with the reference as arm 0."""
+
+    outcome: Array
+    arm: Array
+    arms: tuple[Any, ...]
+    exog: Array
+    names: tuple[str, ...]
+    terms: tuple[str, ...]
+    controls: Array
+    groups: Array | None
+    propensity: Source
+    main_effect: Source
+    variance: Source
+
+    @property
+    def n(self) -> int:
+        return len(self.outcome)
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.arms)
+
+    @cached_property
+    def arm_sizes(self) -> Array:
+        return np.bincount(self.arm, minlength=self.n_arms)
+
+    @cached_property
+    def scaling(self) -> Scaling:
+        return Scaling.of(self.exog)
+
+    @cached_property
+    def standard_exog(self) -> Array:
+        return self.scaling.apply(self.exog)
+
+    @cached_property
+    def n_modifiers(self) -> int:
+        return int(np.count_nonzero(~is_flat(self.exog)))
+
+    @cached_property
+    def covariates(self) -> Array:
+        """What the nuisance models see: the rule's varying columns, then the controls."""
+        return standardise(np.hstack([self.exog, self.controls]))
+
+    @cached_property
+    def arm_rank(self) -> Array:
+        """Each arm's rank by first appearance: a coding that ignores labels and the reference."""
+        first = [np.argmax(self.arm == arm) for arm in range(self.n_arms)]
+        return np.argsort(np.argsort(first))
+
+    def observed(self, by_arm: Array) -> Array:
+        """From an n×K table, each row's entry for the arm that it received."""
+        return by_arm[np.arange(self.n), self.arm]
+
+    def take(self, rows: Array) -> Sample:
+        return replace(
+            self,
+            outcome=self.outcome[rows],
+            arm=self.arm[rows],
+            exog=self.exog[rows],
+            controls=self.controls[rows],
+            groups=None if self.groups is None else recode(self.groups[rows]),
+            propensity=self.propensity.take(rows),
+            main_effect=self.main_effect.take(rows),
+            variance=self.variance.take(rows),
+        )
+
+
+def recode(labels: Array) -> Array:
+    """Labels as 0, 1, ... in order of first appearance."""
+    _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[codes]

@@ -1,0 +1,5 @@
+"""Two real trials."""
+
+from sdlearn.datasets._trials import fetch_actg175, load_opt
+
+__all__ = ["fetch_actg175", "load_opt"]

@@ -1,0 +1,1 @@
+"""The simplex design, the two schemes, and penalties."""

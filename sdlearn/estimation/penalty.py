@@ -1,0 +1,233 @@
+"""LASSO, ridge, elastic net and their group forms, tuned by cross-validation."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sdlearn.estimation.simplex import Regression
+from sdlearn.nuisance.folds import Fold, Folds
+from sdlearn.options import Array
+from sdlearn.runtime import single_threaded
+
+_N_ALPHAS = 40
+_FIRST_STRETCH = 22  # the rest of the path is slow, and is cut off once the error is rising
+_LOOSE, _TIGHT = 1e-4, 1e-12
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """`free` lists the rule's columns that are never penalised, the intercept among them."""
+
+    alpha: float | str
+    l1_weight: float
+    grouped: bool
+    free: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class PenalisedSolution:
+    """`path` has a row of coefficients for each of `alphas`, as do the cross-validated errors."""
+
+    coefficients: Array
+    alpha: float
+    degrees_of_freedom: float
+    alphas: Array
+    path: Array
+    cv_error: Array | None
+    cv_se: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """Minimise ‖y - Zb‖²/2n + α·(L1·‖b‖₁ + (1 - L1)·‖b‖²/(2·spread)), as glmnet does.
+
+    The weights have mean 1 and are absorbed. Each term has unit weighted variance given the
+    intercept, and b / `scale` are the regression's own coefficients.
+    """
+
+    design: Array
+    response: Array
+    scale: Array
+    spread: float
+    penalised: Array
+    group_size: int
+    l1_weight: float
+
+    @classmethod
+    def of(cls, regression: Regression, penalty: Penalty, constant: int | None) -> Standardised:
+        design, response = regression.whitened()
+        root_mean_weight = np.sqrt(regression.weights.mean())
+        design /= root_mean_weight
+        response = response / root_mean_weight
+        n_terms, width = regression.exog.shape[1], regression.codes.shape[1]
+        term = np.repeat(np.arange(n_terms), width)
+        centred, centred_response, _ = _project_out(design, response, term == constant)
+        variances = (centred**2).mean(axis=0).reshape(n_terms, width).mean(axis=1)
+        scale = np.repeat(np.where(variances > 1e-12, np.sqrt(variances), 1.0), width)
+        spread = float(np.sqrt(np.mean(centred_response**2))) or 1.0
+        penalised = ~np.isin(term, penalty.free)
+        size = width if penalty.grouped else 1
+        return cls(design / scale, response, scale, spread, penalised, size, penalty.l1_weight)
+
+    def largest_alpha(self) -> float:
+        """The least penalty that selects nothing."""
+        design, response, _ = _project_out(self.design, self.response, ~self.penalised)
+        scores = (response @ design[:, self.penalised]).reshape(-1, self.group_size) / len(design)
+        largest = np.sqrt((scores**2).mean(axis=1)).max(initial=0.0)
+        return max(largest / max(self.l1_weight, 1e-3), 1e-12 * self.spread) * (1 + 1e-9)
+
+    def path(self, rows: Any, alphas: Array, tolerance: float) -> Array:
+        """The solution on these rows for each penalty, one per row."""
+        design, response = self.design[rows], self.response[rows]
+        reduced, remainder, recover = _project_out(design, response, ~self.penalised)
+        reduced = np.asfortranarray(reduced[:, self.penalised])
+        solutions = np.zeros((len(alphas), design.shape[1]))
+        if reduced.shape[1] and np.any(remainder):
+            if self.l1_weight == 0 or not alphas.any():
+                solve = _ridge_path
+            else:
+                solve = _elementwise_path if self.group_size == 1 else _group_path
+            scaled = solve(self, reduced, remainder / self.spread, alphas / self.spread, tolerance)
+            solutions[:, self.penalised] = self.spread * scaled
+        solutions[:, ~self.penalised] = (response - solutions @ design.T) @ recover.T
+        return solutions
+
+    def degrees_of_freedom(self, solution: Array, alpha: float) -> float:
+        active = (solution != 0) & self.penalised
+        spent = float(np.count_nonzero(active))
+        if active.any() and alpha and self.l1_weight < 1:
+            squares = np.linalg.svd(self.design[:, active], compute_uv=False) ** 2
+            ridge = len(self.design) * alpha * (1 - self.l1_weight) / self.spread
+            spent = float(np.sum(squares / (squares + ridge)))
+        elif active.any() and self.group_size > 1:
+            # Yuan and Lin (2006): a group that has barely entered spends one degree, not all.
+            norms = np.linalg.norm(solution[active].reshape(-1, self.group_size), axis=1)
+            kept = norms / (norms + alpha * np.sqrt(self.group_size))
+            spent = float(np.sum(1 + (self.group_size - 1) * kept))
+        return spent + np.count_nonzero(~self.penalised)
+
+
+def _project_out(design: Array, response: Array, free: Array) -> tuple[Array, Array, Array]:
+    """Residuals on the free columns, and those columns' pseudo-inverse."""
+    columns = design[:, free]
+    inverse = np.linalg.pinv(columns) if free.any() else columns.T
+    return design - columns @ (inverse @ design), response - columns @ (inverse @ response), inverse
+
+
+def _ridge_path(_: Standardised, design: Array, response: Array, alphas: Array, __: float) -> Array:
+    left, singular, right = np.linalg.svd(design, full_matrices=False)
+    real = singular > 1e-10 * singular[0]
+    factors = singular[real] / (singular[real] ** 2 + len(design) * alphas[:, None])
+    return (factors * (response @ left[:, real])) @ right[real]
+
+
+def _elementwise_path(
+    problem: Standardised, design: Array, response: Array, alphas: Array, tolerance: float
+) -> Array:
+    from sklearn.linear_model import enet_path
+
+    return enet_path(
+        design,
+        response,
+        l1_ratio=problem.l1_weight,
+        alphas=alphas,
+        precompute=design.T @ design,
+        Xy=response @ design,
+        check_input=False,
+        tol=tolerance,
+        max_iter=1_000 if tolerance == _LOOSE else 100_000,
+    )[1].T
+
+
+def _group_path(
+    problem: Standardised, design: Array, response: Array, alphas: Array, tolerance: float
+) -> Array:
+    from celer import celer_path
+
+    n, width = design.shape
+    if n > width:  # the triangular factor has the same solution, and far fewer rows
+        orthogonal, design = np.linalg.qr(design)
+        response = response @ orthogonal
+    lasso = alphas * problem.l1_weight * np.sqrt(problem.group_size) * n
+
+    def solve(matrix: Array, target: Array, penalties: Array, start: Array | None) -> Array:
+        return celer_path(
+            np.asfortranarray(matrix),
+            target,
+            "grouplasso",
+            alphas=penalties / len(matrix),
+            groups=problem.group_size,
+            coef_init=start,
+            tol=tolerance,
+        )[1].T
+
+    if problem.l1_weight == 1:
+        return solve(design, response, lasso, None)
+    # celer has no ridge part, so it enters as extra rows.
+    padded, solutions = np.concatenate([response, np.zeros(width)]), [np.zeros(width)]
+    for k, alpha in enumerate(alphas):
+        ridge = np.sqrt(n * alpha * (1 - problem.l1_weight)) * np.eye(width)
+        solutions.append(solve(np.vstack([design, ridge]), padded, lasso[[k]], None)[0])
+    return np.array(solutions[1:])
+
+
+def _cross_validate(problem: Standardised, folds: Folds, alphas: Array) -> tuple[Array, Array]:
+    def errors(fold: Fold) -> Array:
+        solutions = problem.path(fold.train, alphas, _LOOSE)
+        residuals = problem.response[fold.test] - solutions @ problem.design[fold.test].T
+        return (residuals**2).mean(axis=1)
+
+    by_fold = np.array(folds.map(errors))
+    sizes = [len(fold.test) for fold in folds.each]
+    mean = np.average(by_fold, axis=0, weights=sizes)
+    return mean, np.sqrt(np.average((by_fold - mean) ** 2, 0, sizes) / (len(sizes) - 1))
+
+
+def solve_penalised(
+    regression: Regression,
+    penalty: Penalty,
+    constant: int | None,
+    folds: Callable[[], Folds],
+    *,
+    final: bool,
+) -> PenalisedSolution:
+    """Only a `final` fit is polished to full precision."""
+    from sklearn.exceptions import ConvergenceWarning
+
+    problem = Standardised.of(regression, penalty, constant)
+    n, width = problem.design.shape
+    depth = 1e-6 if penalty.l1_weight == 0 else 1e-3 if n > width else 1e-2
+    alphas = problem.largest_alpha() * np.geomspace(1, depth, _N_ALPHAS)
+    error = se = None
+    with single_threaded(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        if isinstance(penalty.alpha, str):
+            error, se = _cross_validate(problem, folds(), alphas[:_FIRST_STRETCH])
+            if error.argmin() >= _FIRST_STRETCH - 6:
+                error, se = _cross_validate(problem, folds(), alphas)
+            alphas, best = alphas[: len(error)], int(error.argmin())
+            if penalty.alpha == "1se":
+                best = int(np.argmax(error <= error[best] + se[best]))
+        else:
+            alphas = np.append(alphas[alphas > penalty.alpha], penalty.alpha)
+            best = len(alphas) - 1
+        everyone = slice(None)
+        if final:
+            path = problem.path(everyone, alphas, _LOOSE) if alphas[-1] else None
+            solution = problem.path(everyone, alphas[[best]], _TIGHT)[0]
+            if path is None:
+                path = np.vstack([problem.path(everyone, alphas[:-1], _LOOSE), solution])
+            path[best] = solution
+        else:
+            path = problem.path(everyone, alphas[[best]], _LOOSE / 100)
+            solution = path[0]
+    alpha = float(alphas[best])
+    spent = problem.degrees_of_freedom(solution, alpha)
+    return PenalisedSolution(
+        solution / problem.scale, alpha, spent, alphas, path / problem.scale, error, se
+    )

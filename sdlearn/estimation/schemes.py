@@ -1,0 +1,149 @@
+"""The published steps and the efficient ones, up to the last regression."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+from sdlearn.data.sample import Sample
+from sdlearn.estimation.settings import Settings
+from sdlearn.estimation.simplex import Regression, effect, outcome_factor, vertices
+from sdlearn.nuisance import main_effect, variance
+from sdlearn.nuisance.folds import Folds
+from sdlearn.nuisance.propensity import Propensity, learn_propensity
+from sdlearn.nuisance.task import Scoreboard
+from sdlearn.options import Array
+from sdlearn.runtime import progress, single_threaded
+
+# Gives a regression's coefficients and the degrees of freedom that they spend.
+Solver = Callable[[Regression], tuple[Array, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance:
+    """All that the last regression needs. `variance` is n×K, on the outcome's scale."""
+
+    propensity: Propensity
+    main_effect: Array | None = None
+    variance: Array | None = None
+    pilot: Array | None = None
+    main_effect_board: Scoreboard | None = None
+    variance_board: Scoreboard | None = None
+
+
+def least_squares(regression: Regression) -> tuple[Array, float]:
+    coefficients = regression.solve()
+    return coefficients, len(coefficients)
+
+
+def initial_regression(sample: Sample, nuisance: Nuisance) -> Regression:
+    """Equations 4 and 7: D-, AD- or RD-Learning, with weights 1/π."""
+    outcome = sample.outcome
+    if nuisance.main_effect is not None:
+        outcome = outcome - nuisance.main_effect
+    return Regression(
+        sample.standard_exog,
+        vertices(sample.n_arms)[sample.arm],
+        outcome_factor(sample.n_arms) * outcome,
+        1 / sample.observed(nuisance.propensity.by_arm),
+    )
+
+
+def mean_vertex(propensity: Array, variances: Array) -> Array:
+    """ū(x): the vertices averaged with weights π/σ²."""
+    precision = propensity / variances
+    return precision @ vertices(propensity.shape[1]) / precision.sum(axis=1, keepdims=True)
+
+
+def final_regression(sample: Sample, nuisance: Nuisance) -> Regression:
+    """Equations 9 and 12, with the arm code centred when there is a pilot estimate."""
+    regression = initial_regression(sample, nuisance)
+    if nuisance.variance is None:
+        return regression
+    weights = 1 / (outcome_factor(sample.n_arms) ** 2 * sample.observed(nuisance.variance))
+    if nuisance.pilot is None:
+        return replace(regression, weights=weights)
+    centre = mean_vertex(nuisance.propensity.by_arm, nuisance.variance)
+    response = regression.response - effect(regression.exog, centre, nuisance.pilot)
+    return Regression(regression.exog, regression.codes - centre, response, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class _Steps:
+    sample: Sample
+    settings: Settings
+    solve: Solver
+    folds: Callable[[], Folds]
+    advance: Callable[[], object]
+
+    def with_main_effect(self, nuisance: Nuisance, auto: Sequence[str]) -> Nuisance:
+        """Learn it, under the variance weights if there are any yet."""
+        sample, source = self.sample, self.sample.main_effect
+        if source.candidates:
+            weights = None if nuisance.variance is None else 1 / sample.observed(nuisance.variance)
+            by_arm, board = main_effect.learn_outcome(
+                sample, self.folds(), source.candidates, weights, auto
+            )
+            nuisance = replace(nuisance, main_effect=by_arm.mean(axis=1), main_effect_board=board)
+        self.advance()
+        return nuisance
+
+    def with_variance(
+        self, nuisance: Nuisance, estimate: tuple[Array, float], auto: Sequence[str]
+    ) -> Nuisance:
+        sample, choices = self.sample, self.settings.variance
+        if sample.variance.candidates:
+            coefficients, spent = estimate
+            regression = initial_regression(sample, nuisance)
+            residuals = regression.response - regression.fitted(coefficients)
+            squares = (residuals / outcome_factor(sample.n_arms)) ** 2
+            level = None
+            if choices.calibrated:
+                squares *= sample.n / max(sample.n - spent, sample.n / 2)
+                # Only for our own learners: a user's learner gets just the user's columns.
+                if all(isinstance(one, str) for one in sample.variance.candidates):
+                    level = nuisance.main_effect
+            by_arm, board = variance.learn_variance(
+                sample, self.folds(), squares, choices, auto, level
+            )
+            nuisance = replace(nuisance, variance=by_arm, variance_board=board)
+        self.advance()
+        return nuisance
+
+    def published(self, nuisance: Nuisance) -> Nuisance:
+        """Table 1 of the paper."""
+        nuisance = self.with_main_effect(nuisance, main_effect.AUTO)
+        if not self.sample.variance.candidates:
+            return replace(nuisance, variance=self.sample.variance.known)
+        initial = self.solve(initial_regression(self.sample, nuisance))
+        return self.with_variance(nuisance, initial, variance.PUBLISHED)
+
+    def efficient(self, nuisance: Nuisance) -> Nuisance:
+        """Two passes: the first finds the weights under which the second fits the main effect."""
+        nuisance = replace(nuisance, variance=self.sample.variance.known)
+        nuisance = self.with_main_effect(nuisance, main_effect.PILOT)
+        initial = self.solve(initial_regression(self.sample, nuisance))
+        nuisance = self.with_variance(nuisance, initial, variance.PILOT)
+        first = self.solve(final_regression(self.sample, replace(nuisance, pilot=initial[0])))
+        nuisance = self.with_main_effect(nuisance, main_effect.AUTO)
+        return replace(self.with_variance(nuisance, first, variance.AUTO), pilot=first[0])
+
+
+def learn_nuisance(sample: Sample, settings: Settings, solve: Solver) -> Nuisance:
+    from sklearn.exceptions import ConvergenceWarning
+
+    two_passes = settings.scheme == "efficient" and not sample.variance.absent
+    folds = cache(lambda: settings.folds(sample))
+    with (
+        single_threaded(),
+        warnings.catch_warnings(),
+        progress("Fitting", 5 if two_passes else 3) as advance,
+    ):
+        # The far end of a tuning path need not converge: cross-validation judges it as it is.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        nuisance = Nuisance(learn_propensity(sample, folds), sample.main_effect.known)
+        advance()
+        steps = _Steps(sample, settings, solve, folds, advance)
+        return steps.efficient(nuisance) if two_passes else steps.published(nuisance)

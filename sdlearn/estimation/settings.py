@@ -1,0 +1,81 @@
+"""A model's options, checked, with each scheme's defaults filled in."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sdlearn.data.sample import Sample
+from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.nuisance.folds import Folds, make_folds
+from sdlearn.nuisance.variance import VarianceChoices
+from sdlearn.options import (
+    Scheme,
+    VarianceSettings,
+    check_count,
+    check_flag,
+    check_option,
+    is_integer,
+)
+
+_DEFAULT_FOLDS = 5
+_DEFAULTS = {
+    "efficient": VarianceChoices(sees_arm=True, loss="deviance", floor=0.005, calibrated=True),
+    "published": VarianceChoices(
+        sees_arm=False, loss="squared_error", floor=0.25, calibrated=False
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    scheme: str
+    variance: VarianceChoices
+    maximize: bool
+    cv: Any
+    seed: int
+    n_jobs: int | None
+
+    def folds(self, sample: Sample) -> Folds:
+        return make_folds(sample, self.cv, self.seed, self.n_jobs)
+
+    def for_rows(self, sample: Sample) -> Settings:
+        """For other rows than the model's: the user's splitter may not apply, nor folds fit."""
+        wanted = self.cv if is_integer(self.cv) else _DEFAULT_FOLDS
+        clusters = sample.n if sample.groups is None else sample.groups.max() + 1
+        return replace(self, cv=int(max(2, min(wanted, sample.arm_sizes.min(), clusters))))
+
+
+def make_settings(
+    scheme: Any, variance: VarianceSettings, maximize: Any, cv: Any, random_state: Any, n_jobs: Any
+) -> Settings:
+    check_option("scheme", scheme, Scheme)
+    check_flag("maximize", maximize)
+    if isinstance(cv, type):
+        raise InputTypeError(f"cv was given the class {cv.__name__}. Pass an instance of it.")
+    if isinstance(cv, str) or not hasattr(cv, "split"):
+        check_count("cv", cv, 2)
+        cv = int(cv)
+    if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
+        raise InputError(f"n_jobs must be None, a number of threads or -1, not {n_jobs!r}.")
+    chosen = {
+        name: getattr(variance, name)
+        for name in ("sees_arm", "loss", "floor")
+        if getattr(variance, name) is not None
+    }
+    choices = replace(_DEFAULTS[scheme], **chosen)
+    return Settings(
+        scheme, choices, bool(maximize), copy.deepcopy(cv), as_seed(random_state), n_jobs
+    )
+
+
+def as_seed(random_state: Any) -> int:
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31 - 1))
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    check_count("random_state", random_state, 0)
+    return int(random_state) % 2**32

@@ -1,0 +1,83 @@
+"""The arms as vertices of a simplex, and regressions on their Kronecker design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from statsmodels.regression.linear_model import WLS
+
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array
+
+_CHUNK_ROWS = 20_000
+
+
+def vertices(n_arms: int) -> Array:
+    """Equation 5: a unit vector u_a in each row. Two arms are -1 (the reference) and +1."""
+    if n_arms == 2:
+        return np.array([[-1.0], [1.0]])
+    k = n_arms
+    others = np.sqrt(k / (k - 1)) * np.eye(k - 1) - (1 + np.sqrt(k)) / (k - 1) ** 1.5
+    return np.vstack([np.full(k - 1, (k - 1) ** -0.5), others])
+
+
+def outcome_factor(n_arms: int) -> float:
+    """c = K/(K-1), by which the outcome is multiplied."""
+    return n_arms / (n_arms - 1)
+
+
+def contrast_vector(n_arms: int, arm: int, versus: int) -> Array:
+    """B times this vector is one arm against another, on the outcome's scale."""
+    u = vertices(n_arms)
+    return (u[arm] - u[versus]) / outcome_factor(n_arms)
+
+
+def row_kron(exog: Array, codes: Array) -> Array:
+    """Equation 11: kron(x_i, u_i) in each row, so the term varies slowest."""
+    return (exog[:, :, None] * codes[:, None, :]).reshape(len(exog), exog.shape[1] * codes.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Weighted least squares of `response` on ``row_kron(exog, codes)``."""
+
+    exog: Array
+    codes: Array
+    response: Array
+    weights: Array
+
+    def __post_init__(self) -> None:
+        if not (np.isfinite(self.weights).all() and np.isfinite(self.response).all()):
+            raise InputError("The weights or the outcome overflow. Rescale the outcome.")
+
+    def design(self) -> Array:
+        return row_kron(self.exog, self.codes)
+
+    def whitened(self, rows: Any = slice(None)) -> tuple[Array, Array]:
+        root = np.sqrt(self.weights[rows])
+        return row_kron(self.exog[rows], self.codes[rows] * root[:, None]), self.response[
+            rows
+        ] * root
+
+    def fitted(self, coefficients: Array) -> Array:
+        return effect(self.exog, self.codes, coefficients)
+
+    def solve(self) -> Array:
+        """A quick solution for the intermediate steps, which never holds the whole design."""
+        width = self.exog.shape[1] * self.codes.shape[1]
+        gram, moments = np.zeros((width, width)), np.zeros(width)
+        for start in range(0, len(self.response), _CHUNK_ROWS):
+            design, response = self.whitened(slice(start, start + _CHUNK_ROWS))
+            gram += design.T @ design
+            moments += response @ design
+        return np.linalg.lstsq(gram, moments, rcond=1e-14)[0]
+
+    def model(self) -> WLS:
+        return WLS(self.response, self.design(), weights=self.weights, hasconst=False)
+
+
+def effect(exog: Array, codes: Array, coefficients: Array) -> Array:
+    """``row_kron(exog, codes) @ coefficients``, without the design."""
+    return np.einsum("ij,ij->i", exog @ coefficients.reshape(exog.shape[1], -1), codes)

@@ -1,0 +1,1 @@
+"""The models under lower-case names; see `sdlearn.formula.api`."""

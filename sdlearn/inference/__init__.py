@@ -1,0 +1,1 @@
+"""Covariances, tests, inference after selection, and the value of a rule."""

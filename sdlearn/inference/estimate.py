@@ -1,0 +1,79 @@
+"""Coefficients with a covariance, and inference on any linear function of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sdlearn.exceptions import InputError
+from sdlearn.inference import truncated
+from sdlearn.options import Array, check_fraction
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """In standard units. `df` is for the t law, used if `use_t`; `selection` truncates the law."""
+
+    coefficients: Array
+    covariance: Array
+    cov_type: str
+    df: float
+    use_t: bool = False
+    n_clusters: int | None = None
+    selection: truncated.Polyhedron | None = None
+
+    @property
+    def law(self) -> Any:
+        return stats.t(self.df) if self.use_t else stats.norm
+
+    def standard_errors(self, functionals: Array) -> Array:
+        variances = np.einsum("ij,ij->i", functionals @ self.covariance, functionals)
+        return np.sqrt(np.maximum(variances, 0))
+
+    def table(self, functionals: Array, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate, test and interval for each row of `functionals`."""
+        check_fraction("alpha", alpha)
+        value, se = functionals @ self.coefficients, self.standard_errors(functionals)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = value / se
+            if self.selection is None:
+                pvalue, half = 2 * self.law.sf(abs(statistic)), self.law.isf(alpha / 2) * se
+                lower, upper = value - half, value + half
+            else:
+                room = self.selection.room(functionals, se)
+                pvalue = 2 * np.minimum(*truncated.tails(statistic, *room))
+                z_lower = truncated.z_with_upper_tail(alpha / 2, *room)
+                z_upper = truncated.z_with_upper_tail(1 - alpha / 2, *room)
+                # An end that is out of reach on the far side is cut short, which only widens.
+                lower = value - se * np.maximum(z_lower, -truncated.UNBOUNDED_BEYOND)
+                upper = value - se * np.minimum(z_upper, truncated.UNBOUNDED_BEYOND)
+        columns = (value, se, statistic, pvalue, lower, upper)
+        names = ("coef", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper")
+        return pd.DataFrame(dict(zip(names, columns, strict=True)))
+
+    def wald(self, functionals: Array, null: Array) -> tuple[float, int]:
+        """The chi-squared statistic and its degrees of freedom.
+
+        The constraints are first made orthonormal, so none is lost to a difference of units.
+        """
+        lengths = np.linalg.norm(functionals, axis=1)
+        if not lengths.all():
+            raise InputError("A constraint involves no coefficient.")
+        functionals, null = functionals / lengths[:, None], null / lengths
+        left, singular, basis = np.linalg.svd(functionals, full_matrices=False)
+        real = singular > 1e-14 * singular[0]
+        left, singular, basis = left[:, real], singular[real], basis[real]
+        if np.linalg.norm(null - left @ (null @ left)) > 1e-8 * np.linalg.norm(null):
+            raise InputError("The constraints contradict each other.")
+        gap = basis @ self.coefficients - null @ left / singular
+        values, vectors = np.linalg.eigh(basis @ self.covariance @ basis.T)
+        if not values[0] > 1e-12 * values[-1]:
+            raise InputError(
+                f"The covariance cannot support a joint test of {len(gap)} constraints: there "
+                "are too few rows or clusters. Test fewer at a time."
+            )
+        return float(np.sum((gap @ vectors) ** 2 / values)), len(gap)

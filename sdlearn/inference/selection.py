@@ -1,0 +1,218 @@
+"""Intervals that stay valid after a penalty has chosen the terms."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdlearn.data.sample import recode
+from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.penalty import PenalisedSolution, Penalty, Standardised
+from sdlearn.estimation.simplex import Regression, vertices
+from sdlearn.exceptions import InputError
+from sdlearn.inference.covariance import covariance_of_sums, estimate_from, robust_choice
+from sdlearn.inference.estimate import Estimate
+from sdlearn.inference.truncated import Polyhedron
+from sdlearn.nuisance.folds import deal
+from sdlearn.options import Array
+from sdlearn.runtime import single_threaded
+
+_ROWS_PER_COLUMN_FOR_EXACT = 3
+
+
+@dataclass(frozen=True, eq=False)
+class AfterSelection:
+    """`reported` marks the coefficients that are estimated, and `rows` the rows used for it."""
+
+    method: str
+    estimate: Estimate
+    reported: Array
+    rows: Array
+
+
+def _penalised_parts(fit: Fit) -> tuple[Penalty, PenalisedSolution]:
+    assert fit.penalty is not None and fit.solution is not None
+    return fit.penalty, fit.solution
+
+
+def selected_coefficients(fit: Fit) -> Array:
+    """Those that the penalty kept, and those that it never touched."""
+    penalty, solution = _penalised_parts(fit)
+    free = np.isin(np.arange(len(fit.sample.names)), penalty.free)
+    return (solution.coefficients != 0) | np.repeat(free, fit.width)
+
+
+def _robust_estimate(
+    coefficients: Array, covariance: Array, groups: Array | None, df: float
+) -> Estimate:
+    if groups is None:
+        return Estimate(coefficients, covariance, "sandwich", df)
+    clusters = int(groups.max()) + 1
+    return Estimate(coefficients, covariance, "cluster", clusters - 1, True, clusters)
+
+
+def _is_well_posed(design: Array) -> bool:
+    if len(design) < _ROWS_PER_COLUMN_FOR_EXACT * design.shape[1]:
+        return False
+    orthogonal, triangle = np.linalg.qr(design)
+    pivots = abs(np.diag(triangle))
+    return pivots.min() > 1e-7 * pivots.max() and (orthogonal**2).sum(axis=1).max() < 1 - 1e-8
+
+
+def debiased(fit: Fit) -> AfterSelection:
+    """One correcting step from the penalised fit, with sandwich standard errors.
+
+    Where the Gram matrix can be inverted the step lands on least squares. Otherwise each
+    direction comes from a nodewise LASSO (van de Geer et al. 2014), with the degrees-of-freedom
+    correction of Bellec and Zhang (2022).
+    """
+    (penalty, solution), sample = _penalised_parts(fit), fit.sample
+    everything = np.ones(len(solution.coefficients), dtype=bool), np.arange(sample.n)
+    design, response = fit.regression.whitened()
+    if _is_well_posed(design):
+        choice = robust_choice(sample.groups)
+        estimate = estimate_from(fit.least_squares, choice, inverse_variance=False)
+        return AfterSelection("debiased", estimate, *everything)
+    left = 1 - solution.degrees_of_freedom / sample.n
+    if penalty.l1_weight == 0 or left < 0.2:
+        raise InputError(
+            "With so many terms, 'debiased' needs a sparse fit, and this one is not. Raise L1_wt "
+            "or the penalty (alpha='1se'), or use method='split'."
+        )
+    residuals = response - design @ solution.coefficients
+    # The nodewise LASSO depends on the basis, so it runs in one that ignores the arms' labels.
+    u = vertices(sample.n_arms)
+    rotation = np.kron(np.eye(len(sample.names)), np.linalg.pinv(u) @ u[sample.arm_rank])
+    directions = _nodewise_directions(design @ rotation) @ rotation.T
+    influence = directions * (residuals / left)[:, None]
+    step = influence.sum(axis=0)
+    covariance = covariance_of_sums(influence, sample.groups)
+    estimate = _robust_estimate(
+        solution.coefficients + step, covariance, sample.groups, sample.n * left
+    )
+    return AfterSelection("debiased", estimate, *everything)
+
+
+def _nodewise_directions(design: Array) -> Array:
+    """Column j is what the other columns leave of column j, scaled to have product 1 with it."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import enet_path
+
+    n, width = design.shape
+    scale = np.sqrt((design**2).mean(axis=0))
+    if not scale.all():
+        raise InputError("A column of the rule carries no information on the treatment effect.")
+    unit = np.asfortranarray(design / scale)
+    gram, alpha = unit.T @ unit, np.sqrt(np.log(max(width, 2)) / n / 2)
+    leftover = np.empty_like(unit)
+    with single_threaded(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        for j in range(width):
+            column, row = unit[:, j].copy(), gram[j].copy()
+            gram[j] = gram[:, j] = 0  # the solver skips a column with no norm
+            slopes = enet_path(
+                unit,
+                column,
+                l1_ratio=1.0,
+                alphas=np.array([alpha]),
+                precompute=gram,
+                Xy=np.where(np.arange(width) == j, 0, row),
+                check_input=False,
+                tol=1e-9,
+            )[1][:, 0]
+            gram[j] = gram[:, j] = row
+            leftover[:, j] = column - unit @ slopes
+    return leftover / (leftover * design).sum(axis=0)
+
+
+def selective(fit: Fit) -> AfterSelection:
+    """Least squares on the selected columns, given the selected set, its signs and the penalty."""
+    (penalty, solution), sample = _penalised_parts(fit), fit.sample
+    if penalty.grouped or penalty.l1_weight == 0:
+        cause = "a group penalty" if penalty.grouped else "ridge, which selects nothing"
+        remedy = "group=False" if penalty.grouped else "L1_wt above 0"
+        raise InputError(
+            f"method='selective' needs an elementwise LASSO or elastic net, but this fit used "
+            f"{cause}. Use method='debiased' or method='split', or refit with {remedy}."
+        )
+    problem = Standardised.of(fit.regression, penalty, sample.scaling.constant)
+    design, kept = problem.design, selected_coefficients(fit)
+    gram, scores = design.T @ design, problem.response @ design
+    _check_refittable(design[:, kept], "selective")
+    pick = np.eye(len(gram))[kept]
+    # The optimality conditions, as inequalities that are linear in the scores Z'y.
+    lasso = sample.n * solution.alpha * penalty.l1_weight
+    ridge = sample.n * solution.alpha * (1 - penalty.l1_weight) / problem.spread
+    signs = (np.sign(solution.coefficients) * problem.penalised)[kept]
+    inverse = np.linalg.inv(gram[np.ix_(kept, kept)] + ridge * np.diag(abs(signs)))
+    active, shrinkage = inverse @ pick, lasso * inverse @ signs
+    cross = gram[np.ix_(~kept, kept)]
+    inactive, pull = np.eye(len(gram))[~kept] - cross @ active, cross @ shrinkage
+    signed = (signs != 0) & (lasso > 0)
+    constraints = np.vstack([-(signs[:, None] * active)[signed], inactive, -inactive])
+    bounds = np.concatenate([-(signs * shrinkage)[signed], lasso - pull, lasso + pull])
+    refit = pick.T @ np.linalg.solve(gram[np.ix_(kept, kept)], pick) / problem.scale[:, None]
+
+    df = sample.n - int(kept.sum())
+    if fit.nuisance.variance is not None and sample.groups is None:
+        noise = gram / fit.regression.weights.mean()
+        estimate = Estimate(refit @ scores, refit @ noise @ refit.T, "asymptotic", df)
+    else:
+        noise = _score_covariance(problem, kept, sample.groups)
+        estimate = _robust_estimate(refit @ scores, refit @ noise @ refit.T, sample.groups, df)
+    event = Polyhedron(bounds - constraints @ scores, constraints @ noise @ refit.T)
+    estimate = replace(estimate, use_t=False, selection=event)
+    return AfterSelection("selective", estimate, kept, np.arange(sample.n))
+
+
+def _score_covariance(problem: Standardised, kept: Array, groups: Array | None) -> Array:
+    """From the full model's residuals if it can be fitted, as selection shrinks the others."""
+    columns = problem.design if _is_well_posed(problem.design) else problem.design[:, kept]
+    basis = np.linalg.qr(columns)[0]
+    residuals = problem.response - basis @ (problem.response @ basis)
+    residuals /= np.maximum(1 - (basis**2).sum(axis=1), 1e-3)
+    return covariance_of_sums(problem.design * residuals[:, None], groups)
+
+
+def _check_refittable(columns: Array, method: str) -> None:
+    n, width = columns.shape
+    if not width:
+        raise InputError("Nothing was selected and the rule has no intercept: there is no table.")
+    if width >= n or np.linalg.matrix_rank(columns) < width:
+        raise InputError(
+            f"method={method!r} cannot refit the {width} selected columns on {n} rows: they are "
+            "too many, or collinear there. Raise the penalty (alpha='1se'), or merge rare levels."
+        )
+
+
+def split(fit: Fit) -> AfterSelection:
+    """Select with everything relearned on half of the rows; estimate on the other half."""
+    sample = fit.sample
+    if sample.arm_sizes.min() < 4:
+        raise InputError("method='split' needs at least 4 rows in every arm.")
+    half = deal(sample, 2, np.random.default_rng([fit.settings.seed, 0x5B]))
+    rows = np.flatnonzero(half == 1)
+    terms = selected_coefficients(fit.again(np.flatnonzero(half == 0)))
+    terms = terms.reshape(-1, fit.width).any(axis=1)
+    whole = fit.regression
+    part = Regression(
+        whole.exog[rows][:, terms], whole.codes[rows], whole.response[rows], whole.weights[rows]
+    )
+    _check_refittable(part.whitened()[0], "split")
+    groups = None if sample.groups is None else recode(sample.groups[rows])
+    if groups is not None and not groups.any():
+        raise InputError("method='split' needs at least 4 clusters.")
+    small = estimate_from(part.model().fit(), robust_choice(groups), inverse_variance=False)
+    kept = np.repeat(terms, fit.width)
+    embed = np.eye(len(kept))[:, kept]
+    estimate = replace(
+        small,
+        coefficients=embed @ small.coefficients,
+        covariance=embed @ small.covariance @ embed.T,
+    )
+    return AfterSelection("split", estimate, kept, rows)
+
+
+METHODS = {"debiased": debiased, "selective": selective, "split": split}

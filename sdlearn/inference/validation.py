@@ -1,0 +1,91 @@
+"""Do the patients with larger predicted effects have larger effects? Calibration, Qini, TOC."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import rankdata
+
+from sdlearn.inference.covariance import covariance_of_sums
+from sdlearn.options import Array
+
+GRID = np.arange(1, 101) / 100
+_RESAMPLES = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """Calibration by quantile group, and the Qini curve on `GRID` with its covariance."""
+
+    sizes: Array
+    predicted: Array
+    observed: Array
+    observed_covariance: Array
+    qini: Array
+    qini_covariance: Array
+    n_clusters: int | None
+
+
+def quantiles_within(values: Array, parts: Array) -> Array:
+    """Mid-ranks in (0, 1) within each part.
+
+    Across folds a high prediction means a low held-out outcome, so folds must not be pooled.
+    """
+    quantiles = np.empty(len(values))
+    for part in np.unique(parts):
+        rows = parts == part
+        quantiles[rows] = (rankdata(values[rows]) - 0.5) / rows.sum()
+    return quantiles
+
+
+def _qini(tie: Array, scores: Array, weights: Array) -> Array:
+    """The gain per patient from treating the top share, over treating that share at random."""
+    reached = np.concatenate([[0], np.cumsum(np.bincount(tie, weights))]) / weights.sum()
+    gained = np.concatenate([[0], np.cumsum(np.bincount(tie, weights * scores))]) / weights.sum()
+    return np.interp(GRID, reached, gained) - GRID * gained[-1]
+
+
+def validate(
+    predicted: Array,
+    scores: Array,
+    parts: Array,
+    groups: Array | None,
+    *,
+    n_groups: int,
+    sign: float,
+    seed: int,
+) -> Validation:
+    """`scores` are doubly robust effects, and `sign` is -1 where a smaller outcome is better."""
+    n = len(scores)
+    group = np.unique(
+        (quantiles_within(predicted, parts) * n_groups).astype(int), return_inverse=True
+    )
+    member = np.eye(len(group[0]))[group[1]]
+    sizes = member.sum(axis=0)
+    observed = scores @ member / sizes
+    influence = member * (scores[:, None] - observed) / sizes
+
+    pieces = []
+    for part in np.unique(parts):
+        rows = np.flatnonzero(parts == part)
+        pieces.append((rows, np.unique(-sign * predicted[rows], return_inverse=True)[1]))
+
+    def curve(weights: Array) -> Array:
+        curves = [
+            len(rows) * _qini(tie, sign * scores[rows], weights[rows]) for rows, tie in pieces
+        ]
+        return np.sum(curves, axis=0) / n
+
+    # Random weights by cluster carry the noise in the ranks as well as in the scores.
+    rng, unit = np.random.default_rng([seed, 0x51]), np.arange(n) if groups is None else groups
+    draws = [curve(rng.exponential(size=unit.max() + 1)[unit]) for _ in range(_RESAMPLES)]
+    return Validation(
+        sizes,
+        predicted @ member / sizes,
+        observed,
+        covariance_of_sums(influence, groups),
+        curve(np.ones(n)),
+        np.cov(draws, rowvar=False),
+        None if groups is None else int(groups.max()) + 1,
+    )

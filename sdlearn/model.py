@@ -1,0 +1,400 @@
+"""What users build."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from sdlearn.data.checks import check_penalised, check_unpenalised
+from sdlearn.data.formula import capture_namespace
+from sdlearn.data.reading import Arguments, Data, read_arrays, read_formula
+from sdlearn.estimation.fit import fit_rule
+from sdlearn.estimation.settings import Settings, make_settings
+from sdlearn.exceptions import InputError, InputTypeError, warn
+from sdlearn.options import (
+    CovType,
+    Missing,
+    PenaltyRule,
+    Scheme,
+    VarianceSettings,
+    check_option,
+    listing,
+    suggestion,
+)
+from sdlearn.results.coefficients import ResultsWrapper
+from sdlearn.results.penalised import RegularizedResults, read_penalty
+from sdlearn.results.plain import SDLearningResults, read_covariance
+from sdlearn.results.rule import coefficient_names
+from sdlearn.results.saving import Saveable
+
+M = TypeVar("M", bound="SDLearning")
+
+
+class SDLearning(Saveable, Model):  # type: ignore[misc]
+    """Stabilized Direct Learning: who benefits from which arm, weighted by a learned variance.
+
+    The model is R = m(X) + δ_A(X) + noise, where each arm's effect δ is linear in `exog`.
+
+    Parameters
+    ----------
+    endog : array
+        The outcome: numbers or booleans.
+    exog : array or DataFrame
+        The terms of the rule, with its own constant.
+    treatment : array
+        Each patient's arm, with any labels; in `from_formula` also a column's name.
+    propensity : optional
+        None is a randomised trial, with the observed shares. Known: a dict from arm to a number
+        or column, or an n×K table; for two arms also a number, column or vector, meaning the
+        probability of the arm that is not the reference. Estimated: a formula such as
+        ``"~ age + sex"``, ``"auto"``, or a scikit-learn classifier.
+    controls : str or table, optional
+        More covariates for the nuisance models only, such as ``"~ site + bmi"``.
+    main_effect : default "auto"
+        ``"auto"``, ``"lasso"``, ``"spline"``, ``"forest"``, ``"xgboost"``, ``"superlearner"``, a
+        formula, a scikit-learn regressor, a list of these, known values, or None to leave it in.
+    variance : default "auto"
+        The same forms, ``"loglinear"``, or a `VarianceSettings`. Known values are on the
+        outcome's scale: an n×K table, or a vector that holds for every arm. None means no
+        variance weights, and so the weights 1/π of D- and RD-Learning.
+    scheme : {"efficient", "published"}
+        The centred default, or the paper's literal steps, which are biased unless allocation is
+        equal and the variance is the same in every arm.
+    reference : label, optional
+        By default the first category, else the first label in sorted order.
+    maximize : bool, default True
+        False if a smaller outcome is better. It changes recommendations, not coefficients.
+    groups : array, optional
+        Clusters. Folds keep them whole, and the default covariance is ``"cluster"``.
+    missing : {"raise", "drop"}
+        What to do about rows with a missing value.
+    cv : int or splitter, default 5
+        The folds, shared by all nuisance models.
+    random_state : int, default 0
+        Seeds the folds and every learner, your unseeded ones too.
+    n_jobs : int, optional
+        Threads across folds; -1 for all cores. It never changes the numbers.
+
+    See Also
+    --------
+    DLearning, RDLearning : Presets without a variance model.
+
+    Examples
+    --------
+    >>> import numpy as np, sdlearn
+    >>> rng = np.random.default_rng(0)
+    >>> x, arm = rng.uniform(-1, 1, 2000), rng.integers(0, 2, 2000)
+    >>> y = x + arm * (1 - 2 * x) + np.exp(x) * rng.normal(size=2000) / 4
+    >>> results = sdlearn.SDLearning(y, np.column_stack([np.ones(2000), x]), arm).fit()
+    >>> results.params.round(1)
+    array([ 1., -2.])
+    """
+
+    _kind = "sdlearning"
+    _fixed: ClassVar[dict[str, Any]] = {}
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        treatment: Any,
+        *,
+        propensity: Any = None,
+        controls: Any = None,
+        main_effect: Any = "auto",
+        variance: Any = "auto",
+        scheme: Scheme = "efficient",
+        reference: Any = None,
+        maximize: bool = True,
+        groups: Any = None,
+        missing: Missing = "raise",
+        cv: Any = 5,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._read_arrays(locals())
+
+    def _read_arrays(self, given: Mapping[str, Any]) -> None:
+        arguments, settings = self._interpret(given)
+        data = read_arrays(given["endog"], given["exog"], arguments, capture_namespace(0, depth=2))
+        self._attach(data, settings)
+
+    @classmethod
+    def _interpret(cls, given: Mapping[str, Any]) -> tuple[Arguments, Settings]:
+        options = {**given, **cls._fixed}
+        check_option("missing", options["missing"], Missing)
+        variance = options["variance"]
+        if variance is VarianceSettings:
+            raise InputTypeError("variance was given the class VarianceSettings. Pass an instance.")
+        finer = variance if isinstance(variance, VarianceSettings) else VarianceSettings(variance)
+        settings = make_settings(
+            options["scheme"],
+            finer,
+            options["maximize"],
+            options["cv"],
+            options["random_state"],
+            options["n_jobs"],
+        )
+        arguments = Arguments(
+            options["treatment"],
+            options["propensity"],
+            options["controls"],
+            options["main_effect"],
+            finer.learner,
+            options["groups"],
+            options["reference"],
+            drop_missing=options["missing"] == "drop",
+        )
+        return arguments, settings
+
+    def _attach(self, data: Data, settings: Settings) -> None:
+        sample = data.sample
+        # statsmodels gets read-only views, so that nothing can change the fit from outside.
+        endog, exog = sample.outcome.view(), sample.exog.view()
+        endog.flags.writeable = exog.flags.writeable = False
+        if data.layout.labelled_output:
+            endog = pd.Series(endog, data.index, name=data.layout.outcome_name, copy=False)
+            exog = pd.DataFrame(exog, data.index, list(sample.names), copy=False)
+        Model.__init__(self, endog, exog, hasconst=sample.scaling.constant is not None)
+        self.data.xnames = list(sample.names)
+        self.data.param_names = coefficient_names(sample)
+        self._data, self._settings = data, settings
+
+    @classmethod
+    def _from_parts(cls: type[M], data: Data, settings: Settings) -> M:
+        model = cls.__new__(cls)
+        model._attach(data, settings)
+        return model
+
+    def _state(self) -> dict[str, Any]:
+        return {"data": self._data, "settings": self._settings}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Any:
+        return cls._from_parts(state["data"], state["settings"])
+
+    @classmethod
+    def from_formula(
+        cls: type[M],
+        formula: str,
+        data: Any,
+        treatment: Any,
+        *,
+        subset: Any = None,
+        missing: Missing = "drop",
+        eval_env: Any = 0,
+        **options: Any,
+    ) -> M:
+        """Build the model from a formula, whose right side lists the effect modifiers.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ age + C(site)"``, without the treatment.
+        data : DataFrame
+            pandas or polars, or a dict of columns.
+        treatment : str or array
+            The column of arms.
+        subset : array, optional
+            A boolean mask, or labels of the index.
+        missing : {"drop", "raise"}
+            What to do about rows with a missing value.
+        eval_env : int or dict, default 0
+            Where the formula's other names are found: so many frames above the caller.
+        **options
+            The keyword arguments of the class. Any that takes a vector takes a column's name.
+
+        Returns
+        -------
+        model
+
+        Examples
+        --------
+        >>> import sdlearn
+        >>> import sdlearn.formula.api as sdf
+        >>> trial = sdlearn.datasets.load_opt()
+        >>> model = sdf.sdlearning("pd_reduction ~ pd_baseline + age", trial, treatment="arm")
+        >>> model.exog_names
+        ['Intercept', 'pd_baseline', 'age']
+        """
+        parameters = inspect.signature(cls.__init__).parameters.values()
+        defaults = {one.name: one.default for one in parameters if one.kind is one.KEYWORD_ONLY}
+        for name in options.keys() - defaults.keys():
+            raise InputTypeError(
+                f"{cls.__name__} has no argument {name!r}. It takes {listing(defaults, 20)}."
+                + suggestion(name, defaults)
+            )
+        given = {**defaults, **options, "treatment": treatment, "missing": missing}
+        arguments, settings = cls._interpret(given)
+        namespace = capture_namespace(eval_env, depth=1)
+        return cls._from_parts(read_formula(formula, data, arguments, subset, namespace), settings)
+
+    def fit(
+        self,
+        cov_type: CovType | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+    ) -> SDLearningResults:
+        """Fit by weighted least squares. The model is left unchanged.
+
+        Parameters
+        ----------
+        cov_type : str, optional
+            ``"asymptotic"`` (or ``"nonrobust"``) is U₀⁻¹/n, the default with a variance model.
+            ``"sandwich"`` is HC3, the default without one. ``"cluster"`` is the default with
+            `groups`. ``"HC0"`` to ``"HC3"`` are as in statsmodels.
+        cov_kwds : dict, optional
+            For ``"cluster"``: ``groups`` and ``use_correction``.
+        use_t : bool, optional
+            Whether to use the t law. By default only with clusters.
+
+        Returns
+        -------
+        SDLearningResults
+        """
+        choice = read_covariance(self._data, cov_type, cov_kwds, use_t)
+        check_unpenalised(self._data.sample)
+        results = SDLearningResults(self, fit_rule(self._data.sample, self._settings), choice)
+        for message, category in results._concerns:
+            warn(message, category)
+        return ResultsWrapper(results)
+
+    def fit_regularized(
+        self,
+        alpha: float | PenaltyRule = "cv",
+        L1_wt: float = 1.0,
+        group: bool | None = None,
+        *,
+        unpenalized: Sequence[str] | str = (),
+    ) -> RegularizedResults:
+        """Fit with a penalty in every least-squares step; p may exceed n.
+
+        The objective is glmnet's: terms are standardised, and the intercept is not penalised.
+
+        Parameters
+        ----------
+        alpha : {"cv", "1se"} or float
+            The penalty with the least cross-validated error, the largest within one standard
+            error of that, or a given one.
+        L1_wt : float, default 1
+            1 is the LASSO, 0 is ridge, and between them is the elastic net.
+        group : bool, optional
+            Whether a column enters for all arms at once, so that their order cannot matter.
+            By default True with more than two arms; with two it makes no difference.
+        unpenalized : list of str, optional
+            Terms that are never penalised.
+
+        Returns
+        -------
+        RegularizedResults
+
+        Examples
+        --------
+        >>> import sdlearn
+        >>> trial = sdlearn.datasets.load_opt()
+        >>> formula = "pd_reduction ~ pd_baseline + age + bleeding"
+        >>> lasso = sdlearn.SDLearning.from_formula(formula, trial, "arm").fit_regularized("1se")
+        >>> "pd_baseline" in lasso.selected
+        True
+        """
+        sample = self._data.sample
+        penalty = read_penalty(sample, alpha, L1_wt, group, unpenalized)
+        if penalty.alpha == 0:
+            check_unpenalised(sample)
+        if sample.scaling.constant is None and np.ptp(sample.exog.sum(axis=1)) == 0:
+            raise InputError("A penalised rule needs its intercept as a column of its own.")
+        check_penalised(sample)
+        results = RegularizedResults(self, fit_rule(sample, self._settings, penalty))
+        for message, category in results._concerns:
+            warn(message, category)
+        return results
+
+
+class DLearning(SDLearning):
+    """D-Learning (AD-Learning with more than two arms): no main effect, no variance model.
+
+    Parameters
+    ----------
+    endog, exog, treatment, propensity, controls, reference, maximize
+        As in `SDLearning`.
+    groups, missing, cv, random_state, n_jobs
+        As in `SDLearning`.
+
+    Examples
+    --------
+    >>> import sdlearn
+    >>> trial = sdlearn.datasets.load_opt()
+    >>> sdlearn.DLearning.from_formula("pd_reduction ~ age", trial, "arm").fit().method
+    'D-Learning'
+    """
+
+    _kind = "dlearning"
+    _fixed: ClassVar[dict[str, Any]] = {
+        "main_effect": None,
+        "variance": None,
+        "scheme": "efficient",
+    }
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        treatment: Any,
+        *,
+        propensity: Any = None,
+        controls: Any = None,
+        reference: Any = None,
+        maximize: bool = True,
+        groups: Any = None,
+        missing: Missing = "raise",
+        cv: Any = 5,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._read_arrays(locals())
+
+
+class RDLearning(SDLearning):
+    """RD-Learning: the main effect is removed, but there is no variance model.
+
+    Parameters
+    ----------
+    endog, exog, treatment, propensity, controls, main_effect, reference, maximize
+        As in `SDLearning`.
+    groups, missing, cv, random_state, n_jobs
+        As in `SDLearning`.
+
+    Examples
+    --------
+    >>> import sdlearn
+    >>> trial = sdlearn.datasets.load_opt()
+    >>> sdlearn.RDLearning.from_formula("pd_reduction ~ age", trial, "arm").fit().method
+    'RD-Learning'
+    """
+
+    _kind = "rdlearning"
+    _fixed: ClassVar[dict[str, Any]] = {"variance": None, "scheme": "efficient"}
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        treatment: Any,
+        *,
+        propensity: Any = None,
+        controls: Any = None,
+        main_effect: Any = "auto",
+        reference: Any = None,
+        maximize: bool = True,
+        groups: Any = None,
+        missing: Missing = "raise",
+        cv: Any = 5,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self._read_arrays(locals())

@@ -1,0 +1,1 @@
+"""Folds, learners, propensity, main effect, variance: arrays in, held-out predictions out."""

@@ -1,0 +1,175 @@
+"""Learners that are linear in some features: LASSO, log-linear, and the user's formula."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdlearn.data.sample import Design, standardise
+from sdlearn.nuisance.folds import Fold, Folds
+from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
+from sdlearn.options import Array
+
+_RIDGE_GRID = np.array([100, 10, 3, 1, 0.3, 0.1, 0.03, 0.003])
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """One fold's fits along a tuning grid: a column of `coefficients` for each grid point.
+
+    With `log_range` the link is the log, held to its range on the training rows so that an
+    outlying covariate cannot earn a huge weight.
+    """
+
+    features: RowFunction
+    intercepts: Array
+    coefficients: Array
+    log_range: Array | None = None
+
+    def predict(self, rows: Array, arm: Array) -> Array:
+        linear = self.features(rows, arm) @ self.coefficients + self.intercepts
+        return linear if self.log_range is None else np.exp(np.clip(linear, *self.log_range))
+
+    def at(self, point: int) -> RowFunction:
+        single = replace(
+            self,
+            intercepts=self.intercepts[point],
+            coefficients=self.coefficients[:, point],
+            log_range=None if self.log_range is None else self.log_range[:, point],
+        )
+        return single.predict
+
+
+def tune(task: Task, folds: Folds, fit: Callable[[Fold], Path]) -> tuple[list[RowFunction], int]:
+    """Each fold's predictor at the grid point with the least held-out loss, and that point."""
+
+    def fit_and_score(fold: Fold) -> tuple[Path, Array]:
+        path = fit(fold)
+        return path, task.loss(fold.tuning, path.predict(fold.tuning, task.arm[fold.tuning]))
+
+    paths, losses = zip(*folds.map(fit_and_score), strict=True)
+    best = int(np.argmin(np.sum(losses, axis=0)))
+    return [path.at(best) for path in paths], best
+
+
+def _centred(task: Task, rows: Array, features: RowFunction) -> tuple[Array, Array, Array, float]:
+    """Features and target, centred and whitened; then the means that were taken out."""
+    weights = task.weights[rows] / task.weights[rows].mean()
+    matrix, target = features(rows, task.arm[rows]), task.target[rows]
+    means, mean = weights @ matrix / len(rows), float(weights @ target / len(rows))
+    root = np.sqrt(weights)
+    return (matrix - means) * root[:, None], (target - mean) * root, means, mean
+
+
+def lasso(task: Task, folds: Folds) -> HeldOut:
+    from sklearn.linear_model import enet_path
+
+    first = folds.each[0]
+    both = np.concatenate([first.capped_train, first.tuning])
+    matrix, target, _, _ = _centred(task, both, task.joint_features)
+    largest = max(abs(target @ matrix).max() / len(target), 1e-10)
+    alphas = 1.5 * largest * np.geomspace(1, 1e-3 if len(target) > matrix.shape[1] else 5e-3, 30)
+    if len(target) > 50 * matrix.shape[1]:
+        alphas = np.append(alphas, alphas[-1] * np.array([0.3, 0.1, 0.01]))
+
+    def fit(fold: Fold) -> Path:
+        matrix, target, means, mean = _centred(task, fold.capped_train, task.joint_features)
+        _, coefficients, _ = enet_path(
+            np.asfortranarray(matrix),
+            target,
+            l1_ratio=1.0,
+            alphas=alphas,
+            precompute=matrix.T @ matrix,
+            Xy=target @ matrix,
+            check_input=False,
+            max_iter=300,
+        )
+        return Path(task.joint_features, mean - means @ coefficients, coefficients)
+
+    predictors, best = tune(task, folds, fit)
+    return HeldOut("lasso", predict_held_out(task, folds, predictors), f"alpha={alphas[best]:.2g}")
+
+
+def gamma_scoring(
+    basis: Array, target: Array, coefficients: Array, penalty: Array, iterations: int
+) -> Array:
+    """Log-link Gamma regression on an orthonormal basis, one ridge penalty per column of fits.
+
+    The Fisher information of this family is the identity on such a basis, so the scoring
+    direction needs no solve, and a whole grid of penalties moves at once.
+    """
+    coefficients = coefficients.copy()
+    linear = basis @ coefficients
+    for _ in range(iterations):
+        ratio = target[:, None] * np.exp(-np.clip(linear, -25, 25))
+        gradient = basis.T @ (ratio - 1) - penalty * coefficients
+        direction = gradient / (1 + penalty)
+        gain = (gradient * direction).sum(axis=0)
+        if gain.max() < 1e-2:
+            break
+        move = basis @ direction
+        curvature = (ratio * move**2).sum(axis=0) + (penalty * direction**2).sum(axis=0)
+        step = np.minimum(gain / (curvature + 1e-300), 2 / (abs(move).max(axis=0) + 1e-300))
+        coefficients += step * direction
+        linear += step * move
+    return coefficients
+
+
+def _gamma_ridge(task: Task, rows: Array, features: RowFunction, penalties: Array) -> Path:
+    matrix = features(rows, task.arm[rows])
+    means, n = matrix.mean(axis=0), len(rows)
+    matrix = matrix - means
+    if matrix.shape[1] <= n:
+        values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    else:
+        _, singular, transposed = np.linalg.svd(matrix, full_matrices=False)
+        values, vectors = singular**2, transposed.T
+    real = values > 1e-9 * n
+    to_basis = vectors[:, real] / np.sqrt(values[real])
+    basis = np.hstack([np.full((n, 1), n**-0.5), matrix @ to_basis])
+    penalty = np.vstack([np.zeros(len(penalties)), n * penalties / values[real, None]])
+    start = np.zeros_like(penalty)
+    start[0] = np.sqrt(n) * np.log(task.target[rows].mean() + 1e-12)
+    solution = gamma_scoring(basis, task.target[rows], start, penalty, iterations=40)
+    coefficients, linear = to_basis @ solution[1:], basis @ solution
+    intercepts = solution[0] / np.sqrt(n) - means @ coefficients
+    return Path(features, intercepts, coefficients, np.array([linear.min(0), linear.max(0)]))
+
+
+def loglinear(task: Task, folds: Folds) -> HeldOut:
+    """Ridge-penalised Gamma regression with a log link."""
+    predictors, best = tune(
+        task,
+        folds,
+        lambda fold: _gamma_ridge(task, fold.capped_train, task.plain_features, _RIDGE_GRID),
+    )
+    by_arm = predict_held_out(task, folds, predictors)
+    return HeldOut("loglinear", by_arm, f"ridge={_RIDGE_GRID[best]:g}")
+
+
+def from_design(task: Task, folds: Folds, design: Design) -> HeldOut:
+    """The user's terms and the arm, unpenalised: least squares, or Gamma for a variance."""
+    n = len(task.target)
+    names_arm = design.matrix.ndim == 3
+    if names_arm:
+        by_rank = design.matrix[:, np.argsort(task.arm_rank)]
+        terms = standardise(by_rank.reshape(n * task.n_arms, -1)).reshape(n, task.n_arms, -1)
+        task = replace(task, sees_arm=True)
+    else:
+        terms = standardise(design.matrix)
+
+    def features(rows: Array, arm: Array) -> Array:
+        if names_arm:
+            return terms[rows, arm]
+        return np.hstack([terms[rows], task.arm_codes[arm], task.interactions(rows, arm)])
+
+    def fit(fold: Fold) -> RowFunction:
+        if task.is_variance:
+            return _gamma_ridge(task, fold.train, features, np.zeros(1)).at(0)
+        matrix, target, means, mean = _centred(task, fold.train, features)
+        solution = np.linalg.lstsq(matrix.T @ matrix, target @ matrix, rcond=1e-12)[0][:, None]
+        return Path(features, mean - means @ solution, solution).at(0)
+
+    return HeldOut(design.text, predict_held_out(task, folds, folds.map(fit)))

@@ -1,0 +1,119 @@
+"""What a learner is asked to predict, and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sdlearn.nuisance.folds import Fold, Folds
+from sdlearn.options import Array
+
+_CHUNK_ROWS = 20_000
+
+# Takes row numbers and an arm for each; gives a row of output for each.
+RowFunction = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Predict `target` from standardised covariates and the arm.
+
+    The first `n_modifiers` covariates are crossed with the arm. A variance task has a `floor`,
+    and a target with mean 1. Arms are coded by `Sample.arm_rank`, so labels cannot matter.
+    """
+
+    covariates: Array
+    arm: Array
+    arm_rank: Array
+    target: Array
+    weights: Array
+    n_modifiers: int = 0
+    sees_arm: bool = True
+    floor: float | None = None
+    deviance: bool = False
+
+    @property
+    def n_arms(self) -> int:
+        return len(self.arm_rank)
+
+    @property
+    def is_variance(self) -> bool:
+        return self.floor is not None
+
+    @cached_property
+    def arm_codes(self) -> Array:
+        """One row per arm, summing to zero over arms, and treating all arms alike."""
+        if not self.sees_arm:
+            return np.empty((self.n_arms, 0))
+        codes = (self.n_arms * np.eye(self.n_arms) - 1) / np.sqrt(self.n_arms - 1)
+        return codes[:, 1:] if self.n_arms == 2 else codes
+
+    def plain_features(self, rows: Array, arm: Array) -> Array:
+        """Covariates and arm codes; a column of zeros if there are neither."""
+        features = np.hstack([self.covariates[rows], self.arm_codes[arm]])
+        return features if features.shape[1] else np.zeros((len(rows), 1))
+
+    def interactions(self, rows: Array, arm: Array) -> Array:
+        modifiers = self.covariates[rows, : self.n_modifiers]
+        return (modifiers[:, :, None] * self.arm_codes[arm][:, None, :]).reshape(len(rows), -1)
+
+    def joint_features(self, rows: Array, arm: Array) -> Array:
+        return np.hstack([self.plain_features(rows, arm), self.interactions(rows, arm)])
+
+    def loss(self, rows: Array, predicted: Array) -> Array:
+        """The summed loss of each column of `predicted` on these rows."""
+        target = self.target[rows, None]
+        predicted = predicted.reshape(len(rows), -1)
+        if self.floor is not None:
+            predicted = np.maximum(predicted, self.floor)
+        if not self.deviance:
+            return self.weights[rows] @ (target - predicted) ** 2
+        ratio = np.maximum(target, 1e-12) / predicted
+        return 2 * self.weights[rows] @ (ratio - 1 - np.log(ratio))
+
+    def observed(self, by_arm: Array) -> Array:
+        return by_arm[np.arange(len(by_arm)), self.arm]
+
+    def mean_loss(self, by_arm: Array) -> float:
+        rows = np.arange(len(by_arm))
+        return float(self.loss(rows, self.observed(by_arm))[0] / self.weights.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """A candidate's n×K predictions, each from a fit that did not see the row."""
+
+    name: str
+    by_arm: Array
+    tuning: str = ""
+
+
+@dataclass(frozen=True)
+class Scoreboard:
+    """How the candidates for one nuisance function fared, as plain data."""
+
+    loss_name: str
+    names: tuple[str, ...]
+    tunings: tuple[str, ...]
+    losses: tuple[float, ...]
+    weights: tuple[float, ...]
+    selected: str
+    n_floored: int = 0
+
+
+def predict_held_out(task: Task, folds: Folds, predictors: list[RowFunction]) -> Array:
+    """Every row's prediction under every arm, from its own fold's predictor."""
+    by_arm = np.empty((len(task.target), task.n_arms))
+    arms = np.arange(task.n_arms if task.sees_arm else 1)
+
+    def fill(fold: Fold, predict: RowFunction) -> None:
+        for start in range(0, len(fold.test), _CHUNK_ROWS):
+            rows = fold.test[start : start + _CHUNK_ROWS]
+            predicted = predict(np.tile(rows, len(arms)), np.repeat(arms, len(rows)))
+            by_arm[rows] = predicted.reshape(len(arms), len(rows)).T
+
+    folds.map(fill, predictors)
+    return by_arm

@@ -1,0 +1,215 @@
+"""Results that are a table of coefficients, with statsmodels' names and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper, Model
+from statsmodels.stats import contrast as tests
+
+from sdlearn.data.constraints import read_constraints
+from sdlearn.data.reading import Data
+from sdlearn.exceptions import InputError
+from sdlearn.inference.estimate import Estimate
+from sdlearn.options import Array
+
+
+def model_with_names(data: Data, names: Sequence[str]) -> Model:
+    """A stand-in model, from which statsmodels and the table packages read the labels."""
+    model = Model(pd.Series(data.sample.outcome, name=data.layout.outcome_name))
+    model.data.xnames = list(names)
+    return model
+
+
+def _hidden(name: str) -> property:
+    def absent(self: Any) -> None:
+        raise AttributeError(f"sdlearn's results have no {name!r}.")
+
+    return property(absent)
+
+
+class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
+    """Coefficients that are `functionals` of an estimate, one per row, each in some term."""
+
+    # Inherited, but meaningless without a likelihood or wrong after selection.
+    llf = _hidden("llf")
+    remove_data = _hidden("remove_data")
+    t_test_pairwise = _hidden("t_test_pairwise")
+
+    def __init__(
+        self, model: Model, estimate: Estimate, functionals: Array, terms: Sequence[str], nobs: int
+    ) -> None:
+        super().__init__(
+            model,
+            functionals @ estimate.coefficients,
+            functionals @ estimate.covariance @ functionals.T,
+        )
+        self._estimate, self._functionals, self._terms = estimate, functionals, list(terms)
+        self.use_t = estimate.use_t
+        self.cov_type = estimate.cov_type
+        self.nobs = float(nobs)
+        self.df_model = float(len(functionals))
+        self.df_resid = float(estimate.df)
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        return self._estimate.table(self._functionals)
+
+    @property
+    def bse(self) -> Array:
+        """The standard errors."""
+        return self._table["std_err"].to_numpy(copy=True)
+
+    @property
+    def tvalues(self) -> Array:
+        """Each coefficient over its standard error."""
+        return self._table["statistic"].to_numpy(copy=True)
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided p-values."""
+        return self._table["pvalue"].to_numpy(copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The lower and upper ends, in columns 0 and 1.
+        """
+        return self._estimate.table(self._functionals, alpha)[["ci_lower", "ci_upper"]].to_numpy()
+
+    def _constraints(self, r_matrix: Any) -> tuple[Array, Array]:
+        matrix, null = read_constraints(r_matrix, self.model.data.param_names)
+        return matrix @ self._functionals, null
+
+    def _check_normal(self) -> None:
+        if self._estimate.selection is not None:
+            raise InputError(
+                "Selective results support pvalues, conf_int(), contrast() and get_prediction(), "
+                "but not this test, which would ignore the selection. Use method='debiased' or "
+                "method='split'."
+            )
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> tests.ContrastResults:
+        """Test each of some linear constraints.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array or (array, array)
+            Equations such as ``"age = 0"``, or R, or R and q of R·params = q.
+        use_t : bool, optional
+            Whether to use the t law. By default as in the fit.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        self._check_normal()
+        functionals, null = self._constraints(r_matrix)
+        effect = functionals @ self._estimate.coefficients
+        sd = self._estimate.standard_errors(functionals)
+        shared = {"effect": effect, "sd": sd, "df_denom": self.df_resid}
+        if self.use_t if use_t is None else use_t:
+            return tests.ContrastResults(t=(effect - null) / sd, **shared)
+        return tests.ContrastResults(statistic=(effect - null) / sd, distribution="norm", **shared)
+
+    def _joint_test(
+        self, functionals: Array, null: Array, use_f: bool | None = None
+    ) -> tests.ContrastResults:
+        self._check_normal()
+        statistic, df = self._estimate.wald(functionals, null)
+        if self.use_t if use_f is None else use_f:
+            return tests.ContrastResults(F=statistic / df, df_num=df, df_denom=self.df_resid)
+        return tests.ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> tests.ContrastResults:
+        """Test some linear constraints jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array or (array, array)
+            As in `t_test`.
+        use_f : bool, optional
+            Whether to use the F law and not chi-squared. By default, if the fit uses t.
+        scalar : bool
+            Accepted for statsmodels' sake: the statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._joint_test(*self._constraints(r_matrix), use_f)
+
+    def f_test(self, r_matrix: Any) -> tests.ContrastResults:
+        """`wald_test` with the F law.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array or (array, array)
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self, skip_single: bool = False, *, scalar: bool = True
+    ) -> tests.WaldTestResults:
+        """Test each term, over all of its levels and all arms.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Whether to leave out terms with one coefficient.
+        scalar : bool
+            Accepted for statsmodels' sake: the statistics are always scalars.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        rows = {}
+        for term in dict.fromkeys(self._terms):
+            functionals = self._functionals[[one == term for one in self._terms]]
+            if len(functionals) > 1 or not skip_single:
+                test = self._joint_test(functionals, np.zeros(len(functionals)))
+                rows[term] = (test.statistic, float(test.pvalue), len(functionals), self.df_resid)
+        names = ["statistic", "pvalue", "df_constraint", "df_denom"]
+        table = pd.DataFrame(list(rows.values()), list(rows), names)
+        if self.use_t:
+            return tests.WaldTestResults(None, "F", None, table=table)
+        return tests.WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+
+
+class ResultsWrapper(LikelihoodResultsWrapper):  # type: ignore[misc]
+    """Puts pandas labels on the arrays. Saving goes through the results' own plain data."""
+
+    load = _hidden("load")
+
+    def save(self, path: Any) -> None:
+        self._results.save(path)
+
+    def __reduce__(self) -> Any:
+        return self._results.__reduce__()
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+
+wrapper.populate_wrapper(ResultsWrapper, CoefficientResults)

@@ -1,0 +1,103 @@
+"""Several rules judged on the same rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sdlearn.data.new_data import read_labels
+from sdlearn.data.reading import Data
+from sdlearn.data.rows import as_frame, is_frame
+from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.options import Array, ValueMethod, check_option
+from sdlearn.results import judging
+from sdlearn.results.rule import Rule
+from sdlearn.results.value import ComparisonResults
+
+
+def compare(
+    rules: Mapping[str, Any], data: Any = None, method: ValueMethod = "aipw"
+) -> ComparisonResults:
+    """The values of several rules, with paired differences.
+
+    Parameters
+    ----------
+    rules : dict
+        From a name to fitted results, or to your own rule: an arm for each row, or one arm for
+        all. The first fitted results say what the outcome, arms, propensity and clusters are.
+    data : DataFrame, tuple or model, optional
+        As in `SDLearningResults.value`. By default every fit is cross-validated on the same
+        folds. Your own rule is taken as fixed, so it must not have been learned from these rows.
+    method : {"aipw", "ipw"}
+        The estimator of the value.
+
+    Returns
+    -------
+    ComparisonResults
+
+    Examples
+    --------
+    >>> import numpy as np, sdlearn
+    >>> trial = sdlearn.datasets.load_opt()
+    >>> fit = sdlearn.DLearning.from_formula("pd_reduction ~ pd_baseline", trial, "arm").fit()
+    >>> deep_only = np.where(trial.pd_baseline > 3, "treatment", "control")
+    >>> sdlearn.compare({"learned": fit, "deep only": deep_only}).estimate.round(1).to_dict()
+    {'learned': 0.4, 'deep only': 0.2}
+    """
+    check_option("method", method, ValueMethod)
+    if not isinstance(rules, Mapping):
+        raise InputTypeError("rules must be a dict from a name to results or to arm labels.")
+    given = {
+        str(name): getattr(rule, "__dict__", {}).get("_results", rule)
+        for name, rule in rules.items()
+    }
+    if len(given) < len(rules):
+        raise InputError("Two of the rules have the same name.")
+    for name, rule in given.items():
+        if hasattr(rule, "fit") or (hasattr(rule, "summary") and not isinstance(rule, Rule)):
+            raise InputTypeError(f"The rule {name!r} must be what fit() returns, or arm labels.")
+    fitted = [rule for rule in given.values() if isinstance(rule, Rule)]
+    if not fitted:
+        raise InputError(
+            "compare needs at least one fitted result, to know the outcome and the arms. Any "
+            "fit will do, such as sdf.dlearning('y ~ 1', data, treatment='arm').fit()."
+        )
+    first = fitted[0]._hearing(data)
+    choices = {}
+    for name, rule in given.items():
+        if rule is fitted[0]:
+            choices[name] = first.choice
+        elif isinstance(rule, Rule):
+            choices[name] = _choice_beside(first, rule, name, data)
+        else:
+            if isinstance(rule, str) and rule not in first.data.sample.arms and is_frame(data):
+                rule = as_frame(data).get(rule, rule)
+            choices[name] = read_labels(first.data, rule, f"The rule {name!r}")
+    return ComparisonResults(first.values(choices, method))
+
+
+def _choice_beside(first: judging.Hearing, rule: Rule, name: str, data: Any) -> Array:
+    """Another fit's held-out choices, on the first's folds and in its order of arms."""
+    if rule._fit.settings.maximize != first.judge.settings.maximize:
+        raise InputError(f"The rule {name!r} differs from the first in maximize.")
+    if data is None:
+        order = _arm_order(first.data, rule._data, name)
+        hearing = judging.cross_validate(rule._data, rule._fit, first.judge, rule._coefficients_of)
+    else:
+        hearing = rule._hearing(data)
+        order = _arm_order(first.data, hearing.data, name)
+    return order[(hearing.effects * (1 if rule._fit.settings.maximize else -1)).argmax(axis=1)]
+
+
+def _arm_order(first: Data, other: Data, name: str) -> Array:
+    one, two = first.sample, other.sample
+    if set(one.arms) == set(two.arms) and np.array_equal(one.outcome, two.outcome):
+        order = np.array([one.arms.index(arm) for arm in two.arms])
+        if np.array_equal(one.arm, order[two.arm]):
+            return order
+    raise InputError(
+        f"The rule {name!r} ({two.n} rows) does not have the same rows, outcome and arms as the "
+        f"first ({one.n} rows). If values are missing, drop those rows from the data beforehand."
+    )

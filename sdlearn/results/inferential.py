@@ -1,0 +1,373 @@
+"""A rule whose coefficients have intervals: contrasts, tests, tables and bands."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+from statsmodels.stats import contrast as tests
+
+from sdlearn.data.new_data import read_covariates, sweep_covariate
+from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.simplex import contrast_vector
+from sdlearn.exceptions import InputError
+from sdlearn.inference.diagnostics import covariance_advice
+from sdlearn.inference.estimate import Estimate
+from sdlearn.options import Adjustment, Array, Basis, check_flag, check_option
+from sdlearn.report import plots, wording
+from sdlearn.report.tables import Report, Table
+from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper, model_with_names
+from sdlearn.results.parts import PredictionResults
+from sdlearn.results.rule import Rule
+from sdlearn.results.saving import SaveableResults, from_state, state_of
+
+
+class InferentialResults(Rule, CoefficientResults):
+    """`reported` marks the coefficients of B* that are estimated; the others are held at zero."""
+
+    _title: str
+
+    def __init__(
+        self, owner: Any, fit: Fit, model: Model, estimate: Estimate, reported: Array, nobs: int
+    ) -> None:
+        Rule.__init__(self, owner, fit, estimate.coefficients)
+        terms = np.repeat(fit.sample.terms, fit.width)[reported].tolist()
+        CoefficientResults.__init__(self, model, estimate, fit.to_original[reported], terms, nobs)
+        self._reported = reported
+
+    def _rows_of_contrast(self, first: int, second: int) -> tuple[Array, Array]:
+        """The columns of the rule that one contrast estimates, and their functionals."""
+        sample = self._fit.sample
+        vector = contrast_vector(sample.n_arms, first, second)
+        present = (self._reported.reshape(len(sample.names), -1) & (abs(vector) > 1e-12)).any(
+            axis=1
+        )
+        return np.flatnonzero(present), np.kron(sample.scaling.to_original[present], vector)
+
+    def _contrast_table(self, first: int, second: int, alpha: float) -> pd.DataFrame:
+        columns, functionals = self._rows_of_contrast(first, second)
+        names = [self._fit.sample.names[column] for column in columns]
+        return self._estimate.table(functionals, alpha).set_axis(names)
+
+    def _against_reference(self) -> Array:
+        return np.vstack([self._rows_of_contrast(k, 0)[1] for k in range(1, len(self.arms))])
+
+    def _effect_functionals(self, exog: Array, first: int, second: int) -> Array:
+        sample = self._fit.sample
+        return np.kron(sample.scaling.apply(exog), contrast_vector(sample.n_arms, first, second))
+
+    def contrast(self, arm: Any, versus: Any = None) -> ContrastResults:
+        """One arm against another, term by term, on the outcome's scale.
+
+        Parameters
+        ----------
+        arm : label
+            The arm whose effect is wanted.
+        versus : label, optional
+            By default the reference.
+
+        Returns
+        -------
+        ContrastResults
+            Fit for ``summary_col``, Stargazer and maketables.
+        """
+        return ResultsWrapper(ContrastResults(self, *self._pair(arm, versus)))
+
+    def _modifier_functionals(self) -> Array:
+        sample = self._fit.sample
+        if sample.scaling.constant is not None:
+            column = np.repeat(np.arange(len(sample.names)), self._fit.width)
+            return np.eye(len(column))[self._reported & (column != sample.scaling.constant)]
+        # With no intercept column, the effect is constant if it is orthogonal to all variation.
+        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(sample.standard_exog, rowvar=False)))
+        functionals = np.kron(vectors[:, values > 1e-10].T, np.eye(self._fit.width))
+        if not self._reported.all():
+            return np.eye(len(self._reported))[self._reported]
+        return functionals
+
+    def test_heterogeneity(self) -> tests.ContrastResults:
+        """Test whether any term but the intercept changes the effect of any arm.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic`` and ``pvalue``.
+        """
+        functionals = self._modifier_functionals()
+        if not len(functionals):
+            raise InputError(
+                "The rule has only an intercept, so there is no heterogeneity to test."
+            )
+        return self._test_all_zero(functionals)
+
+    def _test_all_zero(self, functionals: Array) -> tests.ContrastResults:
+        return self._joint_test(functionals, np.zeros(len(functionals)))
+
+    def _heterogeneity_fact(self) -> list[wording.Fact]:
+        try:
+            test = self.test_heterogeneity()
+        except InputError:
+            return [("Heterogeneity", "not tested")]
+        if test.distribution == "F":
+            name = f"F({test.df_num}, {test.df_denom:.0f})"
+        else:
+            name = f"chi2({test.df_denom})" if test.distribution == "chi2" else "largest |z|"
+        verdict = wording.p_clause(float(test.pvalue))
+        return [("Heterogeneity", f"{name} = {float(test.statistic):.2f}, {verdict}")]
+
+    def _facts(self) -> list[wording.Fact]:
+        weighted = self._fit.nuisance.variance is not None
+        covariance = wording.covariance_name(self._estimate, inverse_variance=weighted)
+        return [*wording.fit_facts(self._data, self._fit), ("Covariance", covariance)]
+
+    def _overall_facts(self) -> list[wording.Fact]:
+        return self._heterogeneity_fact()
+
+    def _cautions(self) -> list[str]:
+        advice = covariance_advice(self._fit, self._estimate, self._against_reference())
+        return [*advice, *(message for message, _ in self._concerns)]
+
+    def _contrast_block(self, first: int, second: int, alpha: float) -> Table:
+        table = self._contrast_table(first, second, alpha)
+        title = f"Effect of {self._pair_name(first, second)}"
+        return wording.coefficient_table(title, table.index, table, alpha, self.use_t)
+
+    def summary(self, alpha: float = 0.05, basis: Basis = "arms") -> Report:
+        """What was fitted, and a table of each arm against the reference.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+        basis : {"arms", "simplex"}
+            "simplex" shows B* instead.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+        """
+        check_option("basis", basis, Basis)
+        if basis == "arms" or len(self.arms) == 2:
+            blocks = [self._contrast_block(k, 0, alpha) for k in range(1, len(self.arms))]
+            note = wording.effect_note(self._data)
+        else:
+            table, names = (
+                self._estimate.table(self._functionals, alpha),
+                self.model.data.param_names,
+            )
+            blocks = [wording.coefficient_table("B*", names, table, alpha, self.use_t)]
+            note = wording.SIMPLEX_NOTE
+        facts = Table(self._title, None, self._facts() + self._overall_facts())
+        return Report([facts, *blocks], [note, *self._cautions()])
+
+    def summary_frame(
+        self, pairwise: bool = False, adjust: Adjustment | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The summary's tables as one tidy frame.
+
+        Parameters
+        ----------
+        pairwise : bool, default False
+            Whether to give every pair of arms, and not just each against the reference.
+        adjust : {"holm", "bonferroni", "sidak", "fdr_bh", "fdr_by"}, optional
+            Adds ``pvalue_adj``, adjusted over all rows of the frame. Intervals stay pointwise.
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``arm``, ``versus``, ``term``, ``coef``, ``std_err``, ``statistic``, ``pvalue``,
+            ``ci_lower`` and ``ci_upper``.
+        """
+        from statsmodels.stats.multitest import multipletests
+
+        check_flag("pairwise", pairwise)
+        frames = []
+        for second, first in combinations(range(len(self.arms)), 2):
+            if pairwise or second == 0:
+                table = self._contrast_table(first, second, alpha).rename_axis("term").reset_index()
+                table.insert(0, "versus", [self.arms[second]] * len(table))
+                table.insert(0, "arm", [self.arms[first]] * len(table))
+                frames.append(table)
+        frame = pd.concat(frames, ignore_index=True)
+        if adjust is not None:
+            check_option("adjust", adjust, Adjustment)
+            frame["pvalue_adj"] = multipletests(frame["pvalue"], method=adjust)[1]
+        return frame
+
+    def get_prediction(self, data: Any = None) -> PredictionResults:
+        """`predict` with standard errors and intervals.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            As in `predict`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        rows = read_covariates(self._data, data)
+        functionals = {
+            arm: partial(self._effect_functionals, rows.exog, k, 0)
+            for k, arm in enumerate(self.arms)
+            if k
+        }
+        return PredictionResults(self._estimate, rows, functionals)
+
+    def _pairs(self, arm: Any, versus: Any) -> list[tuple[int, int]]:
+        if arm is not None:
+            return [self._pair(arm, versus)]
+        base = self.arms[0] if versus is None else versus
+        return [self._pair(other, base) for other in self.arms if other != base]
+
+    def plot_coefficients(
+        self,
+        arm: Any = None,
+        versus: Any = None,
+        *,
+        standardize: bool = True,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a forest plot of the arms against the reference.
+
+        Parameters
+        ----------
+        arm, versus : label, optional
+            One contrast only; by default every arm against the reference.
+        standardize : bool, default True
+            Whether to show terms with more than two values per standard deviation, and the
+            intercept at the mean of the terms, so that all fit one axis.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        sample, series = self._fit.sample, {}
+        for first, second in self._pairs(arm, versus):
+            columns, functionals = self._rows_of_contrast(first, second)
+            labels = [sample.names[column] for column in columns]
+            for row, column in enumerate(columns if standardize else []):
+                if column == sample.scaling.constant:
+                    mean = sample.exog.mean(axis=0, keepdims=True)
+                    functionals[row] = self._effect_functionals(mean, first, second)[0]
+                    labels[row] = "Average patient"
+                elif len(np.unique(sample.exog[:, column])) > 2:
+                    functionals[row] *= sample.exog[:, column].std()
+                    labels[row] += " (per SD)"
+            table = self._estimate.table(functionals, alpha)
+            series[self._pair_name(first, second)] = table.set_axis(labels)
+        x = f"Effect on {self._data.layout.outcome_name}, or its change with the term"
+        return plots.forest(series, x, _title(list(series), alpha), ax)
+
+    def plot_effect(
+        self,
+        covariate: str,
+        arm: Any = None,
+        versus: Any = None,
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Plot the effect along one covariate, averaged over the others, with a pointwise band.
+
+        Parameters
+        ----------
+        covariate : str
+            A column that the rule uses.
+        arm, versus : label, optional
+            One contrast only; by default every arm against the reference.
+        alpha : float, default 0.05
+            One minus the confidence level.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        sweep = sweep_covariate(self._data, covariate)
+        series = {
+            self._pair_name(*pair): self._estimate.table(
+                self._effect_functionals(sweep.exog, *pair), alpha
+            )
+            for pair in self._pairs(arm, versus)
+        }
+        effect, title = f"Effect on {self._data.layout.outcome_name}", _title(list(series), alpha)
+        if sweep.observed is None:
+            levels = [f"{covariate} = {level}" for level in sweep.grid]
+            return plots.forest(
+                {k: v.set_axis(levels) for k, v in series.items()}, effect, title, ax
+            )
+        labels = (covariate, effect, title)
+        return plots.curves(np.array(sweep.grid), series, labels, ax, sweep.observed)
+
+
+def _title(contrasts: Sequence[str], alpha: float) -> str:
+    subject = contrasts[0] if len(contrasts) == 1 else "Estimates"
+    return f"{subject}, with {100 * (1 - alpha):g}% intervals"
+
+
+class ContrastResults(SaveableResults, CoefficientResults):
+    """One arm against another, indexed by term; see `SDLearningResults.contrast`.
+
+    It has ``params``, ``bse``, ``pvalues``, ``conf_int``, ``cov_params`` and the tests.
+
+    Attributes
+    ----------
+    arm, versus : label
+        The arms compared.
+    """
+
+    _kind = "contrast"
+
+    def __init__(self, parent: InferentialResults, first: int, second: int) -> None:
+        sample = parent._fit.sample
+        columns, functionals = parent._rows_of_contrast(first, second)
+        model = model_with_names(parent._data, [sample.names[column] for column in columns])
+        terms = [sample.terms[column] for column in columns]
+        super().__init__(model, parent._estimate, functionals, terms, int(parent.nobs))
+        self._parent, self._positions = parent, (first, second)
+        self.arm, self.versus = parent.arms[first], parent.arms[second]
+
+    def _state(self) -> dict[str, Any]:
+        return {"parent": state_of(self._parent), "arms": self._positions}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Any:
+        return ResultsWrapper(cls(from_state(state["parent"])._results, *state["arms"]))
+
+    def __repr__(self) -> str:
+        return f"<ContrastResults: {self.arm} vs {self.versus}; see summary()>"
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """What was fitted, and this contrast's table.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        parent = self._parent
+        facts = [fact for fact in parent._facts() if fact[0] != "Reference"]
+        tables = [
+            Table(parent._title, None, facts),
+            parent._contrast_block(*self._positions, alpha),
+        ]
+        return Report(tables, [wording.effect_note(parent._data), *parent._cautions()])

@@ -1,0 +1,91 @@
+"""One run of a study: draw the data once, and score every method on it."""
+
+from __future__ import annotations
+
+import time
+import warnings
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.estimation.simplex import vertices
+from sdlearn.options import Array
+from sdlearn.runtime import single_threaded
+from sdlearn.simulation import metrics
+from sdlearn.simulation.scenarios import Scenario, draw_trial
+from sdlearn.simulation.splits import TrialSplits
+
+Method = Callable[[pd.DataFrame], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Training rows, and test rows with what is known of them."""
+
+    train: pd.DataFrame
+    test: pd.DataFrame
+    outcome: Array
+    arm: Array
+    chance: Array
+    effects: Array | None = None
+
+
+def draw_split(
+    design: Scenario | TrialSplits, name: str, run: int, seed: int, n_test: int
+) -> Split:
+    """The seed comes from names and numbers alone, so no worker or order can change it."""
+    rng = np.random.default_rng([seed, zlib.crc32(name.encode()), run])
+    if isinstance(design, Scenario):
+        train, test = design.sample(random_state=rng), draw_trial(design, n_test, rng)
+        chance = test.propensity[np.arange(n_test), test.arm]
+        return Split(train, test.frame(), test.outcome, test.arm, chance, test.effects)
+    chosen, rest = np.split(rng.permutation(len(design._data)), [design.n_train])
+    known = design._outcome[rest], design._arm[rest], design._chance[rest]
+    return Split(design._data.iloc[chosen], design._data.iloc[rest], *known)
+
+
+def _score(rule: Any, split: Split) -> dict[str, float]:
+    test = split.test.copy()
+    chosen = rule.recommend(test) if hasattr(rule, "recommend") else rule(test)
+    chosen = np.full(len(test), chosen) if np.ndim(chosen) == 0 else np.asarray(chosen)
+    scores = {"value": metrics.empirical_value(split.outcome, split.arm, chosen, split.chance)}
+    if split.effects is None:
+        return scores
+    scores["misclassification"] = metrics.misclassification_rate(split.effects.argmax(1), chosen)
+    if hasattr(rule, "predict") and hasattr(rule, "arms"):
+        # From effects, and not f itself, so that the choice of reference cannot matter.
+        effects = np.zeros_like(split.effects)
+        effects[:, rule.arms[1:]] = np.asarray(rule.predict(test)).reshape(len(test), -1)
+        u = vertices(effects.shape[1])
+        scores["prediction_error"] = metrics.average_prediction_error(
+            split.effects @ u, effects @ u
+        )
+    return scores
+
+
+def run_once(
+    design: Scenario | TrialSplits,
+    name: str,
+    methods: Mapping[str, Method],
+    run: int,
+    seed: int,
+    n_test: int,
+) -> list[dict[str, Any]]:
+    split, records = draw_split(design, name, run, seed, n_test), []
+    for method_name, method in methods.items():
+        record: dict[str, Any] = {"design": name, "method": method_name, "run": run, "error": None}
+        with single_threaded(), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            start = time.perf_counter()
+            try:
+                record |= _score(method(split.train.copy()), split)
+            except Exception as error:  # reported by the study, which must outlive one bad run
+                record["error"] = f"{type(error).__name__}: {error}"
+        record["seconds"] = time.perf_counter() - start
+        record["warning"] = str(caught[0].message) if caught else None
+        records.append(record)
+    return records

@@ -1,0 +1,165 @@
+"""Run many methods on many designs, and summarise."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.exceptions import InputError, InputTypeError, SDLearnWarning, warn
+from sdlearn.options import check_count, check_option
+from sdlearn.runtime import progress
+from sdlearn.simulation.ledger import Ledger, fingerprint
+from sdlearn.simulation.runs import Method, draw_split, run_once
+from sdlearn.simulation.scenarios import Scenario
+from sdlearn.simulation.splits import TrialSplits
+
+_METRICS = ["value", "misclassification", "prediction_error"]
+
+
+def run_study(
+    designs: Mapping[str, Scenario | TrialSplits],
+    methods: Mapping[str, Method],
+    runs: int = 100,
+    *,
+    n_test: int = 10_000,
+    baseline: str | None = None,
+    per_run: bool = False,
+    directory: str | os.PathLike[str] | None = None,
+    random_state: int = 0,
+    n_jobs: int | None = None,
+) -> pd.DataFrame:
+    """Score every method on the same repeated draws of every design.
+
+    Work is spread by joblib, so ``with joblib.parallel_config(backend="dask"):`` sends it to a
+    Dask cluster. The numbers depend on neither the back end nor the number of workers.
+
+    Parameters
+    ----------
+    designs : dict
+        From a name to a `Scenario` or `TrialSplits`.
+    methods : dict
+        From a name to a function of the training frame. It returns fitted results, or a function
+        from the test frame to arms.
+    runs : int, default 100
+        Draws of each design.
+    n_test : int, default 10000
+        Test rows for a scenario.
+    baseline : str, optional
+        A method from which to give paired differences.
+    per_run : bool, default False
+        Whether to return every run, with its time, first warning and error, instead of means.
+    directory : path, optional
+        Where finished runs are kept. The same call resumes from them; a changed design, seed or
+        method runs afresh. Clear it after upgrading a library.
+    random_state : int, default 0
+        The seed of the draws.
+    n_jobs : int, optional
+        Workers.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``design``, ``method`` and ``metric``, with the ``mean``, its ``std_err``,
+        the counts of ``runs`` that finished and that ``failed``, and the first ``error``. With a
+        `baseline`, also ``difference`` and ``difference_std_err``.
+
+    Warns
+    -----
+    SDLearnWarning
+        If any run failed.
+
+    Examples
+    --------
+    >>> import sdlearn.formula.api as sdf
+    >>> from sdlearn.simulation import paper_scenario, run_study
+    >>> methods = {"D": lambda train: sdf.dlearning("y ~ x1 + x2", train, "arm").fit()}
+    >>> table = run_study({"first": paper_scenario(1)}, methods, runs=5, n_test=500)
+    >>> table.metric.tolist()
+    ['value', 'misclassification', 'prediction_error']
+    """
+    from joblib import Parallel, delayed
+
+    _check_named("designs", designs, "a Scenario or TrialSplits", _is_design)
+    _check_named("methods", methods, "a function of the training frame", callable)
+    check_count("runs", runs, 1)
+    check_count("n_test", n_test, 1)
+    check_count("random_state", random_state, 0)
+    if baseline is not None:
+        check_option("baseline", baseline, tuple(methods))
+
+    marks = {}
+    for name, design in designs.items():
+        first = draw_split(design, name, 0, random_state, n_test)
+        marks |= {(name, label): fingerprint(first, method) for label, method in methods.items()}
+    ledger = Ledger(directory)
+    done = {
+        (record["design"], record["method"], record["run"]): record
+        for record in ledger.finished()
+        if marks.get((record["design"], record["method"])) == record["fingerprint"]
+    }
+    jobs = []
+    for run in range(runs):
+        for name, design in designs.items():
+            wanted = {
+                label: one for label, one in methods.items() if (name, label, run) not in done
+            }
+            if wanted:
+                jobs.append(delayed(run_once)(design, name, wanted, run, random_state, n_test))
+    with progress("Simulating", len(jobs)) as advance:
+        for records in Parallel(n_jobs=n_jobs, return_as="generator_unordered")(jobs):
+            for record in records:
+                record["fingerprint"] = marks[record["design"], record["method"]]
+                done[record["design"], record["method"], record["run"]] = record
+            ledger.add(records)
+            advance()
+
+    columns = ["design", "method", "run", *_METRICS, "seconds", "warning", "error"]
+    table = pd.DataFrame(
+        [done[(*key, run)] for key in marks for run in range(runs)], columns=columns
+    )
+    failed = table[table["error"].notna()]
+    if len(failed):
+        first_failure = failed.iloc[0]
+        warn(
+            f"{len(failed)} of {len(table)} runs failed, and are counted in the table. The first "
+            f"was {first_failure.method!r} on {first_failure.design!r}: {first_failure.error}",
+            SDLearnWarning,
+        )
+    return table if per_run else _summarise(table, baseline)
+
+
+def _is_design(value: Any) -> bool:
+    return isinstance(value, Scenario | TrialSplits)
+
+
+def _check_named(name: str, named: Any, kind: str, is_valid: Any) -> None:
+    if not isinstance(named, Mapping) or not all(
+        isinstance(key, str) and is_valid(value) for key, value in named.items()
+    ):
+        raise InputTypeError(f"{name} must be a dict from a name to {kind}.")
+    if not named:
+        raise InputError(f"{name} is empty.")
+
+
+def _summarise(table: pd.DataFrame, baseline: str | None) -> pd.DataFrame:
+    rows = []
+    for design, of_design in table.groupby("design", sort=False):
+        by_method = {k: v.set_index("run") for k, v in of_design.groupby("method", sort=False)}
+        for method, found in by_method.items():
+            errors = found["error"].dropna()
+            for metric in _METRICS:
+                values = found[metric].astype(float)
+                if metric != "value" and values.isna().all():
+                    continue
+                row = {"design": design, "method": method, "metric": metric}
+                row |= {"mean": values.mean(), "std_err": values.sem()}
+                if baseline is not None:
+                    gaps = values - by_method[baseline][metric].astype(float)
+                    row |= {"difference": gaps.mean(), "difference_std_err": gaps.sem()}
+                row |= {"runs": values.count(), "failed": len(errors)}
+                rows.append(row | {"error": errors.iloc[0] if len(errors) else np.nan})
+    return pd.DataFrame(rows)

@@ -1,0 +1,1 @@
+"""Saved results: plain data under a format number."""
