@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from sdlearn.data.sample import recode
 from sdlearn.estimation.fit import Fit
@@ -64,9 +65,10 @@ def _is_well_posed(design: Array) -> bool:
 def debiased(fit: Fit) -> AfterSelection:
     """One correcting step from the penalised fit, with sandwich standard errors.
 
-    Where the Gram matrix can be inverted the step lands on least squares. Otherwise each
-    direction comes from a nodewise LASSO (van de Geer et al. 2014), with the degrees-of-freedom
-    correction of Bellec and Zhang (2022).
+    Where the Gram matrix can be inverted the step lands on least squares. Otherwise column j's
+    direction is what is left of it by the selected columns and by those that its nodewise LASSO
+    picks. The usual, shrunken nodewise residual is shorter, but leaves the true signals biased
+    by about one standard error at trial sizes.
     """
     (penalty, solution), sample = _penalised_parts(fit), fit.sample
     everything = np.ones(len(solution.coefficients), dtype=bool), np.arange(sample.n)
@@ -75,56 +77,92 @@ def debiased(fit: Fit) -> AfterSelection:
         choice = robust_choice(sample.groups)
         estimate = estimate_from(fit.least_squares, choice, inverse_variance=False)
         return AfterSelection("debiased", estimate, *everything)
-    left = 1 - solution.degrees_of_freedom / sample.n
-    if penalty.l1_weight == 0 or left < 0.2:
+    if penalty.l1_weight == 0:
         raise InputError(
-            "With so many terms, 'debiased' needs a sparse fit, and this one is not. Raise L1_wt "
-            "or the penalty (alpha='1se'), or use method='split'."
+            "With so many terms, 'debiased' needs a sparse fit, and ridge is not one. Set L1_wt "
+            "above 0."
         )
-    residuals = response - design @ solution.coefficients
     # The nodewise LASSO depends on the basis, so it runs in one that ignores the arms' labels.
     u = vertices(sample.n_arms)
     rotation = np.kron(np.eye(len(sample.names)), np.linalg.pinv(u) @ u[sample.arm_rank])
-    directions = _nodewise_directions(design @ rotation) @ rotation.T
-    influence = directions * (residuals / left)[:, None]
-    step = influence.sum(axis=0)
-    covariance = covariance_of_sums(influence, sample.groups)
+    residuals, rotated = response - design @ solution.coefficients, design @ rotation
+    always = _leading_columns(fit)
+    step, influence = np.empty(design.shape[1]), np.empty_like(design)
+    with single_threaded():
+        for j, neighbours in enumerate(_nodewise_supports(rotated)):
+            others = always | neighbours
+            others[j] = False
+            name = sample.names[j // fit.width]
+            step[j], influence[:, j] = _correction(
+                rotated[:, j], rotated[:, others], residuals, name
+            )
     estimate = _robust_estimate(
-        solution.coefficients + step, covariance, sample.groups, sample.n * left
+        solution.coefficients + rotation @ step,
+        covariance_of_sums(influence @ rotation.T, sample.groups),
+        sample.groups,
+        sample.n - int(always.sum()),
     )
     return AfterSelection("debiased", estimate, *everything)
 
 
-def _nodewise_directions(design: Array) -> Array:
-    """Column j is what the other columns leave of column j, scaled to have product 1 with it."""
+def _leading_columns(fit: Fit) -> Array:
+    """The unpenalised terms, and the largest selected ones up to a quarter of the rows."""
+    penalty, solution = _penalised_parts(fit)
+    sizes = np.linalg.norm(solution.coefficients.reshape(-1, fit.width), axis=1)
+    leading = np.zeros(len(sizes), dtype=bool)
+    leading[np.argsort(-sizes)[: fit.sample.n // (4 * fit.width)]] = True
+    leading &= sizes > 0
+    leading[list(penalty.free)] = True
+    return np.repeat(leading, fit.width)
+
+
+def _correction(column: Array, others: Array, residuals: Array, name: str) -> tuple[float, Array]:
+    """The step for one coefficient, and each row's HC3 contribution to its error."""
+    basis = others
+    if others.shape[1]:
+        basis, triangle, _ = scipy.linalg.qr(others, mode="economic", pivoting=True)
+        basis = basis[:, abs(np.diag(triangle)) > 1e-9 * abs(triangle[0, 0])]
+    leftover = column - basis @ (column @ basis)
+    length = np.linalg.norm(leftover)
+    if length <= 1e-6 * np.linalg.norm(column):
+        raise InputError(
+            f"The column {name!r} is collinear with others, at least within an arm, so its "
+            "coefficient has no interval. Remove it, or merge rare levels."
+        )
+    basis = np.column_stack([basis, leftover / length])
+    unexplained = residuals - basis @ (residuals @ basis)
+    inflation = 1 / np.maximum(1 - (basis**2).sum(axis=1), 1e-3)
+    direction = leftover / length**2
+    return direction @ residuals, direction * unexplained * inflation
+
+
+def _nodewise_supports(design: Array) -> Array:
+    """Row j marks the columns that a LASSO of column j on the others selects."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import enet_path
 
     n, width = design.shape
-    scale = np.sqrt((design**2).mean(axis=0))
-    if not scale.all():
-        raise InputError("A column of the rule carries no information on the treatment effect.")
-    unit = np.asfortranarray(design / scale)
-    gram, alpha = unit.T @ unit, np.sqrt(np.log(max(width, 2)) / n / 2)
-    leftover = np.empty_like(unit)
-    with single_threaded(), warnings.catch_warnings():
+    unit = np.asfortranarray(design / (np.sqrt((design**2).mean(axis=0)) + 1e-300))
+    gram, alphas = unit.T @ unit, np.sqrt([np.log(max(width, 2)) / n / 2])
+    supports = np.zeros((width, width), dtype=bool)
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         for j in range(width):
-            column, row = unit[:, j].copy(), gram[j].copy()
+            row = gram[j].copy()
             gram[j] = gram[:, j] = 0  # the solver skips a column with no norm
             slopes = enet_path(
                 unit,
-                column,
+                unit[:, j].copy(),
                 l1_ratio=1.0,
-                alphas=np.array([alpha]),
+                alphas=alphas,
                 precompute=gram,
                 Xy=np.where(np.arange(width) == j, 0, row),
                 check_input=False,
-                tol=1e-9,
+                tol=1e-7,
             )[1][:, 0]
             gram[j] = gram[:, j] = row
-            leftover[:, j] = column - unit @ slopes
-    return leftover / (leftover * design).sum(axis=0)
+            supports[j] = abs(slopes) > 1e-6
+    return supports
 
 
 def selective(fit: Fit) -> AfterSelection:

@@ -1,0 +1,1 @@
+"""Long simulations and timings. Each module is one command: ``python -m benchmarks.NAME``."""
