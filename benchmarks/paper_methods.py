@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sdlearn import SDLearning
+from sdlearn.estimation.simplex import outcome_factor, vertices
 
 
 @dataclass(frozen=True)
-class _WithConstant:
-    """Results from arrays, which skip the cost of parsing a formula of 120 terms."""
+class _LinearRule:
+    """A fitted rule on clean test rows, by plain matrix products, as most of the time goes here."""
 
     results: Any
 
@@ -21,21 +23,29 @@ class _WithConstant:
     def arms(self) -> list[Any]:
         return self.results.arms
 
-    def recommend(self, test: pd.DataFrame) -> pd.Series:
-        return self.results.recommend(test.assign(const=1.0))
+    def _effects(self, test: pd.DataFrame) -> np.ndarray:
+        slopes, k = self.results.B.drop("const"), len(self.arms)
+        decision = test[slopes.index].to_numpy(float) @ slopes.to_numpy()
+        return (
+            (decision + self.results.B.loc["const"].to_numpy()) @ vertices(k).T / outcome_factor(k)
+        )
 
-    def predict(self, test: pd.DataFrame) -> Any:
-        return self.results.predict(test.assign(const=1.0))
+    def recommend(self, test: pd.DataFrame) -> np.ndarray:
+        return np.array(self.arms)[self._effects(test).argmax(axis=1)]
+
+    def predict(self, test: pd.DataFrame) -> np.ndarray:
+        effects = self._effects(test)
+        return effects[:, 1:] - effects[:, :1]
 
 
-def lasso(train: pd.DataFrame, *, group: bool | None = None, **options: Any) -> _WithConstant:
+def lasso(train: pd.DataFrame, *, group: bool | None = None, **options: Any) -> _LinearRule:
     """Columns but ``y`` and ``arm`` are the rule's terms. Allocation is known to be equal."""
     covariates = train.drop(columns=["y", "arm"])
     exog = covariates.loc[:, covariates.nunique() > 1].assign(const=1.0)
     arms = train["arm"].unique()
     equal = dict.fromkeys(arms, 1 / len(arms))
     model = SDLearning(train["y"], exog, train["arm"], propensity=equal, **options)
-    return _WithConstant(model.fit_regularized(group=group))
+    return _LinearRule(model.fit_regularized(group=group))
 
 
 def paper_pair(main_effect: str | None) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 Each method is held to its own target: the true coefficients if debiased, and otherwise the
 weighted projection of the true effect on the columns that it selected. SparseLinearDML is slow,
-so it gets a tenth of the runs.
+so it gets a fifteenth of the runs.
 """
 
 from __future__ import annotations
@@ -127,6 +127,6 @@ if __name__ == "__main__":
     options = harness.arguments(__doc__, runs=300)
     tables = [harness.repeat("selection", one_run, list(CASES), options)]
     if options.seed == 0:
-        fewer = argparse.Namespace(**vars(options) | {"runs": max(options.runs // 10, 2)})
+        fewer = argparse.Namespace(**vars(options) | {"runs": max(options.runs // 15, 2)})
         tables.append(harness.repeat("selection_peer", peer_run, list(CASES), fewer))
     harness.publish("selection", summarise(pd.concat(tables)), options)

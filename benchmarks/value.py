@@ -56,7 +56,7 @@ def one_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, runs=400)
+    options = harness.arguments(__doc__, runs=300)
     found = harness.repeat("value", one_run, list(CASES), options)
     table = found.groupby(["case", "where", "method"], sort=False).agg(
         runs=("covered", "size"),

@@ -23,7 +23,7 @@ from sdlearn.data import columns as cols
 from sdlearn.data.limits import check_size
 from sdlearn.data.rows import Rows
 from sdlearn.exceptions import InputError, InputTypeError
-from sdlearn.options import Array, listing, suggestion
+from sdlearn.options import Array, listing
 
 Columns = Mapping[str, pd.Series]
 _KEEP_ALL_ROWS = patsy.NAAction(NA_types=[])
@@ -121,6 +121,11 @@ class FormulaRequest:
         return Formula(self.text, used, self.outside, n_rows)
 
 
+def _is_column(value: Any, n_rows: int) -> bool:
+    shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
+    return shape[:1] == (n_rows,)
+
+
 def request_formula(
     text: str, rows: Rows, namespace: Mapping[str, Any], needed_by: str
 ) -> FormulaRequest:
@@ -143,12 +148,10 @@ def request_formula(
                         f"{needed_by} reads from the outside table {name!r}. Name columns of "
                         "data instead, so that new data can be matched."
                     )
-                if getattr(value, "shape", ())[:1] == (rows.n_given,) or (
-                    isinstance(value, list) and len(value) == rows.n_given
-                ):
-                    keys[name] = rows.vector(value, f"Variable {name!r}")
-                elif callable(value) or isinstance(value, types.ModuleType):
+                if callable(value) or isinstance(value, types.ModuleType):
                     outside[name] = value
+                elif _is_column(value, rows.n_given):
+                    keys[name] = rows.vector(value, f"Variable {name!r}")
                 else:
                     outside[name] = copy.deepcopy(value)
             elif name == "np":
@@ -156,7 +159,7 @@ def request_formula(
             elif name == factor.code or not (is_patsy or hasattr(builtins, name)):
                 raise InputError(
                     f"{needed_by} uses {name!r}, which is neither a column of the data nor a "
-                    f"name defined where the model is built.{suggestion(name, rows.frame.columns)}"
+                    f"name defined where the model is built.{rows.hint(name)}"
                 )
     return FormulaRequest(text, keys, outside)
 

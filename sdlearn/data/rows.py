@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -57,7 +58,7 @@ def as_table(values: Any, name: str) -> pd.DataFrame:
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values).to_frame()
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)
+        values = np.array(values.tolist(), dtype=object)  # masked entries become None
     array = values if isinstance(values, np.ndarray) else np.array(values, dtype=object)
     if array.ndim not in (1, 2):
         raise InputTypeError(
@@ -133,12 +134,25 @@ class Rows:
     def has(self, column: Hashable) -> bool:
         return column in self.frame.columns
 
+    def hint(self, absent: Hashable) -> str:
+        """Why a column may be absent: a misspelling, or a file that was read wrongly."""
+        names = [str(name) for name in self.frame.columns]
+        if len(names) <= 2 and any(re.search(r"[;\t|,]", name) for name in names):
+            return f" The columns are {listing(names)}: read the file with the right sep=."
+        unnamed = sum(name.startswith("Unnamed: ") for name in names)
+        if len(names) == 1 or (names and 2 * unnamed >= len(names)):
+            return (
+                f" The columns are {listing(names, 3)}. If the file has a title row, read it "
+                "with skiprows=."
+            )
+        return suggestion(absent, names)
+
     def column(self, column: Hashable, needed_by: str) -> str:
         """Ask for a column of the frame. The key that comes back is its name in messages."""
         if not self.has(column):
             raise InputError(
                 f"{needed_by} needs the column {column!r}, which is not in the data."
-                + suggestion(column, self.frame.columns)
+                + self.hint(column)
             )
         values = self.frame[column]
         if values.ndim > 1:

@@ -88,10 +88,9 @@ class Standardised:
         reduced = np.asfortranarray(reduced[:, self.penalised])
         solutions = np.zeros((len(alphas), design.shape[1]))
         if reduced.shape[1] and np.any(remainder):
+            solve: Callable[..., Array] = _elementwise_path if self.group_size == 1 else _group_path
             if self.l1_weight == 0 or not alphas.any():
                 solve = _ridge_path
-            else:
-                solve = _elementwise_path if self.group_size == 1 else _group_path
             scaled = solve(self, reduced, remainder / self.spread, alphas / self.spread, tolerance)
             solutions[:, self.penalised] = self.spread * scaled
         solutions[:, ~self.penalised] = (response - solutions @ design.T) @ recover.T

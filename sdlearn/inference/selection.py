@@ -45,6 +45,11 @@ def selected_coefficients(fit: Fit) -> Array:
     return (solution.coefficients != 0) | np.repeat(free, fit.width)
 
 
+def selected_columns(fit: Fit) -> Array:
+    """The rule's columns that have any such coefficient."""
+    return np.asarray(selected_coefficients(fit).reshape(-1, fit.width).any(axis=1))
+
+
 def _robust_estimate(
     coefficients: Array, covariance: Array, groups: Array | None, df: float
 ) -> Estimate:
@@ -232,8 +237,7 @@ def split(fit: Fit) -> AfterSelection:
         raise InputError("method='split' needs at least 4 rows in every arm.")
     half = deal(sample, 2, np.random.default_rng([fit.settings.seed, 0x5B]))
     rows = np.flatnonzero(half == 1)
-    terms = selected_coefficients(fit.again(np.flatnonzero(half == 0)))
-    terms = terms.reshape(-1, fit.width).any(axis=1)
+    terms = selected_columns(fit.again(np.flatnonzero(half == 0)))
     whole = fit.regression
     part = Regression(
         whole.exog[rows][:, terms], whole.codes[rows], whole.response[rows], whole.weights[rows]

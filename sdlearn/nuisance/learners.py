@@ -79,7 +79,7 @@ def stacking_weights(task: Task, results: Sequence[HeldOut]) -> Array:
     if len(results) == 1:
         return np.ones(1)
     errors = np.column_stack([task.observed(one.by_arm) - task.target for one in results])
-    triangle = np.linalg.qr(errors * np.sqrt(task.weights)[:, None], mode="r")
+    triangle = np.asarray(np.linalg.qr(errors * np.sqrt(task.weights)[:, None], mode="r"))
     triangle /= abs(triangle).max() + 1e-300
     # Rescaled to sum to 1, the solution of this non-negative problem is the constrained one.
     system = np.vstack([triangle, np.ones(len(results))])

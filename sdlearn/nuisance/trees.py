@@ -122,7 +122,8 @@ def boosting(task: Task, folds: Folds, bases: list[RowFunction] | None = None) -
         return _predictor(task, booster, span.stop, base)
 
     states = folds.map(start, fold_bases)
-    best_loss, best, done = np.inf, [], 0
+    best: list[RowFunction] = []
+    best_loss, done = np.inf, 0
     for rounds in _BOOSTING_ROUNDS:
         predictors = folds.map(extend, states, fold_bases, [range(done, rounds)] * len(states))
         loss = _tuning_loss(task, folds, predictors)

@@ -38,6 +38,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
 
     # Inherited, but meaningless without a likelihood or wrong after selection.
     llf = _hidden("llf")
+    predict = _hidden("predict")
     remove_data = _hidden("remove_data")
     t_test_pairwise = _hidden("t_test_pairwise")
 

@@ -100,7 +100,7 @@ class RegularizedResults(Rule):
         return cls(*restored_fit(state))
 
     def _kept(self) -> Array:
-        return selection.selected_coefficients(self._fit).reshape(-1, self._fit.width).any(axis=1)
+        return selection.selected_columns(self._fit)
 
     @property
     def selected(self) -> list[str]:

@@ -33,7 +33,7 @@ def _describe(value: Any, depth: int = 0) -> str:
     elif inspect.iscode(value):
         parts = [value.co_code, value.co_names, *value.co_consts]
     elif isinstance(value, set | frozenset):
-        parts = sorted(map(repr, value))
+        parts = [*sorted(map(repr, value))]
     else:
         return re.sub(r" at 0x\w+", "", repr(value))
     return f"({', '.join(_describe(part, depth + 1) for part in parts)})"

@@ -91,7 +91,7 @@ def run_study(
     if baseline is not None:
         check_option("baseline", baseline, tuple(methods))
 
-    marks = {}
+    marks: dict[tuple[str, str], str] = {}
     for name, design in designs.items():
         first = draw_split(design, name, 0, random_state, n_test)
         marks |= {(name, label): fingerprint(first, method) for label, method in methods.items()}
@@ -119,7 +119,7 @@ def run_study(
 
     columns = ["design", "method", "run", *_METRICS, "seconds", "warning", "error"]
     table = pd.DataFrame(
-        [done[(*key, run)] for key in marks for run in range(runs)], columns=columns
+        [done[name, label, run] for name, label in marks for run in range(runs)], columns=columns
     )
     failed = table[table["error"].notna()]
     if len(failed):

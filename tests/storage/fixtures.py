@@ -1,0 +1,62 @@
+"""Write one file of each kind in the current format: ``python -m tests.storage.fixtures``.
+
+Files of older formats are never rewritten: every later version must load them.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+from sklearn.linear_model import Ridge
+
+import sdlearn
+from sdlearn.storage.format import FORMAT
+from tests.trials import make_trial, quick_model
+
+SAVED = Path(__file__).with_name("saved")
+FORMULA = (
+    "y ~ center(x1) + bs(x2, df=3, lower_bound=-LIMIT, upper_bound=LIMIT) + C(sex) + np.log(x3 + 2)"
+)
+LIMIT = 1.5
+NEW = {"x1": [-0.9, 0.8], "x2": [0.1, -0.4], "x3": [0.0, 0.5], "sex": ["m", "f"]}
+
+
+def every_kind():
+    model = quick_model(make_trial(90, "abc"), FORMULA, main_effect=Ridge(), cv=3)
+    plain, lasso = model.fit(), model.fit_regularized(group=False)
+    return {
+        "plain": plain,
+        "contrast": plain.contrast("c", "b"),
+        "penalised": lasso,
+        **{method: lasso.post_selection(method) for method in ("debiased", "selective", "split")},
+        "value": lasso.value(),
+        "comparison": sdlearn.compare({"lasso": lasso, "c": "c"}),
+        "validation": lasso.validate(arm="c"),
+    }
+
+
+def figures(results):
+    """The numbers that a saved file must keep giving."""
+    getters = {
+        "params": lambda: results.params,
+        "conf_int": lambda: results.conf_int(),
+        "predict": lambda: results.predict(NEW),
+        "calibration": lambda: results.calibration,
+    }
+    return {
+        name: np.asarray(get(), dtype=float).tolist()
+        for name, get in getters.items()
+        if hasattr(results, name)
+    }
+
+
+if __name__ == "__main__":
+    folder = SAVED / f"format_{FORMAT}"
+    folder.mkdir(parents=True)
+    made = every_kind()
+    for name, results in made.items():
+        results.save(folder / f"{name}.sdl")
+    (folder / "plain.pickle").write_bytes(pickle.dumps(made["plain"]))
+    expected = {name: figures(results) for name, results in made.items()}
+    (folder / "expected.json").write_text(json.dumps(expected))

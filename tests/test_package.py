@@ -1,0 +1,85 @@
+import ast
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sdlearn
+from sdlearn import runtime
+from tests.public_surface import public_objects, surface
+from tests.trials import quick_model
+
+LAYERS = [
+    "exceptions",
+    "options",
+    "runtime",
+    "data",
+    "nuisance",
+    "estimation",
+    "inference",
+    "report",
+    "storage",
+    "results",
+    "model",
+    "formula",
+    "datasets",
+    "simulation",
+]
+
+
+def test_public_names_and_signatures_are_pinned():
+    """A line may be added, or gain optional arguments. Any other change breaks users' programs."""
+    assert (
+        list(surface()) == Path(__file__).with_name("public_surface.txt").read_text().splitlines()
+    )
+
+
+def test_every_public_name_has_a_docstring():
+    assert [name for name, value in public_objects() if not value.__doc__] == []
+
+
+def test_imports_point_one_way():
+    root = Path(sdlearn.__file__).parent
+    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
+        layer = path.relative_to(root).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("sdlearn."):
+                assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
+            if isinstance(node, ast.Import) and "patsy" in node.names[0].name:
+                assert layer == "data", path
+
+
+def test_heavy_libraries_are_imported_only_when_used():
+    heavy = {"sklearn", "xgboost", "celer", "matplotlib", "pooch", "tqdm"}
+    script = f"import sys, sdlearn; print(sorted({heavy} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_shows_on_a_terminal_and_not_in_a_log(trial, terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(runtime, "_QUIET_SECONDS", 0)
+    quick_model(trial).fit()
+    assert ("Fitting" in stream.getvalue()) == terminal
+
+
+def test_learners_run_on_one_native_thread(trial):
+    from sklearn.linear_model import Ridge
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    seen = set()
+
+    class Watcher(Ridge):
+        def fit(self, features, target):
+            seen.update(
+                pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+            )
+            return super().fit(features, target)
+
+    with threadpool_limits(2):
+        quick_model(trial, main_effect=Watcher(), n_jobs=2).fit()
+    assert seen == {1}
