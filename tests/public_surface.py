@@ -21,7 +21,8 @@ def public_objects():
             ours = [base for base in getattr(value, "__mro__", ()) if "sdlearn" in base.__module__]
             for member in sorted({key for base in ours for key in vars(base) if key[0] != "_"}):
                 found = getattr(value, member)
-                if getattr(getattr(found, "fget", None), "__name__", "") != "absent":
+                hidden = getattr(getattr(found, "fget", None), "__name__", "") == "absent"
+                if not hidden and member not in getattr(value, "__dataclass_fields__", ()):
                     yield f"{module.__name__}.{name}.{member}", found
 
 

@@ -35,7 +35,7 @@ def arm_position(label: Any, arms: Sequence[Any], name: str) -> int:
 def read_arms(column: pd.Series, name: str, reference: Any) -> tuple[Array, Arms]:
     """Each row's arm as a position among the labels."""
     codes, levels = codes_and_levels(column)
-    if len(levels) > MAX_ARMS or (len(levels) > 10 and np.median(np.bincount(codes)) < 5):
+    if len(levels) > MAX_ARMS or (len(levels) > 10 and np.bincount(codes).min() < 5):
         raise InputError(
             f"The treatment {name!r} has {len(levels):,} distinct values, so it looks continuous "
             f"or like an identifier. sdlearn compares 2 to {MAX_ARMS} arms: group it first."
@@ -43,11 +43,6 @@ def read_arms(column: pd.Series, name: str, reference: Any) -> tuple[Array, Arms
     if any(isinstance(level, float) and np.isinf(level) for level in levels):
         raise InputError(f"The treatment {name!r} has infinite values. Correct them.")
     check_levels(levels, f"The treatment {name!r}")
-    if len(levels) < 2:
-        raise InputError(
-            f"The treatment {name!r} has only one arm, {levels[0]!r}, among the complete rows. "
-            "At least two arms are needed."
-        )
     first = 0 if reference is None else arm_position(reference, levels, "reference")
     order = [first] + [position for position in range(len(levels)) if position != first]
     return np.argsort(order)[codes], Arms(tuple(levels[i] for i in order), first == 0)

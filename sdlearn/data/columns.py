@@ -120,7 +120,7 @@ def check_not_text(column: pd.Series, name: str) -> None:
     )
     if column.dtype.kind in "mM":
         raise dates
-    if not column.attrs.get("text"):
+    if not (is_categorical(column) and column.attrs.get("text")):
         return
     levels = [str(level).strip() for level in column.array.categories[:2000]]
     real = [level for level in levels if level.lower() not in _PLACEHOLDERS]

@@ -6,6 +6,7 @@ import ast
 import builtins
 import copy
 import math
+import re
 import sys
 import types
 from collections.abc import Iterator, Mapping
@@ -137,6 +138,8 @@ def request_formula(
     keys: dict[str, str] = {}
     outside: dict[str, Any] = {}
     for factor in _factors(description.rhs_termlist):
+        if factor.code == ".":
+            raise InputError("Formulas here have no '.' for all other columns. List the terms.")
         for name, only_called in _names(factor.code).items():
             value = namespace.get(name)
             is_patsy = name in patsy.builtins.__all__
@@ -211,6 +214,11 @@ class Formula:
         if factor.code in self.columns:
             return self.columns[factor.code]
         used = [name for name in _names(factor.code) if name in self.columns]
+        # A comparison would read a blank or a misspelt label as False, unless it tidies them first.
+        if not re.search(r"\.(str\.|map\(|replace\()", factor.code):
+            for name in used:
+                if cols.is_categorical(self.columns[name]):
+                    cols.check_levels(self.columns[name].array.categories, f"Column {name!r}")
         try:
             with np.errstate(all="ignore"):
                 state: dict[str, Any] = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -107,6 +108,12 @@ class Reading:
     def arms(self, fitted: tuple[Any, ...] | None = None) -> tuple[Array, Arms]:
         column = self.columns[self.treatment_key]
         if fitted is None:
+            if column.nunique() == 1:
+                raise InputError(
+                    f"The treatment {self.treatment_name!r} has only one arm, "
+                    f"{cols.plain(column.iloc[0])!r}, among the complete rows. At least two are "
+                    f"needed. {self.rows.most_missing()}".rstrip()
+                )
             return read_arms(column, self.treatment_name, self.arguments.reference)
         codes = match_arms(column, f"The treatment {self.treatment_name!r}", fitted)
         absent = [arm for code, arm in enumerate(fitted) if code not in codes]
@@ -233,7 +240,7 @@ def read_formula(
     rule = rule_request.bind(reading.columns, reading.n)
     endog, exog = outcome.outcome(), rule.build(copies=len(arms.labels) - 1)
     sample, control_names = reading.sample(endog, exog, rule.names, rule.terms, arm, arms)
-    outcome_name = outcome_text.removeprefix("0 + ")
+    outcome_name = re.sub(r"""^Q\(["']([^"']*)["']\)$""", r"\1", outcome_text.removeprefix("0 + "))
     layout = Layout(outcome_name, reading.treatment_name, outcome, rule, None, True, {}, {})
     return reading.finish(sample, control_names, layout)
 

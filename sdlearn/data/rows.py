@@ -145,6 +145,9 @@ class Rows:
                 f" The columns are {listing(names, 3)}. If the file has a title row, read it "
                 "with skiprows=."
             )
+        needs_quoting = [name for name in names if re.match(rf"{re.escape(str(absent))}\W", name)]
+        if needs_quoting:
+            return f' In a formula, a name with dots or symbols is written Q("{needs_quoting[0]}").'
         return suggestion(absent, names)
 
     def column(self, column: Hashable, needed_by: str) -> str:
@@ -206,9 +209,12 @@ class Rows:
     def why_empty(self) -> str:
         if not len(self.index):
             return "The data, or the subset, have no rows."
+        return f"No row is complete. {self.most_missing()}"
+
+    def most_missing(self) -> str:
         key = max(self._columns, key=lambda key: _is_missing(self._columns[key]).sum())
         count = _is_missing(self._columns[key]).sum()
-        return f"No row is complete. {key} is missing in {count} of {len(self.index)} rows."
+        return f"{key} is missing in {count} of {len(self.index)} rows." if count else ""
 
 
 def _is_missing(column: pd.Series) -> Array:

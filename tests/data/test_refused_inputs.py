@@ -244,3 +244,21 @@ def test_a_spreadsheet_export_is_refused_step_by_step_until_it_is_right():
     results = fit(respell, sep=";", skiprows=1, decimal=",")
     np.testing.assert_allclose(results.params, sdf.dlearning("y ~ x1", T, "arm").fit().params)
     assert "2 dropped" in str(results.summary())
+
+
+def test_exports_from_r():
+    exported = T.assign(**{"V5.PD": T.y, "event": np.where(T.y > 3, "Yes", "No ")})
+    with pytest.raises(InputError, match=r'written Q\("V5.PD"\)'):
+        sdf.dlearning("V5.PD ~ x1", exported, "arm")
+    with pytest.raises(InputError, match="List the terms"):
+        sdf.dlearning("y ~ .", exported, "arm")
+    assert sdf.dlearning('Q("V5.PD") ~ x1', exported, "arm").endog_names == "V5.PD"
+    assert sdf.dlearning('I(event == "Yes") ~ x1', exported, "arm").endog.sum() == (T.y > 3).sum()
+    exported.loc[0, "event"] = "   "
+    with pytest.raises(InputError, match="'event' has a blank label"):
+        sdf.dlearning('I(event == "Yes") ~ x1', exported, "arm")
+
+
+def test_a_column_recorded_in_one_arm_is_named():
+    with pytest.raises(InputError, match=r"only one arm.*'x3' is missing in \d+ of 240"):
+        sdf.dlearning("y ~ x3", T.assign(x3=T.x3.where(T.arm == "b")), "arm")
