@@ -51,7 +51,8 @@ def forest(
 ) -> Any:
     """Each frame has coef, ci_lower and ci_upper by label. An unbounded end is an arrow."""
     labels = list(dict.fromkeys(label for frame in series.values() for label in frame.index))
-    ax = _axes(ax, min(1.4 + len(labels) * (0.18 + 0.1 * len(series)), 40))
+    share_rows = sum(map(len, series.values())) > len(labels)
+    ax = _axes(ax, min(1.4 + len(labels) * (0.28 + 0.1 * share_rows * (len(series) - 1)), 40))
     ends = np.concatenate([f[["coef", "ci_lower", "ci_upper"]].to_numpy() for f in series.values()])
     finite = np.append(ends[np.isfinite(ends)], [] if reference is None else [reference])
     margin = 0.06 * (np.ptp(finite) or 1.0)
@@ -59,7 +60,7 @@ def forest(
     legend = {}
     for k, (name, frame) in enumerate(series.items()):
         y = np.array([labels.index(label) for label in frame.index], dtype=float)
-        y += (k - (len(series) - 1) / 2) * 0.7 / len(series)
+        y += share_rows * (k - (len(series) - 1) / 2) * 0.7 / len(series)
         colour = _colour(k)
         ax.hlines(y, frame.ci_lower.clip(lower=left), frame.ci_upper.clip(upper=right), colour)
         for end, edge, arrow in ((frame.ci_lower, left, "<"), (frame.ci_upper, right, ">")):
@@ -162,5 +163,11 @@ def cv_curve(curve: pd.DataFrame, chosen: float, ax: Any) -> Any:
 
 
 def _mark_penalty(ax: Any, chosen: float) -> Any:
+    from matplotlib.ticker import LogLocator
+
     ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high / low < 300 else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     return ax.axvline(chosen, color=_GREY, linestyle=":", linewidth=1)

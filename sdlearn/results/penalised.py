@@ -200,8 +200,10 @@ class RegularizedResults(Rule):
         sample, solution = self._fit.sample, self._solution
         shown = np.repeat(np.arange(len(sample.names)) != sample.scaling.constant, self._fit.width)
         path = pd.DataFrame(solution.path, solution.alphas, coefficient_names(sample)).loc[:, shown]
-        sizes = path.iloc[int(abs(solution.alphas - self.alpha).argmin())].abs()
-        largest = list(sizes[sizes > 0].nlargest(7).index)
+        chosen = path.iloc[int(abs(solution.alphas - self.alpha).argmin())].abs()
+        # Where few are selected, the rest of the path says which came nearest.
+        sizes = pd.DataFrame({"chosen": chosen, "overall": path.abs().sum()})
+        largest = list(sizes[sizes.overall > 0].nlargest(7, ["chosen", "overall"]).index)
         return plots.penalty_path(path[path.index > 0], self.alpha, largest, ax)
 
     def plot_cv(self, ax: Any = None) -> Any:
