@@ -16,7 +16,6 @@ lint: .venv/has-lint
 
 docs: .venv/has-docs
 	$(BIN)/python -m sphinx -W --keep-going -q -b html docs docs/_build/html
-	$(BIN)/python -m sphinx -W -b doctest docs docs/_build/doctest
 
 # Runs the notebooks into build/. To refresh their committed outputs: make notebooks INTO=notebooks
 INTO ?= build/notebooks

@@ -1,0 +1,45 @@
+"""Sphinx settings. Pages with code cells are run at every build, so their output is real."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import sdlearn
+
+DOCS = Path(__file__).parent
+GENERATED = DOCS / "_generated"
+sys.path.insert(0, str(DOCS.parent))
+
+from docs import benchmark_tables, paper_tables  # noqa: E402
+
+project = "sdlearn"
+copyright = "the sdlearn developers"
+release = sdlearn.__version__
+
+extensions = ["sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc", "myst_nb"]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+default_role = "py:obj"
+html_theme = "furo"
+html_title = "sdlearn"
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
+
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+myst_heading_anchors = 2
+nb_execution_mode = "force"
+nb_execution_excludepatterns = ["*.ipynb"]  # make notebooks runs them
+nb_execution_raise_on_error = True
+nb_execution_timeout = 300
+nb_output_stderr = "remove"  # progress bars
+
+GENERATED.mkdir(exist_ok=True)
+benchmark_tables.write_all(GENERATED)
+paper_tables.write_all(GENERATED)
+shutil.copytree(
+    DOCS.parent / "notebooks",
+    GENERATED / "notebooks",
+    ignore=shutil.ignore_patterns(".*"),
+    dirs_exist_ok=True,
+)
