@@ -195,9 +195,9 @@ def test_units(column, shift, scale):
             *np.divide(effects, unit),
         ]
 
-    assert_allclose(
-        fit(TRIAL.assign(**{column: TRIAL[column] * scale + shift})), fit(TRIAL), rtol=1e-3
-    )
+    # A shift of 1e9 rounds the column at 1e-7, which a statistic near zero shows.
+    changed = TRIAL.assign(**{column: TRIAL[column] * scale + shift})
+    assert_allclose(fit(changed), fit(TRIAL), rtol=1e-3, atol=1e-4)
 
 
 def test_the_callers_objects_are_neither_changed_nor_shared():
