@@ -3,6 +3,7 @@
 import shutil
 import sys
 from pathlib import Path
+from typing import Any
 
 import sdlearn
 
@@ -33,6 +34,17 @@ nb_execution_excludepatterns = ["*.ipynb"]  # make notebooks runs them
 nb_execution_raise_on_error = True
 nb_execution_timeout = 300
 nb_output_stderr = "remove"  # progress bars
+
+
+def _skip_withheld(*event: Any) -> bool | None:
+    """Leave out the attributes that exist only to raise a helpful error."""
+    getter = getattr(event[3], "fget", None)
+    return getattr(getter, "__name__", "") == "absent" or None
+
+
+def setup(app: Any) -> None:
+    app.connect("autodoc-skip-member", _skip_withheld)
+
 
 GENERATED.mkdir(exist_ok=True)
 benchmark_tables.write_all(GENERATED)

@@ -74,9 +74,12 @@ def _dependent_columns(matrix: Array, names: Sequence[str]) -> list[str]:
 def _check_collinearity(sample: Sample) -> None:
     dependent = _dependent_columns(sample.standard_exog, sample.names)
     if dependent:
+        has_spline = any(name.startswith(("cr(", "cc(", "te(")) for name in dependent)
         raise InputError(
             f"The columns {listing(dependent, 12)} are collinear: one is a combination of the "
             "others. Remove one of them."
+            + " A cr(), cc() or te() spline needs constraints='center'."
+            * has_spline
         )
 
 

@@ -9,7 +9,7 @@ from sdlearn.data.sample import Sample, standardise
 from sdlearn.estimation import schemes
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import BiasWarning, PropensityWarning, SDLearnWarning
-from sdlearn.inference.covariance import cluster_sums, estimate_from, leverage, robust_choice
+from sdlearn.inference.covariance import cluster_sums, leverage
 from sdlearn.inference.estimate import Estimate
 from sdlearn.nuisance.propensity import CLIP
 from sdlearn.options import Array
@@ -154,16 +154,3 @@ def covariance_advice(fit: Fit, estimate: Estimate, functionals: Array) -> list[
                 "variance model may be wrong. Switch to cov_type='sandwich'."
             )
     return advice
-
-
-def precision_gain(fit: Fit, functionals: Array) -> float | None:
-    """Sandwich variance of the unweighted fit over that of this one: a geometric mean."""
-    choice = robust_choice(fit.sample.groups)
-    unweighted = schemes.initial_regression(fit.sample, fit.nuisance).model().fit()
-    errors = []
-    for fitted in (unweighted, fit.least_squares):
-        if leverage(fitted).max() > 1 - 1e-10:
-            return None
-        estimate = estimate_from(fitted, choice, inverse_variance=False)
-        errors.append(estimate.standard_errors(functionals))
-    return float(np.exp(2 * np.log(errors[0] / errors[1]).mean()))

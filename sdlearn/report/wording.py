@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,11 @@ import pandas as pd
 
 from sdlearn.data.reading import Data
 from sdlearn.estimation.fit import Fit
+from sdlearn.exceptions import InputError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.truncated import UNBOUNDED_BEYOND
 from sdlearn.nuisance.task import Scoreboard
+from sdlearn.options import check_option
 from sdlearn.report.tables import Table, number, p_value
 
 Fact = tuple[str, str]
@@ -28,6 +30,13 @@ VALIDITY = {
     "terms, which were selected on one half of the rows and estimated on the other.",
 }
 
+MOVED_TARGET = (
+    "The weighted and unweighted estimates differ by more than chance, so the effect probably "
+    "depends on a control or is not linear in these terms. This table then speaks mostly for "
+    "patients with a low variance, and not for the average patient. Add the missing terms to the "
+    "formula, or report results.initial, which counts all patients alike."
+)
+
 
 def _learned(board: Scoreboard) -> str:
     if len(board.names) == 1:
@@ -38,7 +47,7 @@ def _learned(board: Scoreboard) -> str:
         return f"constant (none of {len(board.names)} candidates predicts it)"
     if len(blend) == 1 and used[0][1] == board.selected:
         return f"{board.selected} (best of {len(board.names)})"
-    return f"{board.selected} (best of {len(board.names)}); blend {' + '.join(blend)}"
+    return f"{' + '.join(blend)} (alone, {board.selected} is best of {len(board.names)})"
 
 
 def _nuisance(values: Any, board: Scoreboard | None, absent: str) -> str:
@@ -105,6 +114,17 @@ def covariance_name(estimate: Estimate, *, inverse_variance: bool) -> str:
     if estimate.cov_type == "cluster":
         return f"cluster sandwich ({estimate.n_clusters} clusters)"
     return "sandwich" if estimate.cov_type == "sandwich" else f"sandwich ({estimate.cov_type})"
+
+
+def relabelled(shown: Iterable[str], names: Sequence[str], xname: Any) -> list[str]:
+    """The user's labels for the `shown` ones among the rule's `names`."""
+    if xname is not None and not isinstance(xname, Mapping):
+        if np.ndim(xname) != 1 or len(xname) != len(names):
+            raise InputError(f"xname must be a dict, or a list of {len(names)} labels.")
+        xname = dict(zip(names, xname, strict=True))
+    for name in xname or ():
+        check_option("A key of xname", name, tuple(names))
+    return [str((xname or {}).get(name, name)) for name in shown]
 
 
 def p_clause(pvalue: float) -> str:

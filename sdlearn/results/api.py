@@ -1,6 +1,6 @@
 """The classes of results, for documentation and type hints. Users do not build them."""
 
-from sdlearn.results.inferential import ContrastResults
+from sdlearn.results.contrast import ContrastResults
 from sdlearn.results.parts import NuisanceModel, PredictionResults
 from sdlearn.results.penalised import PostSelectionResults, RegularizedResults
 from sdlearn.results.plain import SDLearningResults

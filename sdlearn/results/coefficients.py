@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from sdlearn.data.reading import Data
 from sdlearn.exceptions import InputError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
+from sdlearn.results.saving import SaveableResults
+from sdlearn.results.withheld import withheld
 
 
 def model_with_names(data: Data, names: Sequence[str]) -> Model:
@@ -26,21 +28,16 @@ def model_with_names(data: Data, names: Sequence[str]) -> Model:
     return model
 
 
-def _hidden(name: str) -> property:
-    def absent(self: Any) -> None:
-        raise AttributeError(f"sdlearn's results have no {name!r}.")
-
-    return property(absent)
-
-
 class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
     """Coefficients that are `functionals` of an estimate, one per row, each in some term."""
 
-    # Inherited, but meaningless without a likelihood or wrong after selection.
-    llf = _hidden("llf")
-    predict = _hidden("predict")
-    remove_data = _hidden("remove_data")
-    t_test_pairwise = _hidden("t_test_pairwise")
+    # statsmodels has these, but they would be meaningless or wrong here.
+    llf = withheld("llf", "There is no likelihood.")
+    remove_data = withheld("remove_data", "The data are needed to predict and to refit.")
+    t_test_pairwise = withheld("t_test_pairwise", "Use t_test, or summary_frame(pairwise=True).")
+    load = withheld("load", "Use sdlearn.load(path).")
+    resid = withheld("resid", "The last regression's are wls.resid.")
+    fittedvalues = withheld("fittedvalues", "predict() gives each patient's effect.")
 
     def __init__(
         self, model: Model, estimate: Estimate, functionals: Array, terms: Sequence[str], nobs: int
@@ -201,8 +198,9 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
 class ResultsWrapper(LikelihoodResultsWrapper):  # type: ignore[misc]
     """Puts pandas labels on the arrays. Saving goes through the results' own plain data."""
 
-    load = _hidden("load")
+    load = CoefficientResults.load
 
+    @wraps(SaveableResults.save)
     def save(self, path: Any) -> None:
         self._results.save(path)
 

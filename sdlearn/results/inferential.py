@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,10 @@ from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Adjustment, Array, Basis, check_flag, check_option
 from sdlearn.report import plots, wording
 from sdlearn.report.tables import Report, Table
-from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper, model_with_names
+from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper
+from sdlearn.results.contrast import ContrastResults
 from sdlearn.results.parts import PredictionResults
-from sdlearn.results.rule import Rule
-from sdlearn.results.saving import SaveableResults, from_state, state_of
+from sdlearn.results.rule import Rule, axis_names
 
 
 class InferentialResults(Rule, CoefficientResults):
@@ -132,12 +132,26 @@ class InferentialResults(Rule, CoefficientResults):
         advice = covariance_advice(self._fit, self._estimate, self._against_reference())
         return [*advice, *(message for message, _ in self._concerns)]
 
-    def _contrast_block(self, first: int, second: int, alpha: float) -> Table:
+    def _contrast_block(self, first: int, second: int, alpha: float, xname: Any) -> Table:
         table = self._contrast_table(first, second, alpha)
         title = f"Effect of {self._pair_name(first, second)}"
-        return wording.coefficient_table(title, table.index, table, alpha, self.use_t)
+        labels = wording.relabelled(table.index, self._fit.sample.names, xname)
+        return wording.coefficient_table(title, labels, table, alpha, self.use_t)
 
-    def summary(self, alpha: float = 0.05, basis: Basis = "arms") -> Report:
+    def _contrast_frame(self, first: int, second: int, alpha: float) -> pd.DataFrame:
+        table = self._contrast_table(first, second, alpha).rename_axis("term").reset_index()
+        table.insert(0, "versus", [self.arms[second]] * len(table))
+        table.insert(0, "arm", [self.arms[first]] * len(table))
+        return table
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        basis: Basis = "arms",
+        *,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        title: str | None = None,
+    ) -> Report:
         """What was fitted, and a table of each arm against the reference.
 
         Parameters
@@ -146,6 +160,10 @@ class InferentialResults(Rule, CoefficientResults):
             One minus the confidence level.
         basis : {"arms", "simplex"}
             "simplex" shows B* instead.
+        xname : dict or list, optional
+            Labels to print: from some of the columns' names to their labels, or one for each.
+        title : str, optional
+            The heading.
 
         Returns
         -------
@@ -154,16 +172,18 @@ class InferentialResults(Rule, CoefficientResults):
         """
         check_option("basis", basis, Basis)
         if basis == "arms" or len(self.arms) == 2:
-            blocks = [self._contrast_block(k, 0, alpha) for k in range(1, len(self.arms))]
+            blocks = [self._contrast_block(k, 0, alpha, xname) for k in range(1, len(self.arms))]
             note = wording.effect_note(self._data)
         else:
-            table, names = (
-                self._estimate.table(self._functionals, alpha),
-                self.model.data.param_names,
-            )
-            blocks = [wording.coefficient_table("B*", names, table, alpha, self.use_t)]
+            table, names = self._estimate.table(self._functionals, alpha), self._fit.sample.names
+            axes = axis_names(len(self.arms))
+            labels = [
+                f"{one}:{axis}" for one in wording.relabelled(names, names, xname) for axis in axes
+            ]
+            shown = compress(labels, self._reported)
+            blocks = [wording.coefficient_table("B*", shown, table, alpha, self.use_t)]
             note = wording.SIMPLEX_NOTE
-        facts = Table(self._title, None, self._facts() + self._overall_facts())
+        facts = Table(title or self._title, None, self._facts() + self._overall_facts())
         return Report([facts, *blocks], [note, *self._cautions()])
 
     def summary_frame(
@@ -189,13 +209,11 @@ class InferentialResults(Rule, CoefficientResults):
         from statsmodels.stats.multitest import multipletests
 
         check_flag("pairwise", pairwise)
-        frames = []
-        for second, first in combinations(range(len(self.arms)), 2):
-            if pairwise or second == 0:
-                table = self._contrast_table(first, second, alpha).rename_axis("term").reset_index()
-                table.insert(0, "versus", [self.arms[second]] * len(table))
-                table.insert(0, "arm", [self.arms[first]] * len(table))
-                frames.append(table)
+        frames = [
+            self._contrast_frame(first, second, alpha)
+            for second, first in combinations(range(len(self.arms)), 2)
+            if pairwise or second == 0
+        ]
         frame = pd.concat(frames, ignore_index=True)
         if adjust is not None:
             check_option("adjust", adjust, Adjustment)
@@ -318,56 +336,3 @@ class InferentialResults(Rule, CoefficientResults):
 def _title(contrasts: Sequence[str], alpha: float) -> str:
     subject = contrasts[0] if len(contrasts) == 1 else "Estimates"
     return f"{subject}, with {100 * (1 - alpha):g}% intervals"
-
-
-class ContrastResults(SaveableResults, CoefficientResults):
-    """One arm against another, indexed by term; see `SDLearningResults.contrast`.
-
-    It has ``params``, ``bse``, ``pvalues``, ``conf_int``, ``cov_params`` and the tests.
-
-    Attributes
-    ----------
-    arm, versus : label
-        The arms compared.
-    """
-
-    _kind = "contrast"
-
-    def __init__(self, parent: InferentialResults, first: int, second: int) -> None:
-        sample = parent._fit.sample
-        columns, functionals = parent._rows_of_contrast(first, second)
-        model = model_with_names(parent._data, [sample.names[column] for column in columns])
-        terms = [sample.terms[column] for column in columns]
-        super().__init__(model, parent._estimate, functionals, terms, int(parent.nobs))
-        self._parent, self._positions = parent, (first, second)
-        self.arm, self.versus = parent.arms[first], parent.arms[second]
-
-    def _state(self) -> dict[str, Any]:
-        return {"parent": state_of(self._parent), "arms": self._positions}
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Any:
-        return ResultsWrapper(cls(from_state(state["parent"])._results, *state["arms"]))
-
-    def __repr__(self) -> str:
-        return f"<ContrastResults: {self.arm} vs {self.versus}; see summary()>"
-
-    def summary(self, alpha: float = 0.05) -> Report:
-        """What was fitted, and this contrast's table.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One minus the confidence level.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        parent = self._parent
-        facts = [fact for fact in parent._facts() if fact[0] != "Reference"]
-        tables = [
-            Table(parent._title, None, facts),
-            parent._contrast_block(*self._positions, alpha),
-        ]
-        return Report(tables, [wording.effect_note(parent._data), *parent._cautions()])

@@ -40,7 +40,7 @@ class NuisanceModel:
 
 
 class PredictionResults:
-    """Predicted effects against the reference, with their uncertainty.
+    """Predicted effects, with their uncertainty.
 
     Attributes
     ----------

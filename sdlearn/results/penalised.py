@@ -32,6 +32,7 @@ from sdlearn.report.tables import Report, Table, number
 from sdlearn.results.coefficients import ResultsWrapper, model_with_names
 from sdlearn.results.inferential import InferentialResults
 from sdlearn.results.rule import Rule, axis_names, coefficient_names, restored_fit
+from sdlearn.results.withheld import withheld
 
 _ROWS_PER_CONSTRAINT_FOR_WALD = 10
 _NO_INFERENCE = (
@@ -87,6 +88,15 @@ class RegularizedResults(Rule):
     """
 
     _kind = "penalised"
+
+    bse = withheld("bse", _NO_INFERENCE)
+    pvalues = withheld("pvalues", _NO_INFERENCE)
+    conf_int = withheld("conf_int", _NO_INFERENCE)
+    contrast = withheld("contrast", _NO_INFERENCE)
+    get_prediction = withheld("get_prediction", _NO_INFERENCE)
+    summary_frame = withheld("summary_frame", _NO_INFERENCE)
+    plot_coefficients = withheld("plot_coefficients", _NO_INFERENCE)
+    plot_effect = withheld("plot_effect", _NO_INFERENCE)
 
     def __init__(self, model: Any, fit: Fit) -> None:
         assert fit.solution is not None and fit.penalty is not None

@@ -21,8 +21,8 @@ from sdlearn.inference.covariance import (
     estimate_from,
     robust_choice,
 )
-from sdlearn.inference.diagnostics import precision_gain
 from sdlearn.inference.estimate import Estimate
+from sdlearn.inference.weighting import Weighting, assess_weighting
 from sdlearn.options import CovType, check_flag, check_option
 from sdlearn.report import wording
 from sdlearn.results.coefficients import ResultsWrapper
@@ -102,13 +102,18 @@ class SDLearningResults(InferentialResults):
     def _from_state(cls, state: dict[str, Any]) -> Any:
         return ResultsWrapper(cls(*restored_fit(state), state["choice"], state["estimate"]))
 
+    @cached_property
+    def _weighting(self) -> Weighting:
+        return assess_weighting(self._fit)
+
     def _overall_facts(self) -> list[wording.Fact]:
-        facts = self._heterogeneity_fact()
-        if self._fit.nuisance.variance is not None:
-            gain = precision_gain(self._fit, self._against_reference())
-            if gain is not None:
-                facts.append(("Precision", f"{gain:.2f} times that of the unweighted fit"))
+        facts, gain = self._heterogeneity_fact(), self._weighting.precision
+        if gain is not None:
+            facts.append(("Precision", f"{gain:.2f} times that of the unweighted fit"))
         return facts
+
+    def _cautions(self) -> list[str]:
+        return [wording.MOVED_TARGET] * self._weighting.moves_the_target + super()._cautions()
 
     @property
     def U0(self) -> pd.DataFrame:

@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 
+import sdlearn.formula.api as sdf
 from benchmarks.designs import DESIGNS
 from benchmarks.harness import advises_sandwich
 from sdlearn.exceptions import BiasWarning, PropensityWarning
@@ -63,3 +65,32 @@ def test_cluster_randomisation_is_not_taken_for_confounding():
     trial["arm"] = np.where(trial.site % 2, "a", "b")
     trial["x3"] = rng.normal(size=40)[trial.site]
     assert "predict the arm" not in str(known_model(trial, "y ~ x3", groups="site").fit().summary())
+
+
+def moved_target(formula, modifier, seed):
+    """x2 drives the variance, and with `modifier` the effect too."""
+    rng = np.random.default_rng(seed)
+    trial = pd.DataFrame(rng.uniform(-1, 1, (600, 2)), columns=["x1", "x2"])
+    trial["arm"] = rng.integers(0, 2, 600)
+    noise = np.exp(trial.x2) * rng.normal(size=600)
+    trial["y"] = trial.arm * (1 + trial.x1 + modifier * trial.x2) + noise
+    options = {"controls": "~ x2", "main_effect": "~ x1 + x2", "variance": "~ x2"}
+    results = sdf.sdlearning(formula, trial, "arm", **options).fit()
+    return "not for the average patient" in results.summary().extra_txt
+
+
+def test_the_summary_says_when_the_weights_change_the_target():
+    assert all(moved_target("y ~ x1", 2, seed) for seed in range(10))
+    assert sum(moved_target("y ~ x1", 0, seed) for seed in range(40)) <= 2
+    assert sum(moved_target("y ~ x1 + x2", 2, seed) for seed in range(40)) <= 2
+
+
+def test_precision_ignores_coding_and_the_reference():
+    trial = make_trial(400, "abc")
+
+    def precision(formula, reference):
+        known = {"main_effect": "m", "variance": "v", "reference": reference}
+        text = sdf.sdlearning(formula, trial, "arm", **known).fit().summary().as_text()
+        return float(text.split("Precision:")[1].split()[0])
+
+    assert precision("y ~ x1 + x2", "a") == precision("y ~ I(x1 + 9) + I(x2 - x1)", "c") > 1.2

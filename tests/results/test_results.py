@@ -7,7 +7,7 @@ from statsmodels.stats.multitest import multipletests
 import sdlearn
 import sdlearn.formula.api as sdf
 from benchmarks.harness import ACTG_COVARIATES
-from tests.trials import design, known_model, quick_model
+from tests.trials import design, known_model, make_trial, quick_model
 
 
 @pytest.mark.parametrize("options", [{}, {"groups": "site"}])
@@ -114,3 +114,45 @@ def test_actg175(actg175, arms, options, method):
     )
     for basis in ("arms", "simplex"):
         assert max(map(len, str(results.summary(basis=basis)).splitlines())) <= 80
+
+
+def test_a_contrast_predicts_as_a_fit_with_that_reference_does():
+    trial = make_trial(300, "abc")
+    first, second = (
+        sdf.sdlearning("y ~ x1", trial, "arm", main_effect="m", variance="v", reference=arm).fit()
+        for arm in "ab"
+    )
+    contrast, new = first.contrast("c", "b"), pd.DataFrame({"x1": [0.3, np.nan]}, ["p", "q"])
+    pd.testing.assert_series_equal(contrast.predict(new), second.predict(new)["c"])
+    pd.testing.assert_frame_equal(
+        contrast.get_prediction(new).summary_frame(),
+        second.get_prediction(new).summary_frame()["c"],
+    )
+    expected = second.summary_frame().query("arm == 'c'").reset_index(drop=True)
+    pd.testing.assert_frame_equal(contrast.summary_frame(), expected)
+
+
+def test_labels_and_title_of_a_summary():
+    results = quick_model(make_trial(300, "abc"), "y ~ x1").fit()
+    for one in (results, results.contrast("b")):
+        text = one.summary(xname={"x1": "Age (years)"}, title="Table 2").as_text()
+        assert text.split()[:2] == ["Table", "2"]
+        assert "Age (years)" in text
+    assert "Age:u2" in results.summary(basis="simplex", xname=["Base", "Age"]).as_text()
+    with pytest.raises(ValueError, match="list of 2 labels"):
+        results.summary(xname=["Age"])
+    with pytest.raises(ValueError, match="Did you mean 'x1'"):
+        results.summary(xname={"X1": "Age"})
+
+
+def test_statsmodels_habits_point_to_what_works():
+    model = quick_model(make_trial())
+    results, lasso = model.fit(), model.fit_regularized()
+    for owner, name, advice in [
+        (results, "load", "sdlearn.load"),
+        (results, "resid", "wls.resid"),
+        (lasso, "bse", "post_selection"),
+    ]:
+        with pytest.raises(AttributeError, match=advice):
+            getattr(owner, name)
+    assert "patient data" in results.save.__doc__

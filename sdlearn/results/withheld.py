@@ -1,0 +1,12 @@
+"""Names that statsmodels users reach for, and that these results lack on purpose."""
+
+from __future__ import annotations
+
+
+def withheld(name: str, advice: str) -> property:
+    """An attribute that ``hasattr`` denies, and whose error says what to use instead."""
+
+    def absent(self: object) -> None:
+        raise AttributeError(f"{type(self).__name__} has no {name!r}. {advice}")
+
+    return property(absent)
