@@ -28,7 +28,7 @@ def one_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, runs=500)
+    options = harness.arguments(__doc__, runs=2_000)
     rows = []
     found = harness.repeat("rerandomised", one_run, list(TRIALS), options)
     for case, runs in found.groupby("case", sort=False):
