@@ -48,6 +48,6 @@ def lasso(train: pd.DataFrame, *, group: bool | None = None, **options: Any) -> 
     return _LinearRule(model.fit_regularized(group=group))
 
 
-def paper_pair(main_effect: str | None) -> dict[str, Any]:
-    published = partial(lasso, group=False, scheme="published", main_effect=main_effect)
+def paper_pair(main_effect: str | None, *, group: bool = False) -> dict[str, Any]:
+    published = partial(lasso, group=group, scheme="published", main_effect=main_effect)
     return {"unweighted": partial(published, variance=None), "stabilized": published}
