@@ -1,7 +1,7 @@
 """EconML and DoubleML on the data sets of `benchmarks.coverage`.
 
 "Given good learners" means quadratic ridge regression, which contains the true main effect, and
-logistic regression. The defaults are slow, so they get a fifth of the runs.
+logistic regression. The defaults are slow, so they get a tenth of the runs.
 """
 
 from __future__ import annotations
@@ -103,8 +103,8 @@ def on_defaults(case: str, rng: np.random.Generator) -> list[harness.Record]:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, runs=100)
-    fewer = argparse.Namespace(**vars(options) | {"runs": max(options.runs // 5, 2)})
+    options = harness.arguments(__doc__, runs=500)
+    fewer = argparse.Namespace(**vars(options) | {"runs": max(options.runs // 10, 2)})
     found = pd.concat(
         [
             harness.repeat("peers_good", with_good_learners, list(CORE), options),
