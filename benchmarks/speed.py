@@ -10,6 +10,7 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -135,5 +136,6 @@ def measure(runs: int, seed: int) -> pd.DataFrame:
 
 if __name__ == "__main__":
     options = harness.arguments(__doc__, runs=7)
+    warnings.simplefilter("ignore")  # printing the peers' many warnings would count against them
     with threadpool_limits(1):
         harness.publish("speed", measure(options.runs, options.seed), options)
