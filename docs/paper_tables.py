@@ -98,6 +98,7 @@ def write_all(folder: Path) -> None:
         "paper_value": side_by_side(simulations, "value", defaults),
         "paper_misclassification": side_by_side(simulations, "misclassification", defaults),
         "paper_gain": sources_of_gain(simulations),
+        "paper_group_penalty": side_by_side(read("paper_group_penalty"), "value", {}),
     }
     for number in (4, 5):
         ours = read(f"paper_table_{number}")
