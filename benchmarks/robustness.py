@@ -24,7 +24,7 @@ def one_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, runs=20)
+    options = harness.arguments(__doc__, runs=100)
     rows = []
     for case, runs in harness.repeat("robustness", one_run, list(CASES), options).groupby("case"):
         errors = harness.stacked(runs, "error")

@@ -93,7 +93,7 @@ def prediction_error_figure(ours: pd.DataFrame) -> Figure:
 def write_all(folder: Path) -> None:
     simulations = read("paper_simulations")
     defaults = {"default, no weights": "Default, no weights", "default": "Default"}
-    single = {"default": "Default", "best arm in hindsight": "Best single arm"}
+    single = {"default": "Default", "best arm in hindsight": "Best arm in hindsight"}
     tables = {
         "paper_value": side_by_side(simulations, "value", defaults),
         "paper_misclassification": side_by_side(simulations, "misclassification", defaults),
