@@ -51,6 +51,15 @@ def _rerandomised(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"Trial": table.trial, **_both_covariances(table), **rejects})
 
 
+def _rare_events(table: pd.DataFrame) -> pd.DataFrame:
+    columns = {"n": table.n, "Events": fixed(table.events, 0), **_both_covariances(table)}
+    unweighted = {
+        "Unweighted": _measured(table, "unweighted"),
+        "worst  ": fixed(table.unweighted_worst, 3),
+    }
+    return pd.DataFrame(columns | unweighted)
+
+
 def _robustness(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"Case": table.case, "Largest bias": _measured(table, "bias", 4)})
 
@@ -112,6 +121,7 @@ def write_all(folder: Path) -> None:
         "coverage": _coverage,
         "small_samples": _coverage,
         "rerandomised": _rerandomised,
+        "rare_events": _rare_events,
         "robustness": _robustness,
         "peers": _peers,
         "selection": _selection,

@@ -21,6 +21,7 @@ _ADVICE_LEVEL = 0.02
 _NEGLIGIBLE_RATIO = 1.1  # of variances; at most 5% in a standard error
 FEW_ROWS_PER_COEFFICIENT = 40
 FEW_CLUSTERS = 30
+_FEW_EVENTS_PER_COEFFICIENT = 20
 
 
 def _arm_is_predictable(sample: Sample, columns: Array, propensity: Array) -> bool:
@@ -135,8 +136,21 @@ def _sandwich_disagrees(fit: Fit, estimate: Estimate, functionals: Array) -> boo
     return False
 
 
+def _rare_event_advice(sample: Sample, n_coefficients: int) -> list[str]:
+    """Learned weights favour low-risk rows, among which there may be almost no events."""
+    events = sample.n - int(np.unique(sample.outcome, return_counts=True)[1].max())
+    is_rare = events <= sample.n / 2 and events < _FEW_EVENTS_PER_COEFFICIENT * n_coefficients
+    if not is_rare or not sample.variance.candidates:
+        return []
+    return [
+        f"Only {events} rows differ from the commonest outcome, for {n_coefficients} "
+        "coefficient(s). With so few events, learned weights can make intervals too narrow, "
+        "whatever the covariance. Fit with variance=None."
+    ]
+
+
 def covariance_advice(fit: Fit, estimate: Estimate, functionals: Array) -> list[str]:
-    advice = []
+    advice = _rare_event_advice(fit.sample, len(functionals))
     if estimate.n_clusters is not None and estimate.n_clusters < FEW_CLUSTERS:
         advice.append(f"With only {estimate.n_clusters} clusters the intervals may be too narrow.")
     if fit.sample.groups is not None and estimate.cov_type != "cluster":

@@ -21,6 +21,21 @@ def test_advice_is_rare_on_good_data():
     assert sum(map(advises_sandwich, fits)) <= 4
 
 
+@pytest.mark.parametrize(
+    ("n_events", "variance", "noted"),
+    [(30, "loglinear", True), (970, "loglinear", True), (30, None, False), (300, "~ x1", False)],
+)
+def test_note_on_rare_events(n_events, variance, noted):
+    trial = make_trial(1000).assign(y=np.arange(1000) < n_events)
+    results = sdf.sdlearning("y ~ x1 + x2", trial, "arm", variance=variance).fit("sandwich")
+    assert ("Only 30 rows differ" in results.summary().extra_txt) == noted
+    assert ("few events" in " ".join(results.summary().extra_txt.split())) == noted
+
+
+def test_a_small_continuous_sample_has_no_note_on_events():
+    assert "commonest" not in str(quick_model(make_trial(50)).fit().summary())
+
+
 def test_notes_on_clusters(trial):
     assert "ignore the clusters" in str(known_model(trial, groups="site").fit("HC1").summary())
     assert "only 8 clusters" in str(known_model(trial, groups=trial.site % 8).fit().summary())
