@@ -36,14 +36,14 @@ nb_execution_timeout = 300
 nb_output_stderr = "remove"  # progress bars
 
 
-def _skip_withheld(*event: Any) -> bool | None:
+def _skip_unsupported(*event: Any) -> bool | None:
     """Leave out the attributes that exist only to raise a helpful error."""
     getter = getattr(event[3], "fget", None)
     return getattr(getter, "__name__", "") == "absent" or None
 
 
 def setup(app: Any) -> None:
-    app.connect("autodoc-skip-member", _skip_withheld)
+    app.connect("autodoc-skip-member", _skip_unsupported)
 
 
 GENERATED.mkdir(exist_ok=True)

@@ -14,27 +14,33 @@ from sdlearn.data.checks import check_penalised, check_unpenalised
 from sdlearn.data.formula import capture_namespace
 from sdlearn.data.reading import Arguments, Data, read_arrays, read_formula
 from sdlearn.estimation.fit import fit_rule
+from sdlearn.estimation.penalty import Penalty, read_penalty
 from sdlearn.estimation.settings import Settings, make_settings
-from sdlearn.exceptions import InputError, InputTypeError, warn
+from sdlearn.estimation.terms import Terms
+from sdlearn.exceptions import InputError, warn
+from sdlearn.inference.covariance import read_covariance
+from sdlearn.model_options import ModelOptions
 from sdlearn.options import (
     CovType,
     Missing,
     PenaltyRule,
-    Scheme,
-    VarianceSettings,
-    check_option,
-    listing,
-    suggestion,
 )
-from sdlearn.results.coefficients import ResultsWrapper
-from sdlearn.results.penalised import RegularizedResults, read_penalty
-from sdlearn.results.plain import SDLearningResults, read_covariance
-from sdlearn.results.rule import coefficient_names
+from sdlearn.results.analysis import Analysis
+from sdlearn.results.penalised import RegularizedResults
 from sdlearn.results.saving import Saveable
+from sdlearn.results.unpenalised import SDLearningResults
 
 M = TypeVar("M", bound="SDLearning")
 
 
+def _with_signature(cls: type[M]) -> type[M]:
+    """Spell out, for help() and notebooks, the options that the class takes."""
+    _, *data, _ = inspect.signature(cls.__init__).parameters.values()
+    cls.__signature__ = inspect.Signature([*data, *ModelOptions.parameters(cls._fixed)])
+    return cls
+
+
+@_with_signature
 class SDLearning(Saveable, Model):  # type: ignore[misc]
     """Stabilized Direct Learning: who benefits from which arm, weighted by a learned variance.
 
@@ -98,59 +104,24 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     _kind = "sdlearning"
     _fixed: ClassVar[dict[str, Any]] = {}
 
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        treatment: Any,
-        *,
-        propensity: Any = None,
-        controls: Any = None,
-        main_effect: Any = "auto",
-        variance: Any = "auto",
-        scheme: Scheme = "efficient",
-        reference: Any = None,
-        maximize: bool = True,
-        groups: Any = None,
-        missing: Missing = "raise",
-        cv: Any = 5,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self._read_arrays(locals())
-
-    def _read_arrays(self, given: Mapping[str, Any]) -> None:
-        arguments, settings = self._interpret(given)
-        data = read_arrays(given["endog"], given["exog"], arguments, capture_namespace(0, depth=2))
-        self._attach(data, settings)
+    def __init__(self, endog: Any, exog: Any, treatment: Any, **options: Any) -> None:
+        arguments, settings = self._interpret(treatment, options)
+        self._attach(read_arrays(endog, exog, arguments, capture_namespace(0, depth=1)), settings)
 
     @classmethod
-    def _interpret(cls, given: Mapping[str, Any]) -> tuple[Arguments, Settings]:
-        options = {**given, **cls._fixed}
-        check_option("missing", options["missing"], Missing)
-        variance = options["variance"]
-        if variance is VarianceSettings:
-            raise InputTypeError("variance was given the class VarianceSettings. Pass an instance.")
-        finer = variance if isinstance(variance, VarianceSettings) else VarianceSettings(variance)
-        settings = make_settings(
-            options["scheme"],
-            finer,
-            options["maximize"],
-            options["cv"],
-            options["random_state"],
-            options["n_jobs"],
-        )
+    def _interpret(cls, treatment: Any, given: Mapping[str, Any]) -> tuple[Arguments, Settings]:
+        options = ModelOptions.read(given, cls._fixed, cls.__name__)
         arguments = Arguments(
-            options["treatment"],
-            options["propensity"],
-            options["controls"],
-            options["main_effect"],
-            finer.learner,
-            options["groups"],
-            options["reference"],
-            drop_missing=options["missing"] == "drop",
+            treatment,
+            options.propensity,
+            options.controls,
+            options.main_effect,
+            options.variance_settings.learner,
+            options.groups,
+            options.reference,
+            drop_missing=options.missing == "drop",
         )
-        return arguments, settings
+        return arguments, make_settings(options)
 
     def _attach(self, data: Data, settings: Settings) -> None:
         sample = data.sample
@@ -162,11 +133,11 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
             exog = pd.DataFrame(exog, data.index, list(sample.names), copy=False)
         Model.__init__(self, endog, exog, hasconst=sample.scaling.constant is not None)
         self.data.xnames = list(sample.names)
-        self.data.param_names = coefficient_names(sample)
+        self.data.param_names = Terms.of(sample).coefficient_names
         self._data, self._settings = data, settings
 
     @classmethod
-    def _from_parts(cls: type[M], data: Data, settings: Settings) -> M:
+    def _from_data(cls: type[M], data: Data, settings: Settings) -> M:
         model = cls.__new__(cls)
         model._attach(data, settings)
         return model
@@ -176,7 +147,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls._from_parts(state["data"], state["settings"])
+        return cls._from_data(state["data"], state["settings"])
 
     @classmethod
     def from_formula(
@@ -222,17 +193,9 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         >>> model.exog_names
         ['Intercept', 'pd_baseline', 'age']
         """
-        parameters = inspect.signature(cls.__init__).parameters.values()
-        defaults = {one.name: one.default for one in parameters if one.kind is one.KEYWORD_ONLY}
-        for name in options.keys() - defaults.keys():
-            raise InputTypeError(
-                f"{cls.__name__} has no argument {name!r}. It takes {listing(defaults, 20)}."
-                + suggestion(name, defaults)
-            )
-        given = {**defaults, **options, "treatment": treatment, "missing": missing}
-        arguments, settings = cls._interpret(given)
+        arguments, settings = cls._interpret(treatment, {**options, "missing": missing})
         namespace = capture_namespace(eval_env, depth=1)
-        return cls._from_parts(read_formula(formula, data, arguments, subset, namespace), settings)
+        return cls._from_data(read_formula(formula, data, arguments, subset, namespace), settings)
 
     def fit(
         self,
@@ -259,10 +222,13 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         """
         choice = read_covariance(self._data, cov_type, cov_kwds, use_t)
         check_unpenalised(self._data.sample)
-        results = SDLearningResults(self, fit_rule(self._data.sample, self._settings), choice)
-        for message, category in results._concerns:
+        return SDLearningResults._of(self._analyse(), choice)
+
+    def _analyse(self, penalty: Penalty | None = None) -> Analysis:
+        analysis = Analysis(self, fit_rule(self._data.sample, self._settings, penalty))
+        for message, category in analysis.overview.concerns:
             warn(message, category)
-        return ResultsWrapper(results)
+        return analysis
 
     def fit_regularized(
         self,
@@ -309,12 +275,12 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         if sample.scaling.constant is None and np.ptp(sample.exog.sum(axis=1)) == 0:
             raise InputError("A penalised rule needs its intercept as a column of its own.")
         check_penalised(sample)
-        results = RegularizedResults(self, fit_rule(sample, self._settings, penalty))
-        for message, category in results._concerns:
-            warn(message, category)
-        return results
+        analysis = self._analyse(penalty)
+        assert analysis.fit.solution is not None
+        return RegularizedResults(analysis, penalty, analysis.fit.solution)
 
 
+@_with_signature
 class DLearning(SDLearning):
     """D-Learning (AD-Learning with more than two arms): no main effect, no variance model.
 
@@ -340,25 +306,8 @@ class DLearning(SDLearning):
         "scheme": "efficient",
     }
 
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        treatment: Any,
-        *,
-        propensity: Any = None,
-        controls: Any = None,
-        reference: Any = None,
-        maximize: bool = True,
-        groups: Any = None,
-        missing: Missing = "raise",
-        cv: Any = 5,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self._read_arrays(locals())
 
-
+@_with_signature
 class RDLearning(SDLearning):
     """RD-Learning: the main effect is removed, but there is no variance model.
 
@@ -379,22 +328,3 @@ class RDLearning(SDLearning):
 
     _kind = "rdlearning"
     _fixed: ClassVar[dict[str, Any]] = {"variance": None, "scheme": "efficient"}
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        treatment: Any,
-        *,
-        propensity: Any = None,
-        controls: Any = None,
-        main_effect: Any = "auto",
-        reference: Any = None,
-        maximize: bool = True,
-        groups: Any = None,
-        missing: Missing = "raise",
-        cv: Any = 5,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self._read_arrays(locals())

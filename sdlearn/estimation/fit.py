@@ -2,77 +2,84 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
 
-import numpy as np
-
-from sdlearn.data.sample import Sample
+from sdlearn.data.sample import Sample, Source
 from sdlearn.estimation import schemes
+from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty, solve_penalised
 from sdlearn.estimation.settings import Settings
-from sdlearn.estimation.simplex import Regression
+from sdlearn.estimation.simplex import Regression, outcome_factor
+from sdlearn.estimation.terms import Terms
 from sdlearn.options import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Coefficients here are B* in the standard units of `Sample.scaling`."""
+    """`regression` is the last one. Coefficients are B* in the standard units of `terms`."""
 
     sample: Sample
     settings: Settings
     nuisance: schemes.Nuisance
+    regression: Regression
     penalty: Penalty | None = None
     solution: PenalisedSolution | None = None
 
     @cached_property
-    def regression(self) -> Regression:
-        return schemes.final_regression(self.sample, self.nuisance)
+    def terms(self) -> Terms:
+        return Terms.of(self.sample)
 
     @cached_property
-    def least_squares(self) -> Any:
-        """The statsmodels fit of the last regression."""
-        return self.regression.model().fit()
+    def least_squares(self) -> LeastSquares:
+        return LeastSquares.of(self.regression)
 
     @property
     def coefficients(self) -> Array:
-        return self.least_squares.params if self.solution is None else self.solution.coefficients
+        return (self.solution or self.least_squares).coefficients
 
     @property
-    def width(self) -> int:
-        """Coefficients per term."""
-        return self.sample.n_arms - 1
+    def weighted(self) -> bool:
+        """Whether the weights are inverse variances, and not 1/π."""
+        return self.nuisance.variance is not None
 
-    @cached_property
-    def to_original(self) -> Array:
-        return np.kron(self.sample.scaling.to_original, np.eye(self.width))
+    @property
+    def residuals(self) -> Array:
+        """Of the last regression, on the outcome's scale."""
+        return self.regression.residuals(self.coefficients) / outcome_factor(self.sample.n_arms)
 
     @property
     def method(self) -> str:
-        weighted = not self.sample.variance.absent
         if not self.sample.main_effect.absent:
-            return "SRD-Learning" if weighted else "RD-Learning"
-        return ("S" if weighted else "") + ("D" if self.width == 1 else "AD") + "-Learning"
+            return "SRD-Learning" if self.weighted else "RD-Learning"
+        return "S" * self.weighted + ("D" if self.sample.n_arms == 2 else "AD") + "-Learning"
 
-    def again(self, rows: Array) -> Fit:
+    def unweighted(self) -> Fit:
+        """The first step: the same main effect, with weights 1/π."""
+        nuisance = replace(self.nuisance, variance=None, pilot=None, variance_scores=None)
+        regression = schemes.initial_regression(self.sample, self.settings.outcome, nuisance)
+        sample = replace(self.sample, variance=Source())
+        return Fit(sample, self.settings, nuisance, regression)
+
+    def refit(self, rows: Array) -> Fit:
         """Everything relearned from these rows alone."""
         part = self.sample.take(rows)
         return fit_rule(part, self.settings.for_rows(part), self.penalty)
 
 
 def fit_rule(sample: Sample, settings: Settings, penalty: Penalty | None = None) -> Fit:
-    if penalty is None:
-        return Fit(
-            sample, settings, schemes.learn_nuisance(sample, settings, schemes.least_squares)
-        )
     folds, constant = cache(lambda: settings.folds(sample)), sample.scaling.constant
+    sample = settings.outcome.prepared(sample, folds)
 
     def solve(regression: Regression) -> tuple[Array, float]:
+        if penalty is None:
+            return regression.solve(), regression.n_coefficients
         step = solve_penalised(regression, penalty, constant, folds, final=False)
         return step.coefficients, step.degrees_of_freedom
 
-    nuisance = schemes.learn_nuisance(sample, settings, solve)
-    regression = schemes.final_regression(sample, nuisance)
-    solution = solve_penalised(regression, penalty, constant, folds, final=True)
-    return Fit(sample, settings, nuisance, penalty, solution)
+    nuisance = schemes.learn_nuisance(sample, settings, folds, solve)
+    regression = schemes.final_regression(sample, settings.outcome, nuisance)
+    solution = None
+    if penalty is not None:
+        solution = solve_penalised(regression, penalty, constant, folds, final=True)
+    return Fit(sample, settings, nuisance, regression, penalty, solution)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 from sdlearn.data.sample import Sample
 from sdlearn.estimation.settings import Settings
@@ -13,8 +12,9 @@ from sdlearn.estimation.simplex import Regression, effect, outcome_factor, verti
 from sdlearn.nuisance import main_effect, variance
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.propensity import Propensity, learn_propensity
-from sdlearn.nuisance.task import Scoreboard
+from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array
+from sdlearn.outcomes.numeric import Outcome
 from sdlearn.runtime import progress, single_threaded
 
 # Gives a regression's coefficients and the degrees of freedom that they spend.
@@ -29,24 +29,16 @@ class Nuisance:
     main_effect: Array | None = None
     variance: Array | None = None
     pilot: Array | None = None
-    main_effect_board: Scoreboard | None = None
-    variance_board: Scoreboard | None = None
+    main_effect_scores: CandidateScores | None = None
+    variance_scores: CandidateScores | None = None
 
 
-def least_squares(regression: Regression) -> tuple[Array, float]:
-    coefficients = regression.solve()
-    return coefficients, len(coefficients)
-
-
-def initial_regression(sample: Sample, nuisance: Nuisance) -> Regression:
+def initial_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Regression:
     """Equations 4 and 7: D-, AD- or RD-Learning, with weights 1/π."""
-    outcome = sample.outcome
-    if nuisance.main_effect is not None:
-        outcome = outcome - nuisance.main_effect
     return Regression(
         sample.standard_exog,
         vertices(sample.n_arms)[sample.arm],
-        outcome_factor(sample.n_arms) * outcome,
+        outcome_factor(sample.n_arms) * outcome.working_response(sample, nuisance.main_effect),
         1 / sample.observed(nuisance.propensity.by_arm),
     )
 
@@ -57,9 +49,9 @@ def mean_vertex(propensity: Array, variances: Array) -> Array:
     return precision @ vertices(propensity.shape[1]) / precision.sum(axis=1, keepdims=True)
 
 
-def final_regression(sample: Sample, nuisance: Nuisance) -> Regression:
+def final_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Regression:
     """Equations 9 and 12, with the arm code centred when there is a pilot estimate."""
-    regression = initial_regression(sample, nuisance)
+    regression = initial_regression(sample, outcome, nuisance)
     if nuisance.variance is None:
         return regression
     weights = 1 / (outcome_factor(sample.n_arms) ** 2 * sample.observed(nuisance.variance))
@@ -78,15 +70,18 @@ class _Steps:
     folds: Callable[[], Folds]
     advance: Callable[[], object]
 
+    def initial(self, nuisance: Nuisance) -> Regression:
+        return initial_regression(self.sample, self.settings.outcome, nuisance)
+
     def with_main_effect(self, nuisance: Nuisance, auto: Sequence[str]) -> Nuisance:
         """Learn it, under the variance weights if there are any yet."""
         sample, source = self.sample, self.sample.main_effect
         if source.candidates:
             weights = None if nuisance.variance is None else 1 / sample.observed(nuisance.variance)
-            by_arm, board = main_effect.learn_outcome(
+            by_arm, scores = main_effect.learn_outcome(
                 sample, self.folds(), source.candidates, weights, auto
             )
-            nuisance = replace(nuisance, main_effect=by_arm.mean(axis=1), main_effect_board=board)
+            nuisance = replace(nuisance, main_effect=by_arm.mean(axis=1), main_effect_scores=scores)
         self.advance()
         return nuisance
 
@@ -96,8 +91,7 @@ class _Steps:
         sample, choices = self.sample, self.settings.variance
         if sample.variance.candidates:
             coefficients, spent = estimate
-            regression = initial_regression(sample, nuisance)
-            residuals = regression.response - regression.fitted(coefficients)
+            residuals = self.initial(nuisance).residuals(coefficients)
             squares = (residuals / outcome_factor(sample.n_arms)) ** 2
             level = None
             if choices.calibrated:
@@ -105,10 +99,10 @@ class _Steps:
                 # Only for our own learners: a user's learner gets just the user's columns.
                 if all(isinstance(one, str) for one in sample.variance.candidates):
                     level = nuisance.main_effect
-            by_arm, board = variance.learn_variance(
+            by_arm, scores = variance.learn_variance(
                 sample, self.folds(), squares, choices, auto, level
             )
-            nuisance = replace(nuisance, variance=by_arm, variance_board=board)
+            nuisance = replace(nuisance, variance=by_arm, variance_scores=scores)
         self.advance()
         return nuisance
 
@@ -117,25 +111,30 @@ class _Steps:
         nuisance = self.with_main_effect(nuisance, main_effect.AUTO)
         if not self.sample.variance.candidates:
             return replace(nuisance, variance=self.sample.variance.known)
-        initial = self.solve(initial_regression(self.sample, nuisance))
+        initial = self.solve(self.initial(nuisance))
         return self.with_variance(nuisance, initial, variance.PUBLISHED)
 
     def efficient(self, nuisance: Nuisance) -> Nuisance:
         """Two passes: the first finds the weights under which the second fits the main effect."""
         nuisance = replace(nuisance, variance=self.sample.variance.known)
         nuisance = self.with_main_effect(nuisance, main_effect.PILOT)
-        initial = self.solve(initial_regression(self.sample, nuisance))
+        initial = self.solve(self.initial(nuisance))
         nuisance = self.with_variance(nuisance, initial, variance.PILOT)
-        first = self.solve(final_regression(self.sample, replace(nuisance, pilot=initial[0])))
+        first = self.solve(
+            final_regression(
+                self.sample, self.settings.outcome, replace(nuisance, pilot=initial[0])
+            )
+        )
         nuisance = self.with_main_effect(nuisance, main_effect.AUTO)
         return replace(self.with_variance(nuisance, first, variance.AUTO), pilot=first[0])
 
 
-def learn_nuisance(sample: Sample, settings: Settings, solve: Solver) -> Nuisance:
+def learn_nuisance(
+    sample: Sample, settings: Settings, folds: Callable[[], Folds], solve: Solver
+) -> Nuisance:
     from sklearn.exceptions import ConvergenceWarning
 
     two_passes = settings.scheme == "efficient" and not sample.variance.absent
-    folds = cache(lambda: settings.folds(sample))
     with (
         single_threaded(),
         warnings.catch_warnings(),

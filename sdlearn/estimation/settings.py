@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from sdlearn.data.sample import Sample
 from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.model_options import ModelOptions
 from sdlearn.nuisance.folds import Folds, make_folds
 from sdlearn.nuisance.variance import VarianceChoices
 from sdlearn.options import (
     Scheme,
-    VarianceSettings,
     check_count,
     check_flag,
     check_option,
     is_integer,
 )
+from sdlearn.outcomes.numeric import Outcome
 
 _DEFAULT_FOLDS = 5
 _DEFAULTS = {
@@ -38,6 +39,7 @@ class Settings:
     cv: Any
     seed: int
     n_jobs: int | None
+    outcome: Outcome = field(default_factory=Outcome)
 
     def folds(self, sample: Sample) -> Folds:
         return make_folds(sample, self.cv, self.seed, self.n_jobs)
@@ -49,27 +51,33 @@ class Settings:
         return replace(self, cv=int(max(2, min(wanted, sample.arm_sizes.min(), clusters))))
 
 
-def make_settings(
-    scheme: Any, variance: VarianceSettings, maximize: Any, cv: Any, random_state: Any, n_jobs: Any
-) -> Settings:
-    check_option("scheme", scheme, Scheme)
-    check_flag("maximize", maximize)
+def make_settings(options: ModelOptions) -> Settings:
+    check_option("scheme", options.scheme, Scheme)
+    check_flag("maximize", options.maximize)
+    n_jobs = options.n_jobs
+    if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
+        raise InputError(f"n_jobs must be None, a number of threads or -1, not {n_jobs!r}.")
+    finer = {
+        name: getattr(options.variance_settings, name) for name in ("sees_arm", "loss", "floor")
+    }
+    chosen = {name: value for name, value in finer.items() if value is not None}
+    return Settings(
+        options.scheme,
+        replace(_DEFAULTS[options.scheme], **chosen),
+        bool(options.maximize),
+        _read_cv(options.cv),
+        as_seed(options.random_state),
+        n_jobs,
+    )
+
+
+def _read_cv(cv: Any) -> Any:
     if isinstance(cv, type):
         raise InputTypeError(f"cv was given the class {cv.__name__}. Pass an instance of it.")
     if isinstance(cv, str) or not hasattr(cv, "split"):
         check_count("cv", cv, 2)
-        cv = int(cv)
-    if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
-        raise InputError(f"n_jobs must be None, a number of threads or -1, not {n_jobs!r}.")
-    chosen = {
-        name: getattr(variance, name)
-        for name in ("sees_arm", "loss", "floor")
-        if getattr(variance, name) is not None
-    }
-    choices = replace(_DEFAULTS[scheme], **chosen)
-    return Settings(
-        scheme, choices, bool(maximize), copy.deepcopy(cv), as_seed(random_state), n_jobs
-    )
+        return int(cv)
+    return copy.deepcopy(cv)
 
 
 def as_seed(random_state: Any) -> int:

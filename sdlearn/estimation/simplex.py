@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from statsmodels.regression.linear_model import WLS
 
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array
@@ -52,30 +52,41 @@ class Regression:
         if not (np.isfinite(self.weights).all() and np.isfinite(self.response).all()):
             raise InputError("The weights or the outcome overflow. Rescale the outcome.")
 
+    @property
+    def n_coefficients(self) -> int:
+        return self.exog.shape[1] * self.codes.shape[1]
+
     def design(self) -> Array:
         return row_kron(self.exog, self.codes)
 
     def whitened(self, rows: Any = slice(None)) -> tuple[Array, Array]:
         root = np.sqrt(self.weights[rows])
-        return row_kron(self.exog[rows], self.codes[rows] * root[:, None]), self.response[
-            rows
-        ] * root
+        design = row_kron(self.exog[rows], self.codes[rows] * root[:, None])
+        return design, self.response[rows] * root
 
     def fitted(self, coefficients: Array) -> Array:
         return effect(self.exog, self.codes, coefficients)
 
-    def solve(self) -> Array:
-        """A quick solution for the intermediate steps, which never holds the whole design."""
-        width = self.exog.shape[1] * self.codes.shape[1]
-        gram, moments = np.zeros((width, width)), np.zeros(width)
+    def residuals(self, coefficients: Array) -> Array:
+        return self.response - self.fitted(coefficients)
+
+    def whitened_residuals(self, coefficients: Array) -> Array:
+        return self.residuals(coefficients) * np.sqrt(self.weights)
+
+    def blocks(self) -> Iterator[tuple[slice, Array, Array]]:
+        """The whitened design and response, some rows at a time."""
         for start in range(0, len(self.response), _CHUNK_ROWS):
-            design, response = self.whitened(slice(start, start + _CHUNK_ROWS))
+            rows = slice(start, start + _CHUNK_ROWS)
+            yield rows, *self.whitened(rows)
+
+    def solve(self) -> Array:
+        """A quick solution for the intermediate steps."""
+        width = self.n_coefficients
+        gram, moments = np.zeros((width, width)), np.zeros(width)
+        for _, design, response in self.blocks():
             gram += design.T @ design
             moments += response @ design
         return np.linalg.lstsq(gram, moments, rcond=1e-14)[0]
-
-    def model(self) -> WLS:
-        return WLS(self.response, self.design(), weights=self.weights, hasconst=False)
 
 
 def effect(exog: Array, codes: Array, coefficients: Array) -> Array:

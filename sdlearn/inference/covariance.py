@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sdlearn.exceptions import InputError
+from sdlearn.data.new_data import read_groups
+from sdlearn.data.reading import Data
+from sdlearn.estimation.least_squares import LeastSquares
+from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array, CovType, check_flag, check_option
 
@@ -24,14 +28,6 @@ class CovarianceChoice:
     @property
     def n_clusters(self) -> int | None:
         return None if self.groups is None else int(self.groups.max()) + 1
-
-    def statsmodels_arguments(self) -> dict[str, Any]:
-        if self.kind == "asymptotic":
-            return {"cov_type": "fixed scale", "use_t": self.use_t}
-        extra = {}
-        if self.kind == "cluster":
-            extra = {"groups": self.groups, "use_correction": self.use_correction}
-        return {"cov_type": self.kind, "use_t": self.use_t, **extra}
 
 
 def choose_covariance(
@@ -60,35 +56,74 @@ def choose_covariance(
     )
 
 
-def leverage(fitted: Any) -> Array:
-    return np.einsum("ij,ji->i", fitted.model.wexog, fitted.model.pinv_wexog)
+def read_covariance(data: Data, cov_type: Any, cov_kwds: Any, use_t: Any) -> CovarianceChoice:
+    if not isinstance(cov_kwds, Mapping | None):
+        raise InputTypeError("cov_kwds must be a dict, such as {'groups': data['site']}.")
+    options = dict(cov_kwds or {})
+    for key in options:
+        check_option("A key of cov_kwds", key, ("groups", "use_correction"))
+    correction = options.get("use_correction", True)
+    check_flag("use_correction", correction)
+    given = options.get("groups")
+    choice = choose_covariance(
+        cov_type,
+        use_t,
+        data.sample.groups if given is None else read_groups(data, given),
+        has_variance_model=not data.sample.variance.absent,
+        use_correction=bool(correction),
+    )
+    if options and choice.kind != "cluster":
+        raise InputError(f"cov_kwds applies only to cov_type='cluster', not to {cov_type!r}.")
+    return choice
 
 
-def estimate_from(fitted: Any, choice: CovarianceChoice, *, inverse_variance: bool) -> Estimate:
-    """`fitted` is a statsmodels WLS fit, whose weights may or may not be inverse variances."""
-    n, width = fitted.model.wexog.shape
-    if choice.kind == "asymptotic" and inverse_variance:
-        covariance = fitted.normalized_cov_params
-    elif choice.kind == "asymptotic":
-        # Weights 1/π say nothing of the variance, which is then taken as constant.
-        influence = fitted.model.pinv_wexog * np.sqrt(fitted.model.weights)
-        covariance = fitted.resid @ fitted.resid / (n - width) * (influence @ influence.T)
-    else:
-        if choice.kind in ("HC2", "HC3") and leverage(fitted).max() > 1 - 1e-10:
+def model_covariance(fitted: LeastSquares, *, inverse_variance: bool) -> Array:
+    """U₀⁻¹/n. Weights 1/π say nothing of the variance, which is then taken as constant."""
+    if inverse_variance:
+        return fitted.bread
+    residuals = fitted.regression.residuals(fitted.coefficients)
+    variance = residuals @ residuals / (len(residuals) - len(fitted.bread))
+    return variance * fitted.sandwich(np.sqrt(fitted.regression.weights))
+
+
+def one_row_decides(fitted: LeastSquares) -> bool:
+    return bool(fitted.leverage.max() > 1 - 1e-10)
+
+
+def _sandwich(fitted: LeastSquares, choice: CovarianceChoice) -> Array:
+    errors, n, width = fitted.residuals, len(fitted.residuals), len(fitted.bread)
+    if choice.kind in ("HC2", "HC3"):
+        if one_row_decides(fitted):
             raise InputError(
                 f"{choice.kind} is undefined: one row alone decides a coefficient. Merge rare "
                 "levels, or look for an outlying covariate or weight."
             )
-        covariance = fitted.get_robustcov_results(**choice.statsmodels_arguments()).cov_params()
-    df = n - width if choice.n_clusters is None else choice.n_clusters - 1
-    return Estimate(
-        np.asarray(fitted.params),
-        np.asarray(covariance),
-        choice.kind,
-        df,
-        choice.use_t,
-        choice.n_clusters,
-    )
+        errors = errors / (1 - fitted.leverage) ** (0.5 if choice.kind == "HC2" else 1)
+    factor = n / (n - width) if choice.kind == "HC1" else 1.0
+    if choice.n_clusters is not None and choice.use_correction:
+        factor = choice.n_clusters / (choice.n_clusters - 1) * (n - 1) / (n - width)
+    return factor * fitted.sandwich(errors, choice.groups)
+
+
+def estimate_from(
+    fitted: LeastSquares, choice: CovarianceChoice, *, inverse_variance: bool = False
+) -> Estimate:
+    if choice.kind == "asymptotic":
+        covariance = model_covariance(fitted, inverse_variance=inverse_variance)
+    else:
+        covariance = _sandwich(fitted, choice)
+    clusters = choice.n_clusters
+    df = len(fitted.regression.response) - len(covariance) if clusters is None else clusters - 1
+    return Estimate(fitted.coefficients, covariance, choice.kind, df, choice.use_t, clusters)
+
+
+def robust_estimate(
+    coefficients: Array, covariance: Array, groups: Array | None, df: float
+) -> Estimate:
+    if groups is None:
+        return Estimate(coefficients, covariance, "sandwich", df)
+    clusters = int(groups.max()) + 1
+    return Estimate(coefficients, covariance, "cluster", clusters - 1, True, clusters)
 
 
 def robust_choice(groups: Array | None) -> CovarianceChoice:

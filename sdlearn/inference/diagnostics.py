@@ -6,12 +6,11 @@ import numpy as np
 from scipy import stats
 
 from sdlearn.data.sample import Sample, standardise
-from sdlearn.estimation import schemes
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import BiasWarning, PropensityWarning, SDLearnWarning
-from sdlearn.inference.covariance import cluster_sums, leverage
+from sdlearn.inference.covariance import cluster_sums
 from sdlearn.inference.estimate import Estimate
-from sdlearn.nuisance.propensity import CLIP
+from sdlearn.nuisance.propensity import CLIP, Propensity
 from sdlearn.options import Array
 
 Concern = tuple[str, type[SDLearnWarning]]
@@ -40,12 +39,12 @@ def _arm_is_predictable(sample: Sample, columns: Array, propensity: Array) -> bo
     return bool(2 * stats.norm.sf(z.max()) * tests < _CLEAR_EVIDENCE)
 
 
-def assignment_concerns(sample: Sample, nuisance: schemes.Nuisance) -> list[Concern]:
-    propensity, board = nuisance.propensity.by_arm, nuisance.propensity.board
+def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]:
+    propensity, scores = assignment.by_arm, assignment.scores
     messages = []
-    if board is not None and board.n_floored:
+    if scores is not None and scores.n_floored:
         messages.append(
-            f"Estimated propensities were clipped at {CLIP} in {board.n_floored} row(s). The "
+            f"Estimated propensities were clipped at {CLIP} in {scores.n_floored} row(s). The "
             "arms overlap poorly there: see plot_overlap()."
         )
     if sample.propensity.known is not None:
@@ -74,9 +73,7 @@ def assignment_concerns(sample: Sample, nuisance: schemes.Nuisance) -> list[Conc
 
 
 def _spread_differs_by_arm(fit: Fit) -> bool:
-    regression = fit.regression
-    residuals = regression.response - regression.fitted(fit.coefficients)
-    sizes = standardise((abs(residuals) * np.sqrt(regression.weights))[:, None])
+    sizes = standardise(abs(fit.regression.whitened_residuals(fit.coefficients))[:, None])
     return _arm_is_predictable(fit.sample, sizes, fit.nuisance.propensity.by_arm)
 
 
@@ -116,17 +113,17 @@ def bias_concerns(fit: Fit) -> list[Concern]:
 
 
 def concerns(fit: Fit) -> list[Concern]:
-    return assignment_concerns(fit.sample, fit.nuisance) + bias_concerns(fit)
+    return assignment_concerns(fit.sample, fit.nuisance.propensity) + bias_concerns(fit)
 
 
 def _sandwich_disagrees(fit: Fit, estimate: Estimate, functionals: Array) -> bool:
     """Whether any coefficient's HC2 variance is further from the model's than chance allows."""
     fitted = fit.least_squares
-    squares = fitted.wresid**2 / np.maximum(1 - leverage(fitted), 1e-10)
+    squares = fitted.residuals**2 / np.maximum(1 - fitted.leverage, 1e-10)
     relative_variance = squares.var() / squares.mean() ** 2
     threshold = stats.norm.isf(_ADVICE_LEVEL / 2 / len(functionals))
     for functional, se in zip(functionals, estimate.standard_errors(functionals), strict=True):
-        shares = (functional @ fitted.model.pinv_wexog) ** 2
+        shares = fitted.influence(functional) ** 2
         ratio = shares @ squares / se**2
         spread = np.sqrt(relative_variance * (shares @ shares)) / shares.sum()
         # The cube root of a scaled chi-squared variable is close to normal.

@@ -10,10 +10,16 @@ import scipy.linalg
 
 from sdlearn.data.sample import recode
 from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty, Standardised
 from sdlearn.estimation.simplex import Regression, vertices
 from sdlearn.exceptions import InputError
-from sdlearn.inference.covariance import covariance_of_sums, estimate_from, robust_choice
+from sdlearn.inference.covariance import (
+    covariance_of_sums,
+    estimate_from,
+    robust_choice,
+    robust_estimate,
+)
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.truncated import Polyhedron
 from sdlearn.nuisance.folds import deal
@@ -27,36 +33,27 @@ _ROWS_PER_COLUMN_FOR_EXACT = 3
 class AfterSelection:
     """`reported` marks the coefficients that are estimated, and `rows` the rows used for it."""
 
-    method: str
     estimate: Estimate
     reported: Array
     rows: Array
 
 
-def _penalised_parts(fit: Fit) -> tuple[Penalty, PenalisedSolution]:
+def _penalty_and_solution(fit: Fit) -> tuple[Penalty, PenalisedSolution]:
     assert fit.penalty is not None and fit.solution is not None
     return fit.penalty, fit.solution
 
 
-def selected_coefficients(fit: Fit) -> Array:
+def selected_coefficients(penalty: Penalty, solution: PenalisedSolution, width: int) -> Array:
     """Those that the penalty kept, and those that it never touched."""
-    penalty, solution = _penalised_parts(fit)
-    free = np.isin(np.arange(len(fit.sample.names)), penalty.free)
-    return (solution.coefficients != 0) | np.repeat(free, fit.width)
+    column = np.arange(len(solution.coefficients)) // width
+    return (solution.coefficients != 0) | np.isin(column, penalty.free)
 
 
-def selected_columns(fit: Fit) -> Array:
+def selected_columns(penalty: Penalty, solution: PenalisedSolution, width: int) -> Array:
     """The rule's columns that have any such coefficient."""
-    return np.asarray(selected_coefficients(fit).reshape(-1, fit.width).any(axis=1))
-
-
-def _robust_estimate(
-    coefficients: Array, covariance: Array, groups: Array | None, df: float
-) -> Estimate:
-    if groups is None:
-        return Estimate(coefficients, covariance, "sandwich", df)
-    clusters = int(groups.max()) + 1
-    return Estimate(coefficients, covariance, "cluster", clusters - 1, True, clusters)
+    return np.asarray(
+        selected_coefficients(penalty, solution, width).reshape(-1, width).any(axis=1)
+    )
 
 
 def _is_well_posed(design: Array) -> bool:
@@ -75,13 +72,13 @@ def debiased(fit: Fit) -> AfterSelection:
     picks. The usual, shrunken nodewise residual is shorter, but leaves the true signals biased
     by about one standard error at trial sizes.
     """
-    (penalty, solution), sample = _penalised_parts(fit), fit.sample
+    (penalty, solution), sample = _penalty_and_solution(fit), fit.sample
     everything = np.ones(len(solution.coefficients), dtype=bool), np.arange(sample.n)
     design, response = fit.regression.whitened()
     if _is_well_posed(design):
         choice = robust_choice(sample.groups)
-        estimate = estimate_from(fit.least_squares, choice, inverse_variance=False)
-        return AfterSelection("debiased", estimate, *everything)
+        estimate = estimate_from(fit.least_squares, choice)
+        return AfterSelection(estimate, *everything)
     if penalty.l1_weight == 0:
         raise InputError(
             "With so many terms, 'debiased' needs a sparse fit, and ridge is not one. Set L1_wt "
@@ -97,28 +94,28 @@ def debiased(fit: Fit) -> AfterSelection:
         for j, neighbours in enumerate(_nodewise_supports(rotated)):
             others = always | neighbours
             others[j] = False
-            name = sample.names[j // fit.width]
+            name = sample.names[j // fit.terms.width]
             step[j], influence[:, j] = _correction(
                 rotated[:, j], rotated[:, others], residuals, name
             )
-    estimate = _robust_estimate(
+    estimate = robust_estimate(
         solution.coefficients + rotation @ step,
         covariance_of_sums(influence @ rotation.T, sample.groups),
         sample.groups,
         sample.n - int(always.sum()),
     )
-    return AfterSelection("debiased", estimate, *everything)
+    return AfterSelection(estimate, *everything)
 
 
 def _leading_columns(fit: Fit) -> Array:
     """The unpenalised terms, and the largest selected ones up to a quarter of the rows."""
-    penalty, solution = _penalised_parts(fit)
-    sizes = np.linalg.norm(solution.coefficients.reshape(-1, fit.width), axis=1)
+    penalty, solution = _penalty_and_solution(fit)
+    sizes = np.linalg.norm(solution.coefficients.reshape(-1, fit.terms.width), axis=1)
     leading = np.zeros(len(sizes), dtype=bool)
-    leading[np.argsort(-sizes)[: fit.sample.n // (4 * fit.width)]] = True
+    leading[np.argsort(-sizes)[: fit.sample.n // (4 * fit.terms.width)]] = True
     leading &= sizes > 0
     leading[list(penalty.free)] = True
-    return np.repeat(leading, fit.width)
+    return np.repeat(leading, fit.terms.width)
 
 
 def _correction(column: Array, others: Array, residuals: Array, name: str) -> tuple[float, Array]:
@@ -172,7 +169,7 @@ def _nodewise_supports(design: Array) -> Array:
 
 def selective(fit: Fit) -> AfterSelection:
     """Least squares on the selected columns, given the selected set, its signs and the penalty."""
-    (penalty, solution), sample = _penalised_parts(fit), fit.sample
+    (penalty, solution), sample = _penalty_and_solution(fit), fit.sample
     if penalty.grouped or penalty.l1_weight == 0:
         cause = "a group penalty" if penalty.grouped else "ridge, which selects nothing"
         remedy = "group=False" if penalty.grouped else "L1_wt above 0"
@@ -181,7 +178,7 @@ def selective(fit: Fit) -> AfterSelection:
             f"{cause}. Use method='debiased' or method='split', or refit with {remedy}."
         )
     problem = Standardised.of(fit.regression, penalty, sample.scaling.constant)
-    design, kept = problem.design, selected_coefficients(fit)
+    design, kept = problem.design, selected_coefficients(penalty, solution, fit.terms.width)
     gram, scores = design.T @ design, problem.response @ design
     _check_refittable(design[:, kept], "selective")
     pick = np.eye(len(gram))[kept]
@@ -199,15 +196,15 @@ def selective(fit: Fit) -> AfterSelection:
     refit = pick.T @ np.linalg.solve(gram[np.ix_(kept, kept)], pick) / problem.scale[:, None]
 
     df = sample.n - int(kept.sum())
-    if fit.nuisance.variance is not None and sample.groups is None:
+    if fit.weighted and sample.groups is None:
         noise = gram / fit.regression.weights.mean()
         estimate = Estimate(refit @ scores, refit @ noise @ refit.T, "asymptotic", df)
     else:
         noise = _score_covariance(problem, kept, sample.groups)
-        estimate = _robust_estimate(refit @ scores, refit @ noise @ refit.T, sample.groups, df)
+        estimate = robust_estimate(refit @ scores, refit @ noise @ refit.T, sample.groups, df)
     event = Polyhedron(bounds - constraints @ scores, constraints @ noise @ refit.T)
     estimate = replace(estimate, use_t=False, selection=event)
-    return AfterSelection("selective", estimate, kept, np.arange(sample.n))
+    return AfterSelection(estimate, kept, np.arange(sample.n))
 
 
 def _score_covariance(problem: Standardised, kept: Array, groups: Array | None) -> Array:
@@ -237,7 +234,9 @@ def split(fit: Fit) -> AfterSelection:
         raise InputError("method='split' needs at least 4 rows in every arm.")
     half = deal(sample, 2, np.random.default_rng([fit.settings.seed, 0x5B]))
     rows = np.flatnonzero(half == 1)
-    terms = selected_columns(fit.again(np.flatnonzero(half == 0)))
+    terms = selected_columns(
+        *_penalty_and_solution(fit.refit(np.flatnonzero(half == 0))), fit.terms.width
+    )
     whole = fit.regression
     part = Regression(
         whole.exog[rows][:, terms], whole.codes[rows], whole.response[rows], whole.weights[rows]
@@ -246,15 +245,15 @@ def split(fit: Fit) -> AfterSelection:
     groups = None if sample.groups is None else recode(sample.groups[rows])
     if groups is not None and not groups.any():
         raise InputError("method='split' needs at least 4 clusters.")
-    small = estimate_from(part.model().fit(), robust_choice(groups), inverse_variance=False)
-    kept = np.repeat(terms, fit.width)
+    small = estimate_from(LeastSquares.of(part), robust_choice(groups))
+    kept = np.repeat(terms, fit.terms.width)
     embed = np.eye(len(kept))[:, kept]
     estimate = replace(
         small,
         coefficients=embed @ small.coefficients,
         covariance=embed @ small.covariance @ embed.T,
     )
-    return AfterSelection("split", estimate, kept, rows)
+    return AfterSelection(estimate, kept, rows)
 
 
 METHODS = {"debiased": debiased, "selective": selective, "split": split}

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import stats
 
 from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.schemes import initial_regression
 from sdlearn.estimation.simplex import contrast_vector
 from sdlearn.inference.covariance import (
     covariance_of_sums,
     estimate_from,
-    leverage,
+    one_row_decides,
     robust_choice,
 )
 from sdlearn.options import Array
@@ -30,16 +29,13 @@ class Weighting:
 
 
 def assess_weighting(fit: Fit) -> Weighting:
-    if fit.nuisance.variance is None:
+    if not fit.weighted:
         return Weighting()
-    sample, weighted = fit.sample, fit.least_squares
-    unweighted = initial_regression(sample, fit.nuisance).model().fit()
-    if max(leverage(weighted).max(), leverage(unweighted).max()) > 1 - 1e-10:
+    sample, weighted, unweighted = fit.sample, fit.least_squares, fit.unweighted().least_squares
+    if one_row_decides(weighted) or one_row_decides(unweighted):
         return Weighting()
     choice = robust_choice(sample.groups)
-    before, after = (
-        estimate_from(one, choice, inverse_variance=False) for one in (unweighted, weighted)
-    )
+    before, after = estimate_from(unweighted, choice), estimate_from(weighted, choice)
     # Hausman's idea: both fits estimate the same thing only if the effect is linear in the terms.
     contrasts = [contrast_vector(sample.n_arms, k, 0) for k in range(1, sample.n_arms)]
     functionals = np.kron(np.eye(len(sample.names)), contrasts)
@@ -48,8 +44,8 @@ def assess_weighting(fit: Fit) -> Weighting:
     moved = False
     matters = gaps > after.standard_errors(functionals)
     for functional, gap in zip(functionals[matters], gaps[matters], strict=True):
-        influence = functional @ weighted.model.pinv_wexog * weighted.wresid
-        influence -= functional @ unweighted.model.pinv_wexog * unweighted.wresid
+        influence = weighted.influence(functional) * weighted.residuals
+        influence -= unweighted.influence(functional) * unweighted.residuals
         error = np.sqrt(covariance_of_sums(influence[:, None], sample.groups).item())
         moved |= bool(gap > threshold * error)
     return Weighting(_precision(before.covariance, after.covariance), moved)

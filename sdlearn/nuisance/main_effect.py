@@ -10,7 +10,7 @@ import numpy as np
 from sdlearn.data.sample import Sample
 from sdlearn.nuisance import learners
 from sdlearn.nuisance.folds import Folds
-from sdlearn.nuisance.task import Scoreboard, Task
+from sdlearn.nuisance.task import CandidateScores, Task
 from sdlearn.options import Array
 
 AUTO = (learners.BOOSTED_SPLINE, "spline", "lasso")
@@ -23,7 +23,7 @@ def learn_outcome(
     candidates: Sequence[Any],
     weights: Array | None = None,
     auto: Sequence[str] = AUTO,
-) -> tuple[Array, Scoreboard]:
+) -> tuple[Array, CandidateScores]:
     """Held-out E(R | x, a), n×K, stacked over the candidates.
 
     Every learner sees the arm, so that treatment effects cannot leak into the main effect.
@@ -40,7 +40,7 @@ def learn_outcome(
     results = learners.run_candidates(task, folds, learners.expand(candidates, auto))
     shares = learners.stacking_weights(task, results)
     losses = [task.mean_loss(one.by_arm) * float(scale) ** 2 for one in results]
-    board = Scoreboard(
+    scores = CandidateScores(
         "squared_error",
         tuple(one.name for one in results),
         tuple(one.tuning for one in results),
@@ -48,4 +48,4 @@ def learn_outcome(
         tuple(shares.tolist()),
         results[int(np.argmin(losses))].name,
     )
-    return centre + scale * learners.blend(results, shares)[:, sample.arm_rank], board
+    return centre + scale * learners.blend(results, shares)[:, sample.arm_rank], scores

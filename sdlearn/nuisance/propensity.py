@@ -12,7 +12,7 @@ from sdlearn.data.sample import Design, Sample, standardise
 from sdlearn.exceptions import InputError
 from sdlearn.nuisance import learners
 from sdlearn.nuisance.folds import Fold, Folds
-from sdlearn.nuisance.task import HeldOut, Scoreboard
+from sdlearn.nuisance.task import CandidateScores, HeldOut
 from sdlearn.options import Array
 
 CLIP = 0.01
@@ -24,7 +24,7 @@ _MAX_QUADRATIC_COVARIATES = 30
 @dataclass(frozen=True, eq=False)
 class Propensity:
     by_arm: Array
-    board: Scoreboard | None = None
+    scores: CandidateScores | None = None
 
 
 def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
@@ -42,7 +42,7 @@ def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
     # Raising the small probabilities takes from the others in proportion to their excess.
     excess = np.maximum(by_arm - CLIP, 0)
     by_arm = CLIP + excess * (1 - CLIP * sample.n_arms) / excess.sum(axis=1, keepdims=True)
-    board = Scoreboard(
+    scores = CandidateScores(
         "log_loss",
         tuple(one.name for one in results),
         tuple(one.tuning for one in results),
@@ -51,7 +51,7 @@ def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
         results[best].name,
         n_clipped,
     )
-    return Propensity(by_arm, board)
+    return Propensity(by_arm, scores)
 
 
 def _log_loss(sample: Sample, by_arm: Array) -> float:

@@ -92,7 +92,7 @@ class HeldOut:
 
 
 @dataclass(frozen=True)
-class Scoreboard:
+class CandidateScores:
     """How the candidates for one nuisance function fared, as plain data."""
 
     loss_name: str

@@ -12,7 +12,7 @@ from sdlearn.data.sample import Sample, standardise
 from sdlearn.exceptions import InputError
 from sdlearn.nuisance import learners
 from sdlearn.nuisance.folds import Folds
-from sdlearn.nuisance.task import HeldOut, Scoreboard, Task
+from sdlearn.nuisance.task import CandidateScores, HeldOut, Task
 from sdlearn.options import Array
 
 PUBLISHED = ("lasso", "forest", "xgboost")
@@ -42,7 +42,7 @@ def learn_variance(
     choices: VarianceChoices,
     auto: Sequence[str],
     main_effect: Array | None = None,
-) -> tuple[Array, Scoreboard]:
+) -> tuple[Array, CandidateScores]:
     """Held-out σ²(a, x), n×K. A `main_effect` is one more covariate: spread often follows level."""
     scale = squared_residuals.mean()
     if not scale > 1e-22 * sample.outcome.var():
@@ -77,7 +77,7 @@ def learn_variance(
     by_arm = np.maximum(by_arm, choices.floor)
     if choices.calibrated:
         by_arm = by_arm * np.mean(task.target / task.observed(by_arm))
-    board = Scoreboard(
+    scores = CandidateScores(
         choices.loss,
         tuple(one.name for one in results),
         tuple(one.tuning for one in results),
@@ -86,7 +86,7 @@ def learn_variance(
         results[best].name,
         n_floored,
     )
-    return scale * by_arm[:, sample.arm_rank], board
+    return scale * by_arm[:, sample.arm_rank], scores
 
 
 def _made_positive(result: HeldOut, floor: float) -> HeldOut:

@@ -13,7 +13,7 @@ from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import InputError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.truncated import UNBOUNDED_BEYOND
-from sdlearn.nuisance.task import Scoreboard
+from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import check_option
 from sdlearn.report.tables import Table, number, p_value
 
@@ -38,27 +38,29 @@ MOVED_TARGET = (
 )
 
 
-def _learned(board: Scoreboard) -> str:
-    if len(board.names) == 1:
-        return board.names[0]
-    used = sorted(zip(board.weights, board.names, strict=True), reverse=True)
+def _learned(scores: CandidateScores) -> str:
+    if len(scores.names) == 1:
+        return scores.names[0]
+    used = sorted(zip(scores.weights, scores.names, strict=True), reverse=True)
     blend = [f"{weight:.2f} {name}" for weight, name in used if weight >= 0.005]
     if not blend:
-        return f"constant (none of {len(board.names)} candidates predicts it)"
-    if len(blend) == 1 and used[0][1] == board.selected:
-        return f"{board.selected} (best of {len(board.names)})"
-    return f"{' + '.join(blend)} (alone, {board.selected} is best of {len(board.names)})"
+        return f"constant (none of {len(scores.names)} candidates predicts it)"
+    if len(blend) == 1 and used[0][1] == scores.selected:
+        return f"{scores.selected} (best of {len(scores.names)})"
+    return f"{' + '.join(blend)} (alone, {scores.selected} is best of {len(scores.names)})"
 
 
-def _nuisance(values: Any, board: Scoreboard | None, absent: str) -> str:
-    if board is None:
+def _nuisance(values: Any, scores: CandidateScores | None, absent: str) -> str:
+    if scores is None:
         return absent if values is None else "known"
-    return _learned(board) + (f"; {board.n_floored} row(s) at the floor" if board.n_floored else "")
+    return _learned(scores) + (
+        f"; {scores.n_floored} row(s) at the floor" if scores.n_floored else ""
+    )
 
 
-def assignment(data: Data, board: Scoreboard | None) -> str:
-    if board is not None:
-        return f"estimated propensities, {_learned(board)}"
+def assignment(data: Data, scores: CandidateScores | None) -> str:
+    if scores is not None:
+        return f"estimated propensities, {_learned(scores)}"
     if data.sample.propensity.absent:
         return "randomised (observed arm shares)"
     return "known probabilities"
@@ -90,9 +92,12 @@ def fit_facts(data: Data, fit: Fit) -> list[Fact]:
         arms,
         ("Reference", str(fit.sample.arms[0])),
         rows,
-        ("Assignment", assignment(data, nuisance.propensity.board)),
-        ("Main effect", _nuisance(nuisance.main_effect, nuisance.main_effect_board, "not removed")),
-        ("Variance", _nuisance(nuisance.variance, nuisance.variance_board, "not modelled")),
+        ("Assignment", assignment(data, nuisance.propensity.scores)),
+        (
+            "Main effect",
+            _nuisance(nuisance.main_effect, nuisance.main_effect_scores, "not removed"),
+        ),
+        ("Variance", _nuisance(nuisance.variance, nuisance.variance_scores, "not modelled")),
     ]
     if fit.penalty is not None and fit.solution is not None:
         l1_weight = fit.penalty.l1_weight
@@ -160,13 +165,6 @@ def coefficient_table(
         for label, row in zip(labels, frame.itertuples(), strict=True)
     ]
     return Table(title, header, rows)
-
-
-def effect_note(data: Data) -> str:
-    return (
-        f"The effect on {data.layout.outcome_name} is the sum of each coefficient times its "
-        "term. The intercept is the effect where every term is 0; the others say how it changes."
-    )
 
 
 SIMPLEX_NOTE = (

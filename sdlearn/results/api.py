@@ -1,9 +1,10 @@
 """The classes of results, for documentation and type hints. Users do not build them."""
 
+from sdlearn.results.bands import PredictionResults
 from sdlearn.results.contrast import ContrastResults
-from sdlearn.results.parts import NuisanceModel, PredictionResults
+from sdlearn.results.nuisance import NuisanceModel
 from sdlearn.results.penalised import PostSelectionResults, RegularizedResults
-from sdlearn.results.plain import SDLearningResults
+from sdlearn.results.unpenalised import SDLearningResults
 from sdlearn.results.validation import ValidationResults
 from sdlearn.results.value import ComparisonResults, ValueResults
 

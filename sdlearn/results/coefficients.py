@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property, wraps
 from typing import Any
@@ -13,17 +14,18 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from statsmodels.stats import contrast as tests
 
 from sdlearn.data.constraints import read_constraints
-from sdlearn.data.reading import Data
+from sdlearn.data.reading import Layout
 from sdlearn.exceptions import InputError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 from sdlearn.results.saving import SaveableResults
-from sdlearn.results.withheld import withheld
+from sdlearn.results.unsupported import unsupported
 
 
-def model_with_names(data: Data, names: Sequence[str]) -> Model:
+def model_with_names(layout: Layout, names: Sequence[str], *, labelled: bool = True) -> Model:
     """A stand-in model, from which statsmodels and the table packages read the labels."""
-    model = Model(pd.Series(data.sample.outcome, name=data.layout.outcome_name))
+    outcome = pd.Series([np.nan], name=layout.outcome_name)
+    model = Model(outcome if labelled else outcome.to_numpy())
     model.data.xnames = list(names)
     return model
 
@@ -32,12 +34,12 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
     """Coefficients that are `functionals` of an estimate, one per row, each in some term."""
 
     # statsmodels has these, but they would be meaningless or wrong here.
-    llf = withheld("llf", "There is no likelihood.")
-    remove_data = withheld("remove_data", "The data are needed to predict and to refit.")
-    t_test_pairwise = withheld("t_test_pairwise", "Use t_test, or summary_frame(pairwise=True).")
-    load = withheld("load", "Use sdlearn.load(path).")
-    resid = withheld("resid", "The last regression's are wls.resid.")
-    fittedvalues = withheld("fittedvalues", "predict() gives each patient's effect.")
+    llf = unsupported("llf", "There is no likelihood.")
+    remove_data = unsupported("remove_data", "Use save(path, remove_data=True).")
+    t_test_pairwise = unsupported("t_test_pairwise", "Use t_test, or summary_frame(pairwise=True).")
+    load = unsupported("load", "Use sdlearn.load(path).")
+    resid = unsupported("resid", "The last regression's are wls.resid.")
+    fittedvalues = unsupported("fittedvalues", "predict() gives each patient's effect.")
 
     def __init__(
         self, model: Model, estimate: Estimate, functionals: Array, terms: Sequence[str], nobs: int
@@ -47,7 +49,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
             functionals @ estimate.coefficients,
             functionals @ estimate.covariance @ functionals.T,
         )
-        self._estimate, self._functionals, self._terms = estimate, functionals, list(terms)
+        self._estimate, self._functionals, self._term_of_row = estimate, functionals, list(terms)
         self.use_t = estimate.use_t
         self.cov_type = estimate.cov_type
         self.nobs = float(nobs)
@@ -183,8 +185,8 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         statsmodels.stats.contrast.WaldTestResults
         """
         rows = {}
-        for term in dict.fromkeys(self._terms):
-            functionals = self._functionals[[one == term for one in self._terms]]
+        for term in dict.fromkeys(self._term_of_row):
+            functionals = self._functionals[[one == term for one in self._term_of_row]]
             if len(functionals) > 1 or not skip_single:
                 test = self._joint_test(functionals, np.zeros(len(functionals)))
                 rows[term] = (test.statistic, float(test.pvalue), len(functionals), self.df_resid)
@@ -201,11 +203,17 @@ class ResultsWrapper(LikelihoodResultsWrapper):  # type: ignore[misc]
     load = CoefficientResults.load
 
     @wraps(SaveableResults.save)
-    def save(self, path: Any) -> None:
-        self._results.save(path)
+    def save(self, path: Any, remove_data: bool = False) -> None:
+        self._results.save(path, remove_data)
 
     def __reduce__(self) -> Any:
         return self._results.__reduce__()
+
+    def __copy__(self) -> ResultsWrapper:
+        return type(self)(copy.copy(self._results))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> ResultsWrapper:
+        return type(self)(copy.deepcopy(self._results, memo))
 
     def __repr__(self) -> str:
         return repr(self._results)

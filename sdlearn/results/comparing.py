@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from sdlearn.data.new_data import read_labels
-from sdlearn.data.reading import Data
 from sdlearn.data.rows import as_frame, is_frame
+from sdlearn.evaluation import held_out
+from sdlearn.evaluation.value import estimate_values
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, ValueMethod, check_option
-from sdlearn.results import judging
+from sdlearn.report.overview import Caption
 from sdlearn.results.rule import Rule
 from sdlearn.results.value import ComparisonResults
 
@@ -64,7 +63,7 @@ def compare(
             "compare needs at least one fitted result, to know the outcome and the arms. Any "
             "fit will do, such as sdf.dlearning('y ~ 1', data, treatment='arm').fit()."
         )
-    first = fitted[0]._hearing(data)
+    first = fitted[0]._held_out(data)
     choices = {}
     for name, rule in given.items():
         if rule is fitted[0]:
@@ -75,29 +74,15 @@ def compare(
             if isinstance(rule, str) and rule not in first.data.sample.arms and is_frame(data):
                 rule = as_frame(data).get(rule, rule)
             choices[name] = read_labels(first.data, rule, f"The rule {name!r}")
-    return ComparisonResults(first.values(choices, method))
+    return ComparisonResults(estimate_values(first, choices, method), Caption.of_held_out(first))
 
 
-def _choice_beside(first: judging.Hearing, rule: Rule, name: str, data: Any) -> Array:
+def _choice_beside(first: held_out.HeldOutPredictions, rule: Rule, name: str, data: Any) -> Array:
     """Another fit's held-out choices, on the first's folds and in its order of arms."""
-    if rule._fit.settings.maximize != first.judge.settings.maximize:
+    if rule._analysis.maximize != first.scoring.settings.maximize:
         raise InputError(f"The rule {name!r} differs from the first in maximize.")
     if data is None:
-        order = _arm_order(first.data, rule._data, name)
-        hearing = judging.cross_validate(rule._data, rule._fit, first.judge, rule._coefficients_of)
-    else:
-        hearing = rule._hearing(data)
-        order = _arm_order(first.data, hearing.data, name)
-    return order[(hearing.effects * (1 if rule._fit.settings.maximize else -1)).argmax(axis=1)]
-
-
-def _arm_order(first: Data, other: Data, name: str) -> Array:
-    one, two = first.sample, other.sample
-    if set(one.arms) == set(two.arms) and np.array_equal(one.outcome, two.outcome):
-        order = np.array([one.arms.index(arm) for arm in two.arms])
-        if np.array_equal(one.arm, order[two.arm]):
-            return order
-    raise InputError(
-        f"The rule {name!r} ({two.n} rows) does not have the same rows, outcome and arms as the "
-        f"first ({one.n} rows). If values are missing, drop those rows from the data beforehand."
-    )
+        order = held_out.arm_order(first.data, rule._data, name)
+        return order[held_out.cross_validate(rule._data, first.scoring, rule._relearn).choice]
+    other = rule._held_out(data)
+    return held_out.arm_order(first.data, other.data, name)[other.choice]

@@ -4,19 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from sdlearn.data.new_data import read_covariates
-from sdlearn.report import wording
 from sdlearn.report.tables import Report, Table
+from sdlearn.results.bands import PredictionResults
 from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper, model_with_names
-from sdlearn.results.parts import PredictionResults
-from sdlearn.results.saving import SaveableResults, from_state, state_of
-
-if TYPE_CHECKING:
-    from sdlearn.results.inferential import InferentialResults
+from sdlearn.results.intervals import Intervals
+from sdlearn.results.saving import SaveableResults
 
 
 class ContrastResults(SaveableResults, CoefficientResults):
@@ -32,21 +28,21 @@ class ContrastResults(SaveableResults, CoefficientResults):
 
     _kind = "contrast"
 
-    def __init__(self, parent: InferentialResults, first: int, second: int) -> None:
-        sample = parent._fit.sample
-        columns, functionals = parent._rows_of_contrast(first, second)
-        model = model_with_names(parent._data, [sample.names[column] for column in columns])
-        terms = [sample.terms[column] for column in columns]
-        super().__init__(model, parent._estimate, functionals, terms, int(parent.nobs))
-        self._parent, self._positions = parent, (first, second)
-        self.arm, self.versus = parent.arms[first], parent.arms[second]
+    def __init__(self, intervals: Intervals, first: int, second: int) -> None:
+        self._intervals, self._positions = intervals, (first, second)
+        self._analysis, terms = intervals.analysis, intervals.analysis.terms
+        self.arm, self.versus = terms.arms[first], terms.arms[second]
+        columns, functionals = terms.contrast_functionals(first, second, intervals.reported)
+        model = model_with_names(self._analysis.layout, [terms.names[k] for k in columns])
+        term_of_row = [terms.terms[k] for k in columns]
+        super().__init__(model, intervals.estimate, functionals, term_of_row, intervals.n_rows)
 
     def _state(self) -> dict[str, Any]:
-        return {"parent": state_of(self._parent), "arms": self._positions}
+        return self._intervals.state() | {"pair": self._positions}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return ResultsWrapper(cls(from_state(state["parent"])._results, *state["arms"]))
+        return ResultsWrapper(cls(Intervals.from_state(state), *state["pair"]))
 
     def __repr__(self) -> str:
         return f"<ContrastResults: {self.arm} vs {self.versus}; see summary()>"
@@ -63,8 +59,8 @@ class ContrastResults(SaveableResults, CoefficientResults):
         -------
         Series
         """
-        rows = read_covariates(self._parent._data, data)
-        functionals = self._parent._effect_functionals(rows.exog, *self._positions)
+        rows = self._analysis.covariates(data)
+        functionals = self._analysis.terms.effect_functionals(rows.exog, *self._positions)
         effects = rows.spread((functionals @ self._estimate.coefficients)[:, None])
         return pd.Series(effects[:, 0], rows.index, name=self.arm)
 
@@ -80,8 +76,8 @@ class ContrastResults(SaveableResults, CoefficientResults):
         -------
         PredictionResults
         """
-        rows = read_covariates(self._parent._data, data)
-        functionals = partial(self._parent._effect_functionals, rows.exog, *self._positions)
+        rows = self._analysis.covariates(data)
+        functionals = partial(self._analysis.terms.effect_functionals, rows.exog, *self._positions)
         return PredictionResults(self._estimate, rows, {self.arm: functionals})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -96,7 +92,7 @@ class ContrastResults(SaveableResults, CoefficientResults):
         -------
         DataFrame
         """
-        return self._parent._contrast_frame(*self._positions, alpha)
+        return self._intervals.frame(*self._positions, alpha)
 
     def summary(
         self,
@@ -118,10 +114,16 @@ class ContrastResults(SaveableResults, CoefficientResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        parent = self._parent
-        facts = [fact for fact in parent._facts() if fact[0] != "Reference"]
+        intervals = self._intervals
+        facts = [fact for fact in intervals.facts() if fact[0] != "Reference"]
         tables = [
-            Table(title or parent._title, None, facts),
-            parent._contrast_block(*self._positions, alpha, xname),
+            Table(title or intervals.title, None, facts),
+            intervals.block(*self._positions, alpha, xname),
         ]
-        return Report(tables, [wording.effect_note(parent._data), *parent._cautions()])
+        return Report(
+            tables,
+            [
+                self._analysis.outcome.coefficient_note(self._analysis.layout.outcome_name),
+                *intervals.cautions(),
+            ],
+        )

@@ -12,54 +12,37 @@ import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.stats import contrast as tests
 
-from sdlearn.data.new_data import read_covariates, sweep_covariate
-from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.simplex import contrast_vector
+from sdlearn.data.new_data import sweep_covariate
 from sdlearn.exceptions import InputError
-from sdlearn.inference.diagnostics import covariance_advice
-from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Adjustment, Array, Basis, check_flag, check_option
 from sdlearn.report import plots, wording
 from sdlearn.report.tables import Report, Table
+from sdlearn.results.bands import PredictionResults
 from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper
 from sdlearn.results.contrast import ContrastResults
-from sdlearn.results.parts import PredictionResults
-from sdlearn.results.rule import Rule, axis_names
+from sdlearn.results.intervals import Intervals
+from sdlearn.results.rule import LinearRule
 
 
-class InferentialResults(Rule, CoefficientResults):
-    """`reported` marks the coefficients of B* that are estimated; the others are held at zero."""
+class InferentialResults(LinearRule, CoefficientResults):
+    """A linear rule whose coefficients have a covariance."""
 
-    _title: str
+    def __init__(self, intervals: Intervals, model: Model) -> None:
+        estimate, reported = intervals.estimate, intervals.reported
+        LinearRule.__init__(self, intervals.analysis, estimate.coefficients)
+        terms = np.repeat(self._terms.terms, self._terms.width)[reported].tolist()
+        functionals = self._terms.to_original[reported]
+        CoefficientResults.__init__(self, model, estimate, functionals, terms, intervals.n_rows)
+        self._intervals, self._reported = intervals, reported
 
-    def __init__(
-        self, owner: Any, fit: Fit, model: Model, estimate: Estimate, reported: Array, nobs: int
-    ) -> None:
-        Rule.__init__(self, owner, fit, estimate.coefficients)
-        terms = np.repeat(fit.sample.terms, fit.width)[reported].tolist()
-        CoefficientResults.__init__(self, model, estimate, fit.to_original[reported], terms, nobs)
-        self._reported = reported
+    def _state(self) -> dict[str, Any]:
+        return self._intervals.state()
 
-    def _rows_of_contrast(self, first: int, second: int) -> tuple[Array, Array]:
-        """The columns of the rule that one contrast estimates, and their functionals."""
-        sample = self._fit.sample
-        vector = contrast_vector(sample.n_arms, first, second)
-        present = (self._reported.reshape(len(sample.names), -1) & (abs(vector) > 1e-12)).any(
-            axis=1
-        )
-        return np.flatnonzero(present), np.kron(sample.scaling.to_original[present], vector)
-
-    def _contrast_table(self, first: int, second: int, alpha: float) -> pd.DataFrame:
-        columns, functionals = self._rows_of_contrast(first, second)
-        names = [self._fit.sample.names[column] for column in columns]
-        return self._estimate.table(functionals, alpha).set_axis(names)
-
-    def _against_reference(self) -> Array:
-        return np.vstack([self._rows_of_contrast(k, 0)[1] for k in range(1, len(self.arms))])
-
-    def _effect_functionals(self, exog: Array, first: int, second: int) -> Array:
-        sample = self._fit.sample
-        return np.kron(sample.scaling.apply(exog), contrast_vector(sample.n_arms, first, second))
+    def _overall_facts(self) -> list[wording.Fact]:
+        facts, gain = self._heterogeneity_fact(), self._intervals.review.precision
+        if gain is not None:
+            facts.append(("Precision", f"{gain:.2f} times that of the unweighted fit"))
+        return facts
 
     def contrast(self, arm: Any, versus: Any = None) -> ContrastResults:
         """One arm against another, term by term, on the outcome's scale.
@@ -76,19 +59,7 @@ class InferentialResults(Rule, CoefficientResults):
         ContrastResults
             Fit for ``summary_col``, Stargazer and maketables.
         """
-        return ResultsWrapper(ContrastResults(self, *self._pair(arm, versus)))
-
-    def _modifier_functionals(self) -> Array:
-        sample = self._fit.sample
-        if sample.scaling.constant is not None:
-            column = np.repeat(np.arange(len(sample.names)), self._fit.width)
-            return np.eye(len(column))[self._reported & (column != sample.scaling.constant)]
-        # With no intercept column, the effect is constant if it is orthogonal to all variation.
-        values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(sample.standard_exog, rowvar=False)))
-        functionals = np.kron(vectors[:, values > 1e-10].T, np.eye(self._fit.width))
-        if not self._reported.all():
-            return np.eye(len(self._reported))[self._reported]
-        return functionals
+        return ResultsWrapper(ContrastResults(self._intervals, *self._pair(arm, versus)))
 
     def test_heterogeneity(self) -> tests.ContrastResults:
         """Test whether any term but the intercept changes the effect of any arm.
@@ -98,7 +69,7 @@ class InferentialResults(Rule, CoefficientResults):
         statsmodels.stats.contrast.ContrastResults
             With ``statistic`` and ``pvalue``.
         """
-        functionals = self._modifier_functionals()
+        functionals = self._terms.modifier_functionals(self._reported)
         if not len(functionals):
             raise InputError(
                 "The rule has only an intercept, so there is no heterogeneity to test."
@@ -119,30 +90,6 @@ class InferentialResults(Rule, CoefficientResults):
             name = f"chi2({test.df_denom})" if test.distribution == "chi2" else "largest |z|"
         verdict = wording.p_clause(float(test.pvalue))
         return [("Heterogeneity", f"{name} = {float(test.statistic):.2f}, {verdict}")]
-
-    def _facts(self) -> list[wording.Fact]:
-        weighted = self._fit.nuisance.variance is not None
-        covariance = wording.covariance_name(self._estimate, inverse_variance=weighted)
-        return [*wording.fit_facts(self._data, self._fit), ("Covariance", covariance)]
-
-    def _overall_facts(self) -> list[wording.Fact]:
-        return self._heterogeneity_fact()
-
-    def _cautions(self) -> list[str]:
-        advice = covariance_advice(self._fit, self._estimate, self._against_reference())
-        return [*advice, *(message for message, _ in self._concerns)]
-
-    def _contrast_block(self, first: int, second: int, alpha: float, xname: Any) -> Table:
-        table = self._contrast_table(first, second, alpha)
-        title = f"Effect of {self._pair_name(first, second)}"
-        labels = wording.relabelled(table.index, self._fit.sample.names, xname)
-        return wording.coefficient_table(title, labels, table, alpha, self.use_t)
-
-    def _contrast_frame(self, first: int, second: int, alpha: float) -> pd.DataFrame:
-        table = self._contrast_table(first, second, alpha).rename_axis("term").reset_index()
-        table.insert(0, "versus", [self.arms[second]] * len(table))
-        table.insert(0, "arm", [self.arms[first]] * len(table))
-        return table
 
     def summary(
         self,
@@ -172,19 +119,21 @@ class InferentialResults(Rule, CoefficientResults):
         """
         check_option("basis", basis, Basis)
         if basis == "arms" or len(self.arms) == 2:
-            blocks = [self._contrast_block(k, 0, alpha, xname) for k in range(1, len(self.arms))]
-            note = wording.effect_note(self._data)
+            blocks = [self._intervals.block(k, 0, alpha, xname) for k in range(1, len(self.arms))]
+            note = self._analysis.outcome.coefficient_note(self._analysis.layout.outcome_name)
         else:
-            table, names = self._estimate.table(self._functionals, alpha), self._fit.sample.names
-            axes = axis_names(len(self.arms))
+            table, names = self._estimate.table(self._functionals, alpha), self._terms.names
+            axes = self._terms.axis_names
             labels = [
                 f"{one}:{axis}" for one in wording.relabelled(names, names, xname) for axis in axes
             ]
             shown = compress(labels, self._reported)
             blocks = [wording.coefficient_table("B*", shown, table, alpha, self.use_t)]
             note = wording.SIMPLEX_NOTE
-        facts = Table(title or self._title, None, self._facts() + self._overall_facts())
-        return Report([facts, *blocks], [note, *self._cautions()])
+        facts = Table(
+            title or self._intervals.title, None, self._intervals.facts() + self._overall_facts()
+        )
+        return Report([facts, *blocks], [note, *self._intervals.cautions()])
 
     def summary_frame(
         self, pairwise: bool = False, adjust: Adjustment | None = None, alpha: float = 0.05
@@ -210,7 +159,7 @@ class InferentialResults(Rule, CoefficientResults):
 
         check_flag("pairwise", pairwise)
         frames = [
-            self._contrast_frame(first, second, alpha)
+            self._intervals.frame(first, second, alpha)
             for second, first in combinations(range(len(self.arms)), 2)
             if pairwise or second == 0
         ]
@@ -232,9 +181,9 @@ class InferentialResults(Rule, CoefficientResults):
         -------
         PredictionResults
         """
-        rows = read_covariates(self._data, data)
+        rows = self._analysis.covariates(data)
         functionals = {
-            arm: partial(self._effect_functionals, rows.exog, k, 0)
+            arm: partial(self._terms.effect_functionals, rows.exog, k, 0)
             for k, arm in enumerate(self.arms)
             if k
         }
@@ -275,12 +224,12 @@ class InferentialResults(Rule, CoefficientResults):
         """
         sample, series = self._fit.sample, {}
         for first, second in self._pairs(arm, versus):
-            columns, functionals = self._rows_of_contrast(first, second)
+            columns, functionals = self._terms.contrast_functionals(first, second, self._reported)
             labels = [sample.names[column] for column in columns]
             for row, column in enumerate(columns if standardize else []):
                 if column == sample.scaling.constant:
                     mean = sample.exog.mean(axis=0, keepdims=True)
-                    functionals[row] = self._effect_functionals(mean, first, second)[0]
+                    functionals[row] = self._terms.effect_functionals(mean, first, second)[0]
                     labels[row] = "Average patient"
                 elif len(np.unique(sample.exog[:, column])) > 2:
                     functionals[row] *= sample.exog[:, column].std()
@@ -319,7 +268,7 @@ class InferentialResults(Rule, CoefficientResults):
         sweep = sweep_covariate(self._data, covariate)
         series = {
             self._pair_name(*pair): self._estimate.table(
-                self._effect_functionals(sweep.exog, *pair), alpha
+                self._terms.effect_functionals(sweep.exog, *pair), alpha
             )
             for pair in self._pairs(arm, versus)
         }

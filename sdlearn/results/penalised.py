@@ -2,37 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats import contrast as tests
 
-from sdlearn.data.sample import Sample
 from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.penalty import Penalty
-from sdlearn.estimation.simplex import contrast_vector
+from sdlearn.estimation.penalty import PenalisedSolution, Penalty
+from sdlearn.estimation.terms import Terms
 from sdlearn.exceptions import InputError
 from sdlearn.inference import selection
 from sdlearn.options import (
     Array,
     Basis,
-    PenaltyRule,
     SelectionMethod,
-    check_flag,
-    check_fraction,
     check_option,
-    is_number,
-    listing,
-    suggestion,
 )
 from sdlearn.report import plots, wording
 from sdlearn.report.tables import Report, Table, number
+from sdlearn.results.analysis import Analysis
 from sdlearn.results.coefficients import ResultsWrapper, model_with_names
 from sdlearn.results.inferential import InferentialResults
-from sdlearn.results.rule import Rule, axis_names, coefficient_names, restored_fit
-from sdlearn.results.withheld import withheld
+from sdlearn.results.intervals import Intervals
+from sdlearn.results.rule import LinearRule
+from sdlearn.results.unsupported import unsupported
 
 _ROWS_PER_CONSTRAINT_FOR_WALD = 10
 _NO_INFERENCE = (
@@ -41,38 +35,7 @@ _NO_INFERENCE = (
 )
 
 
-def read_penalty(
-    sample: Sample, alpha: Any, l1_weight: Any, group: Any, unpenalized: Sequence[str] | str
-) -> Penalty:
-    if isinstance(alpha, str):
-        check_option("alpha", alpha, PenaltyRule)
-    elif not is_number(alpha) or not 0 <= alpha < np.inf:
-        raise InputError(f"alpha must be 'cv', '1se' or one number of at least 0, not {alpha!r}.")
-    check_fraction("L1_wt", l1_weight, closed=True)
-    if group is not None:
-        check_flag("group", group)
-    free = set() if sample.scaling.constant is None else {sample.scaling.constant}
-    for name in [unpenalized] if isinstance(unpenalized, str) else unpenalized or ():
-        columns = [
-            k for k, pair in enumerate(zip(sample.names, sample.terms, strict=True)) if name in pair
-        ]
-        if not columns:
-            raise InputError(
-                f"unpenalized names {name!r}, which is not a term of the rule. The terms are "
-                f"{listing(dict.fromkeys(sample.terms))}.{suggestion(name, sample.terms)}"
-            )
-        free.update(columns)
-    if len(free) >= sample.arm_sizes.min():
-        raise InputError(
-            f"An arm is too small: {sample.arm_sizes.min()} row(s) for {len(free)} unpenalised "
-            "coefficient(s) per arm."
-        )
-    grouped = sample.n_arms > 2 and (group is None or bool(group))
-    alpha = alpha if isinstance(alpha, str) else float(alpha)
-    return Penalty(alpha, float(l1_weight), grouped, tuple(sorted(free)))
-
-
-class RegularizedResults(Rule):
+class RegularizedResults(LinearRule):
     """What `SDLearning.fit_regularized` returns: a rule, without p-values.
 
     Attributes
@@ -83,49 +46,52 @@ class RegularizedResults(Rule):
         The penalty used in the last regression.
     nobs : float
         The rows used.
-    model : SDLearning
-        The model.
     """
 
     _kind = "penalised"
 
-    bse = withheld("bse", _NO_INFERENCE)
-    pvalues = withheld("pvalues", _NO_INFERENCE)
-    conf_int = withheld("conf_int", _NO_INFERENCE)
-    contrast = withheld("contrast", _NO_INFERENCE)
-    get_prediction = withheld("get_prediction", _NO_INFERENCE)
-    summary_frame = withheld("summary_frame", _NO_INFERENCE)
-    plot_coefficients = withheld("plot_coefficients", _NO_INFERENCE)
-    plot_effect = withheld("plot_effect", _NO_INFERENCE)
+    bse = unsupported("bse", _NO_INFERENCE)
+    pvalues = unsupported("pvalues", _NO_INFERENCE)
+    conf_int = unsupported("conf_int", _NO_INFERENCE)
+    contrast = unsupported("contrast", _NO_INFERENCE)
+    get_prediction = unsupported("get_prediction", _NO_INFERENCE)
+    summary_frame = unsupported("summary_frame", _NO_INFERENCE)
+    plot_coefficients = unsupported("plot_coefficients", _NO_INFERENCE)
+    plot_effect = unsupported("plot_effect", _NO_INFERENCE)
 
-    def __init__(self, model: Any, fit: Fit) -> None:
-        assert fit.solution is not None and fit.penalty is not None
-        super().__init__(model, fit, fit.coefficients)
-        self._solution, self._penalty = fit.solution, fit.penalty
-        self.model, self.alpha, self.nobs = model, fit.solution.alpha, float(fit.sample.n)
-        self.params = model.data.wrap_output(self.B_star.to_numpy(copy=True), "columns")
+    def __init__(self, analysis: Analysis, penalty: Penalty, solution: PenalisedSolution) -> None:
+        super().__init__(analysis, solution.coefficients)
+        self._penalty, self._solution = penalty, solution
+        self._kept = selection.selected_columns(penalty, solution, self._terms.width)
+        self.alpha, self.nobs = solution.alpha, float(analysis.overview.n_rows)
+        self.params = (
+            self.B_star if analysis.layout.labelled_output else self.B_star.to_numpy(copy=True)
+        )
+
+    @property
+    def model(self) -> Any:
+        """The model."""
+        return self._analysis.model
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"penalty": self._penalty, "solution": self._solution}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(*restored_fit(state))
-
-    def _kept(self) -> Array:
-        return selection.selected_columns(self._fit)
+        return cls(Analysis.from_state(state), state["penalty"], state["solution"])
 
     @property
     def selected(self) -> list[str]:
         """The columns that stay in the rule, the unpenalised ones too, but not the intercept."""
-        sample = self._fit.sample
-        return [
-            sample.names[k] for k in np.flatnonzero(self._kept()) if k != sample.scaling.constant
-        ]
+        terms = self._terms
+        return [terms.names[k] for k in np.flatnonzero(self._kept) if k != terms.scaling.constant]
 
     @property
     def path(self) -> pd.DataFrame:
         """B* (columns) at each penalty (rows) of the last regression."""
-        values = self._solution.path @ self._fit.to_original.T
+        values = self._solution.path @ self._terms.to_original.T
         index = pd.Index(self._solution.alphas, name="alpha")
-        return pd.DataFrame(values, index, coefficient_names(self._fit.sample))
+        return pd.DataFrame(values, index, self._terms.coefficient_names)
 
     @property
     def cv_curve(self) -> pd.DataFrame | None:
@@ -148,25 +114,24 @@ class RegularizedResults(Rule):
         statsmodels.iolib.summary.Summary
         """
         check_option("basis", basis, Basis)
-        sample, values = self._fit.sample, self.B
-        header, notes = axis_names(sample.n_arms), [wording.SIMPLEX_NOTE]
-        if basis == "arms" or sample.n_arms == 2:
-            others = range(1, sample.n_arms)
-            values = values @ np.array([contrast_vector(sample.n_arms, k, 0) for k in others]).T
-            header, notes = (
-                [self._pair_name(k, 0) for k in others],
-                [wording.effect_note(self._data)],
-            )
-        count = f"{len(self.selected)} of {sample.n_modifiers} columns"
+        analysis, terms, values = self._analysis, self._terms, self.B.to_numpy()
+        header, note = terms.axis_names, wording.SIMPLEX_NOTE
+        if basis == "arms" or terms.n_arms == 2:
+            values = terms.contrasts(self._coefficients)
+            header = [self._pair_name(k, 0) for k in range(1, terms.n_arms)]
+            note = analysis.outcome.coefficient_note(analysis.layout.outcome_name)
+        candidates = len(terms.names) - (terms.scaling.constant is not None)
+        count = f"{len(self.selected)} of {candidates} columns"
         if not self.selected:
             count += ": the rule gives everyone the same arm"
-        facts = [*wording.fit_facts(self._data, self._fit), ("Selected", count)]
-        rows = [[name, *map(number, row)] for name, *row in values[self._kept()].itertuples()]
+        facts = [*analysis.overview.facts, ("Selected", count)]
+        rows = [[terms.names[k], *map(number, values[k])] for k in np.flatnonzero(self._kept)]
         tables = [
             Table("Penalised Direct Learning Results", None, facts),
             Table("Coefficients", ["", *header], rows),
         ]
-        return Report(tables, [*notes, _NO_INFERENCE, *(text for text, _ in self._concerns)])
+        concerns = [message for message, _ in analysis.overview.concerns]
+        return Report(tables, [note, _NO_INFERENCE, *concerns])
 
     def post_selection(self, method: SelectionMethod = "debiased") -> PostSelectionResults:
         """Intervals and tests that allow for the selection.
@@ -193,7 +158,10 @@ class RegularizedResults(Rule):
         """
         check_option("method", method, SelectionMethod)
         after = selection.METHODS[method](self._fit)
-        return ResultsWrapper(PostSelectionResults(self._owner, self._fit, after))
+        intervals = Intervals(
+            self._analysis, after.estimate, after.reported, len(after.rows), method
+        )
+        return ResultsWrapper(PostSelectionResults(intervals))
 
     def plot_path(self, ax: Any = None) -> Any:
         """Plot the coefficients against the penalty, naming the seven largest.
@@ -207,9 +175,9 @@ class RegularizedResults(Rule):
         -------
         matplotlib Figure
         """
-        sample, solution = self._fit.sample, self._solution
-        shown = np.repeat(np.arange(len(sample.names)) != sample.scaling.constant, self._fit.width)
-        path = pd.DataFrame(solution.path, solution.alphas, coefficient_names(sample)).loc[:, shown]
+        terms, solution = self._terms, self._solution
+        shown = np.repeat(np.arange(len(terms.names)) != terms.scaling.constant, terms.width)
+        path = pd.DataFrame(solution.path, solution.alphas, terms.coefficient_names).loc[:, shown]
         chosen = path.iloc[int(abs(solution.alphas - self.alpha).argmin())].abs()
         # Where few are selected, the rest of the path says which came nearest.
         sizes = pd.DataFrame({"chosen": chosen, "overall": path.abs().sum()})
@@ -250,32 +218,19 @@ class PostSelectionResults(InferentialResults):
     """
 
     _kind = "post_selection"
-    _title = "Post-Selection Results"
 
-    def __init__(self, owner: Any, fit: Fit, after: selection.AfterSelection) -> None:
-        names = np.array(coefficient_names(fit.sample))[after.reported].tolist()
-        model = model_with_names(owner._data, names)
-        super().__init__(owner, fit, model, after.estimate, after.reported, len(after.rows))
-        self._after, self.selection_method = after, after.method
-
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"after": self._after}
+    def __init__(self, intervals: Intervals) -> None:
+        analysis = intervals.analysis
+        names = np.array(analysis.terms.coefficient_names)[intervals.reported].tolist()
+        super().__init__(intervals, model_with_names(analysis.layout, names))
+        self.selection_method = str(intervals.selection_method)
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return ResultsWrapper(cls(*restored_fit(state), state["after"]))
+        return ResultsWrapper(cls(Intervals.from_state(state)))
 
-    def _coefficients_of(self, refit: Fit) -> Array:
-        return selection.METHODS[self.selection_method](refit).estimate.coefficients
-
-    def _facts(self) -> list[wording.Fact]:
-        method = self.selection_method
-        if method == "split":
-            method += f" (estimated on {len(self._after.rows)} rows)"
-        return [*super()._facts(), ("Inference", method)]
-
-    def _cautions(self) -> list[str]:
-        return [wording.VALIDITY[self.selection_method], *super()._cautions()]
+    def _rule_from(self, refit: Fit) -> tuple[Terms, Array]:
+        return refit.terms, selection.METHODS[self.selection_method](refit).estimate.coefficients
 
     def _test_all_zero(self, functionals: Array) -> tests.ContrastResults:
         """With many coefficients a Wald test rejects too often; Bonferroni's does not."""

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from sdlearn.inference.estimate import Estimate
-from sdlearn.inference.validation import GRID, Validation
-from sdlearn.options import Array
+from sdlearn.evaluation.validation import GRID, Validation
 from sdlearn.report import plots, wording
+from sdlearn.report.overview import Caption
 from sdlearn.report.tables import Report, Table, number
 from sdlearn.results.saving import SaveableResults
 
@@ -37,18 +35,10 @@ class ValidationResults(SaveableResults):
 
     _kind = "validation"
 
-    def __init__(self, state: dict[str, Any]) -> None:
-        self._saved = {key: value for key, value in state.items() if key != "kind"}
-        found: Validation = state["validation"]
-        self._alpha: float = state["alpha"]
-        self._use_t = found.n_clusters is not None
-
-        def table(values: Array, covariance: Array, functionals: Array) -> pd.DataFrame:
-            df = (found.n_clusters or np.inf) - 1
-            estimate = Estimate(values, covariance, "sandwich", df, self._use_t)
-            return estimate.table(functionals, self._alpha)
-
-        groups = table(found.observed, found.observed_covariance, np.eye(len(found.sizes)))
+    def __init__(self, found: Validation, caption: Caption, comparison: str, alpha: float) -> None:
+        self._found, self._caption = found, caption
+        self._comparison, self._alpha = comparison, alpha
+        groups = found.groups(alpha)
         means = {
             "n": found.sizes.astype(int),
             "predicted": found.predicted,
@@ -56,26 +46,27 @@ class ValidationResults(SaveableResults):
         }
         self.calibration = pd.DataFrame(means).join(groups[_INTERVAL])
         self.calibration.index = pd.RangeIndex(1, len(groups) + 1, name="group")
-        self._curves = {
-            name: table(found.qini, found.qini_covariance, np.diag(factor))
-            for name, factor in (("Qini", np.ones(len(GRID))), ("TOC", 1 / GRID))
-        }
+        self._curves = {name: found.curve(name, alpha) for name in ("Qini", "TOC")}
         self.qini, self.toc = (
             curve[["coef", *_INTERVAL]]
             .rename(columns={"coef": "estimate"})
             .set_axis(pd.Index(GRID, name="share"))
             for curve in self._curves.values()
         )
-        weights = np.array([np.ones(len(GRID)), 1 / GRID]) / len(GRID)
-        self._areas = table(found.qini, found.qini_covariance, weights).set_axis(["Qini", "TOC"])
+        self._areas = found.areas(alpha)
         self.areas = self._areas.rename(columns={"coef": "area"})
 
     def _state(self) -> dict[str, Any]:
-        return self._saved
+        return {
+            "validation": self._found,
+            "caption": self._caption,
+            "comparison": self._comparison,
+            "alpha": self._alpha,
+        }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(state)
+        return cls(state["validation"], state["caption"], state["comparison"], state["alpha"])
 
     def summary(self) -> Report:
         """The calibration table and the areas.
@@ -101,17 +92,17 @@ class ValidationResults(SaveableResults):
             self._areas.index,
             self._areas,
             self._alpha,
-            self._use_t,
+            self._found.n_clusters is not None,
             "area",
         )
-        title = f"Predicted against observed effects: {self._saved['comparison']}"
+        title = f"Predicted against observed effects: {self._comparison}"
         tables = [
-            Table(title, None, self._saved["facts"]),
+            Table(title, None, self._caption.facts),
             Table("Effect by quantile group of the prediction", header, rows),
             areas,
         ]
         note = "An area above zero says that patients predicted to benefit more do benefit more."
-        return Report(tables, [note, *self._saved["notes"]])
+        return Report(tables, [note, *self._caption.notes])
 
     def plot_calibration(self, ax: Any = None) -> Any:
         """Plot observed against predicted effects by quantile group.
@@ -125,17 +116,17 @@ class ValidationResults(SaveableResults):
         -------
         matplotlib Figure
         """
-        outcome, title = self._saved["outcome"], f"Calibration: {self._saved['comparison']}"
+        outcome, title = self._caption.outcome, f"Calibration: {self._comparison}"
         labels = (f"Predicted effect on {outcome}", "Observed effect (held out)", title)
         return plots.calibration(self.calibration, labels, ax)
 
     def _plot_curve(self, name: str, y: str, ax: Any) -> Any:
         area = self._areas.loc[name]
         title = (
-            f"{name}: {self._saved['comparison']}; area {area.coef:.3g} "
+            f"{name}: {self._comparison}; area {area.coef:.3g} "
             f"({area.ci_lower:.3g} to {area.ci_upper:.3g})"
         )
-        labels = ("Share treated, most promising first", f"{y} ({self._saved['outcome']})", title)
+        labels = ("Share treated, most promising first", f"{y} ({self._caption.outcome})", title)
         return plots.curves(GRID, {name: self._curves[name]}, labels, ax)
 
     def plot_qini(self, ax: Any = None) -> Any:

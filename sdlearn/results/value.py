@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from sdlearn.inference.estimate import Estimate
+from sdlearn.evaluation.value import Values
 from sdlearn.options import Array, listing
 from sdlearn.report import plots, wording
+from sdlearn.report.overview import Caption
 from sdlearn.report.tables import Report, Table, number
 from sdlearn.results.saving import SaveableResults
 
@@ -33,29 +33,21 @@ class ComparisonResults(SaveableResults):
 
     _kind = "comparison"
 
-    def __init__(self, state: dict[str, Any]) -> None:
-        self._saved = {key: value for key, value in state.items() if key != "kind"}
-        self._values: Estimate = state["values"]
-        self._rules: list[str] = state["rules"]
-        self._arms = state["arms"]
-        self._labels = [*self._rules, *(f"all {arm}" for arm in self._arms)]
-        self.method: str = state["method"]
-        self.cross_validated: bool = state["cross_validated"]
-        self._shares = pd.DataFrame(state["shares"], self._rules, list(self._arms))
+    def __init__(self, values: Values, caption: Caption) -> None:
+        self._values, self._caption, self._rules = values, caption, list(values.rules)
+        self.method: str = values.method
+        self.cross_validated: bool = values.cross_validated
         rules = self.summary_frame().iloc[: len(self._rules)]
         self.estimate: Any = rules["value"]
         self.se: Any = rules["std_err"]
-        self.shares: Any = self._shares.copy()
+        self.shares: Any = pd.DataFrame(values.shares, self._rules, list(values.arms), copy=True)
 
     def _state(self) -> dict[str, Any]:
-        return self._saved
+        return {"values": self._values, "caption": self._caption}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(state)
-
-    def _value_table(self, alpha: float) -> pd.DataFrame:
-        return self._values.table(np.eye(len(self._labels)), alpha).set_axis(self._labels)
+        return cls(state["values"], state["caption"])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The value of each rule and of each single arm.
@@ -70,7 +62,7 @@ class ComparisonResults(SaveableResults):
         DataFrame
             ``value``, ``std_err``, ``ci_lower`` and ``ci_upper``.
         """
-        table = self._value_table(alpha).drop(columns=["statistic", "pvalue"])
+        table = self._values.table(alpha).drop(columns=["statistic", "pvalue"])
         return table.rename(columns={"coef": "value"})
 
     def conf_int(self, alpha: float = 0.05) -> Any:
@@ -87,18 +79,6 @@ class ComparisonResults(SaveableResults):
         """
         return self.summary_frame(alpha).iloc[: len(self._rules)][["ci_lower", "ci_upper"]]
 
-    def _difference_table(self, alpha: float) -> pd.DataFrame:
-        count = len(self._labels)
-        pairs = [(i, j) for i in range(len(self._rules)) for j in range(i + 1, count)]
-        table = self._values.table(
-            np.array([np.eye(count)[i] - np.eye(count)[j] for i, j in pairs]), alpha
-        )
-        # A rule that is a single arm differs from that arm by exactly nothing.
-        same = table.std_err <= 1e-6 * np.sqrt(self._values.covariance.diagonal().min())
-        table.loc[same, :] = [0.0, 0.0, np.nan, 1.0, 0.0, 0.0]
-        labels = [(self._labels[i], self._labels[j]) for i, j in pairs]
-        return table.set_axis(pd.MultiIndex.from_tuples(labels, names=["rule", "versus"]))
-
     def differences(self, alpha: float = 0.05) -> pd.DataFrame:
         """Paired differences: each rule minus each later rule and each single arm.
 
@@ -112,12 +92,7 @@ class ComparisonResults(SaveableResults):
         DataFrame
             ``difference``, ``std_err``, ``statistic``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
         """
-        return self._difference_table(alpha).rename(columns={"coef": "difference"})
-
-    def _beaten_arms(self, alpha: float) -> Array:
-        table, n_arms = self._difference_table(alpha), len(self._arms)
-        better = table.ci_lower > 0 if self._saved["maximize"] else table.ci_upper < 0
-        return np.array([better.loc[rule].to_numpy()[-n_arms:] for rule in self._rules])
+        return self._values.differences(alpha).rename(columns={"coef": "difference"})
 
     def beats_every_arm(self, alpha: float = 0.05) -> Any:
         """Whether a rule's interval against every single arm lies on the better side of zero.
@@ -131,13 +106,13 @@ class ComparisonResults(SaveableResults):
         -------
         Series or bool
         """
-        return pd.Series(self._beaten_arms(alpha).all(axis=1), self._rules)
+        return pd.Series((self._values.verdicts(alpha) > 0).all(axis=1), self._rules)
 
     def _verdicts(self, alpha: float) -> list[str]:
         verdicts = []
-        for rule, beaten in zip(self._rules, self._beaten_arms(alpha), strict=True):
+        for rule, beaten in zip(self._rules, (self._values.verdicts(alpha) > 0), strict=True):
             subject = "The rule" if rule == "rule" else f"The rule {rule!r}"
-            rivals = [arm for arm, won in zip(self._arms, beaten, strict=True) if not won]
+            rivals = [arm for arm, won in zip(self._values.arms, beaten, strict=True) if not won]
             verdicts.append(
                 f"{subject} is not shown to be better than giving everyone "
                 f"{'one of ' * (len(rivals) > 1)}{listing(rivals, 50)}."
@@ -159,11 +134,11 @@ class ComparisonResults(SaveableResults):
         statsmodels.iolib.summary.Summary
         """
         facts = [
-            *self._saved["facts"],
+            *self._caption.facts,
             ("Estimator", _METHOD_NAMES[self.method]),
             ("Verdict", " ".join(self._verdicts(alpha))),
         ]
-        values, differences = self.summary_frame(alpha), self._difference_table(alpha)
+        values, differences = self.summary_frame(alpha), self._values.differences(alpha)
         tables = [
             Table("Value: the mean outcome under a rule", None, facts),
             Table(
@@ -176,7 +151,7 @@ class ComparisonResults(SaveableResults):
                 [f"{rule} - {versus}" for rule, versus in differences.index],
                 differences,
                 alpha,
-                self._values.use_t,
+                self._values.estimate.use_t,
                 "diff",
             ),
             Table(
@@ -184,11 +159,11 @@ class ComparisonResults(SaveableResults):
                 ["", *self._rules],
                 [
                     [str(arm), *(f"{x:.3f}" for x in row)]
-                    for arm, *row in self._shares.T.itertuples()
+                    for arm, row in zip(self._values.arms, self._values.shares.T, strict=True)
                 ],
             ),
         ]
-        return Report(tables, self._saved["notes"])
+        return Report(tables, self._caption.notes)
 
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the rules' values beside the single arms'.
@@ -204,10 +179,10 @@ class ComparisonResults(SaveableResults):
         -------
         matplotlib Figure
         """
-        table, count = self._value_table(alpha), len(self._rules)
+        table, count = self._values.table(alpha), len(self._rules)
         series = {"Rule": table.iloc[:count], "Single arm": table.iloc[count:]}
-        better = "larger" if self._saved["maximize"] else "smaller"
-        x = f"Mean {self._saved['outcome']} ({better} is better)"
+        better = "larger" if self._values.maximize else "smaller"
+        x = f"Mean {self._caption.outcome} ({better} is better)"
         where = "cross-validated" if self.cross_validated else "on new data"
         title = f"Value, {where}, with {100 * (1 - alpha):g}% intervals"
         return plots.forest(series, x, title, ax, reference=None)
@@ -229,8 +204,8 @@ class ValueResults(ComparisonResults):
 
     _kind = "value"
 
-    def __init__(self, state: dict[str, Any]) -> None:
-        super().__init__(state)
+    def __init__(self, values: Values, caption: Caption) -> None:
+        super().__init__(values, caption)
         self.estimate, self.se = float(self.estimate.iloc[0]), float(self.se.iloc[0])
         self.shares = self.shares.iloc[0]
 
@@ -261,4 +236,4 @@ class ValueResults(ComparisonResults):
         -------
         bool
         """
-        return bool(self._beaten_arms(alpha).all())
+        return bool((self._values.verdicts(alpha) > 0).all())

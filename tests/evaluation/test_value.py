@@ -2,11 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sdlearn.inference.validation import validate
 
 import sdlearn
 import sdlearn.formula.api as sdf
 from sdlearn.exceptions import BiasWarning
-from sdlearn.inference.validation import validate
 from tests.trials import design, known_model, make_trial, quick_model, wide_formula
 
 TRUE_GAIN = 0.0625  # of the best rule over "b" for everyone: E max(-(0.5 + x1), 0)

@@ -5,12 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.stats import rankdata
 
+from sdlearn.evaluation.held_out import HeldOutPredictions
+from sdlearn.exceptions import InputError
 from sdlearn.inference.covariance import covariance_of_sums
+from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 
 GRID = np.arange(1, 101) / 100
+_CURVES = {"Qini": np.ones(len(GRID)), "TOC": 1 / GRID}  # as multiples of the Qini curve
 _RESAMPLES = 400
 
 
@@ -26,15 +31,32 @@ class Validation:
     qini_covariance: Array
     n_clusters: int | None
 
+    def _table(
+        self, values: Array, covariance: Array, functionals: Array, alpha: float
+    ) -> pd.DataFrame:
+        df, use_t = (self.n_clusters or np.inf) - 1, self.n_clusters is not None
+        return Estimate(values, covariance, "sandwich", df, use_t).table(functionals, alpha)
 
-def quantiles_within(values: Array, parts: Array) -> Array:
-    """Mid-ranks in (0, 1) within each part.
+    def groups(self, alpha: float) -> pd.DataFrame:
+        unit = np.eye(len(self.sizes))
+        return self._table(self.observed, self.observed_covariance, unit, alpha)
+
+    def curve(self, name: str, alpha: float) -> pd.DataFrame:
+        return self._table(self.qini, self.qini_covariance, np.diag(_CURVES[name]), alpha)
+
+    def areas(self, alpha: float) -> pd.DataFrame:
+        weights = np.array(list(_CURVES.values())) / len(GRID)
+        return self._table(self.qini, self.qini_covariance, weights, alpha).set_axis(list(_CURVES))
+
+
+def quantiles_within(values: Array, folds: Array) -> Array:
+    """Mid-ranks in (0, 1) within each fold.
 
     Across folds a high prediction means a low held-out outcome, so folds must not be pooled.
     """
     quantiles = np.empty(len(values))
-    for part in np.unique(parts):
-        rows = parts == part
+    for fold in np.unique(folds):
+        rows = folds == fold
         quantiles[rows] = (rankdata(values[rows]) - 0.5) / rows.sum()
     return quantiles
 
@@ -49,7 +71,7 @@ def _qini(tie: Array, scores: Array, weights: Array) -> Array:
 def validate(
     predicted: Array,
     scores: Array,
-    parts: Array,
+    folds: Array,
     groups: Array | None,
     *,
     n_groups: int,
@@ -59,7 +81,7 @@ def validate(
     """`scores` are doubly robust effects, and `sign` is -1 where a smaller outcome is better."""
     n = len(scores)
     group = np.unique(
-        (quantiles_within(predicted, parts) * n_groups).astype(int), return_inverse=True
+        (quantiles_within(predicted, folds) * n_groups).astype(int), return_inverse=True
     )
     member = np.eye(len(group[0]))[group[1]]
     sizes = member.sum(axis=0)
@@ -67,8 +89,8 @@ def validate(
     influence = member * (scores[:, None] - observed) / sizes
 
     pieces = []
-    for part in np.unique(parts):
-        rows = np.flatnonzero(parts == part)
+    for fold in np.unique(folds):
+        rows = np.flatnonzero(folds == fold)
         pieces.append((rows, np.unique(-sign * predicted[rows], return_inverse=True)[1]))
 
     def curve(weights: Array) -> Array:
@@ -88,4 +110,21 @@ def validate(
         curve(np.ones(n)),
         np.cov(draws, rowvar=False),
         None if groups is None else int(groups.max()) + 1,
+    )
+
+
+def validate_pair(
+    held_out: HeldOutPredictions, first: int, second: int, n_groups: int
+) -> Validation:
+    scoring, effects = held_out.scoring, held_out.effects
+    if scoring.sample.n < 10 * n_groups:
+        raise InputError(f"n_groups={n_groups} is too many for {scoring.sample.n} rows. Lower it.")
+    return validate(
+        effects[:, first] - effects[:, second],
+        scoring.scores[:, first] - scoring.scores[:, second],
+        held_out.fold,
+        scoring.sample.groups,
+        n_groups=n_groups,
+        sign=1.0 if scoring.settings.maximize else -1.0,
+        seed=scoring.settings.seed,
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 
-def withheld(name: str, advice: str) -> property:
+def unsupported(name: str, advice: str) -> property:
     """An attribute that ``hasattr`` denies, and whose error says what to use instead."""
 
     def absent(self: object) -> None:

@@ -1,4 +1,4 @@
-"""Small results that a fit hands out: predictions, and the record of a nuisance model."""
+"""Predicted effects with their intervals."""
 
 from __future__ import annotations
 
@@ -10,33 +10,7 @@ import pandas as pd
 
 from sdlearn.data.new_data import NewRows
 from sdlearn.inference.estimate import Estimate
-from sdlearn.nuisance.task import Scoreboard
 from sdlearn.options import Array
-
-
-class NuisanceModel:
-    """How the candidates for a variance, main effect or propensity fared.
-
-    Attributes
-    ----------
-    selected : str
-        The candidate with the least held-out loss.
-    cv_table : DataFrame
-        By candidate: its held-out loss, its weight in the blend, and its tuning.
-    n_floored : int
-        Rows whose variance was raised to the floor, or whose propensity was clipped.
-    """
-
-    def __init__(self, board: Scoreboard) -> None:
-        self.selected = board.selected
-        self.n_floored = board.n_floored
-        self.cv_table = pd.DataFrame(
-            {board.loss_name: board.losses, "weight": board.weights, "tuning": board.tunings},
-            pd.Index(board.names, name="learner"),
-        )
-
-    def __repr__(self) -> str:
-        return f"Selected: {self.selected}\n{self.cv_table}"
 
 
 class PredictionResults:

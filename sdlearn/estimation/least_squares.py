@@ -1,0 +1,57 @@
+"""The closed-form fit of a regression, which never holds the whole design of a large one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from statsmodels.regression.linear_model import WLS
+
+from sdlearn.estimation.simplex import Regression
+from sdlearn.options import Array
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """`bread` is (ZᵀWZ)⁻¹. Residuals and leverages are those of the whitened rows."""
+
+    regression: Regression
+    coefficients: Array
+    bread: Array
+
+    @classmethod
+    def of(cls, regression: Regression) -> LeastSquares:
+        rows = np.empty((0, regression.n_coefficients + 1))
+        for _, design, response in regression.blocks():
+            # The triangular factor of the rows so far has their solution and their bread.
+            earlier = np.linalg.qr(rows, mode="r") if len(rows) else rows
+            rows = np.vstack([earlier, np.column_stack([design, response])])
+        fitted = WLS(rows[:, -1], rows[:, :-1], hasconst=False).fit()
+        return cls(regression, fitted.params, fitted.normalized_cov_params)
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.regression.whitened_residuals(self.coefficients)
+
+    @cached_property
+    def leverage(self) -> Array:
+        blocks = self.regression.blocks()
+        return np.concatenate([np.einsum("ij,ij->i", z @ self.bread, z) for _, z, _ in blocks])
+
+    def influence(self, functional: Array) -> Array:
+        """What one unit of each whitened response adds to a function of the coefficients."""
+        direction = self.bread @ functional
+        return np.concatenate([z @ direction for _, z, _ in self.regression.blocks()])
+
+    def sandwich(self, errors: Array, groups: Array | None = None) -> Array:
+        """The covariance if the whitened rows, or whole clusters, err independently by so much."""
+        meat = np.zeros_like(self.bread)
+        sums = np.zeros((0 if groups is None else groups.max() + 1, len(meat)))
+        for rows, design, _ in self.regression.blocks():
+            scores = design * errors[rows, None]
+            if groups is None:
+                meat += scores.T @ scores
+            else:
+                np.add.at(sums, groups[rows], scores)
+        return self.bread @ (meat + sums.T @ sums) @ self.bread

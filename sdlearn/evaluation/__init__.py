@@ -1,0 +1,1 @@
+"""Judging arms and rules: doubly robust scores, effects, value, calibration and Qini."""

@@ -1,0 +1,118 @@
+"""A rule's predictions on rows that it has not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data.new_data import read_trial
+from sdlearn.data.reading import Data
+from sdlearn.estimation.settings import Settings
+from sdlearn.estimation.terms import Terms, best_arms
+from sdlearn.evaluation.scores import Scoring
+from sdlearn.exceptions import BiasWarning, InputError
+from sdlearn.inference.diagnostics import Concern, assignment_concerns
+from sdlearn.options import Array, listing
+from sdlearn.runtime import progress
+
+# From row numbers to the rule that is learned on them.
+Relearner = Callable[[Array], tuple[Terms, Array]]
+
+_SEEN_BEFORE = (
+    "Of these rows, {count} were used to fit the rule, so it will look better than it is. Pass "
+    "no data to cross-validate."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOutPredictions:
+    """Every arm's predicted effect, n×K. `fold` tells apart the rules that made them."""
+
+    data: Data
+    scoring: Scoring
+    effects: Array
+    fold: Array
+    cross_validated: bool
+    n_seen: int = 0
+
+    @property
+    def choice(self) -> Array:
+        return best_arms(self.effects, self.scoring.settings.maximize)
+
+    @cached_property
+    def concerns(self) -> list[Concern]:
+        found = assignment_concerns(self.data.sample, self.scoring.propensity)
+        if self.n_seen:
+            found.append((_SEEN_BEFORE.format(count=self.n_seen), BiasWarning))
+        return found
+
+
+def cross_validate(data: Data, scoring: Scoring, relearn: Relearner) -> HeldOutPredictions:
+    sample, folds = data.sample, scoring.folds.each
+    effects, number = np.empty((sample.n, sample.n_arms)), np.empty(sample.n, dtype=int)
+    with progress("Cross-validating", len(folds)) as advance:
+        for k, fold in enumerate(folds):
+            terms, coefficients = relearn(fold.train)
+            effects[fold.test] = terms.arm_effects(coefficients, sample.exog[fold.test])
+            number[fold.test] = k
+            advance()
+    return HeldOutPredictions(data, scoring, effects, number, cross_validated=True)
+
+
+def on_new_data(
+    trained: Data, settings: Settings, terms: Terms, coefficients: Array, given: Any
+) -> HeldOutPredictions:
+    """`given` is a frame, a tuple of arrays, or the data of a model built on the new rows."""
+    data = _matching(trained, given) if isinstance(given, Data) else read_trial(trained, given)
+    sample = data.sample
+    scoring = Scoring(sample, settings.for_rows(sample))
+    effects, fold = terms.arm_effects(coefficients, sample.exog), np.zeros(sample.n, int)
+    return HeldOutPredictions(data, scoring, effects, fold, False, _n_seen(trained, data))
+
+
+def _matching(trained: Data, built: Data) -> Data:
+    old, new = trained.sample, built.sample
+    if old.arms != new.arms or old.names != new.names:
+        raise InputError(
+            f"The model on the new data must have the arms {listing(old.arms)} and the terms "
+            f"{listing(old.names)}, in that order."
+        )
+    rule, new_rule = trained.layout.rule, built.layout.rule
+    if rule is None or new_rule is None:
+        return built
+    # Its own centres and knots are not those under which the coefficients were fitted.
+    return replace(built, sample=replace(new, exog=rule.new_matrix(new_rule.columns, new.n)))
+
+
+def _n_seen(trained: Data, new: Data) -> int:
+    """Rows of the new data that are training rows, unless discrete data would coincide anyway."""
+
+    def fingerprints(data: Data) -> Array:
+        sample = data.sample
+        table = pd.DataFrame(np.column_stack([sample.outcome, sample.arm, sample.exog]))
+        return pd.util.hash_pandas_object(table, index=False).to_numpy()
+
+    old, fresh = fingerprints(trained), fingerprints(new)
+    if np.array_equal(old, fresh):
+        return len(fresh)
+    count = int(np.isin(fresh, old).sum())
+    by_chance = len(fresh) * 2 * (1 - len(np.unique(old)) / len(old))
+    return count if count > 2 * by_chance + 0.05 * len(fresh) else 0
+
+
+def arm_order(first: Data, other: Data, name: str) -> Array:
+    """Where the other rule's arms stand among the first's, if both have the same rows."""
+    one, two = first.sample, other.sample
+    if set(one.arms) == set(two.arms) and np.array_equal(one.outcome, two.outcome):
+        order = np.array([one.arms.index(arm) for arm in two.arms])
+        if np.array_equal(one.arm, order[two.arm]):
+            return order
+    raise InputError(
+        f"The rule {name!r} ({two.n} rows) does not have the same rows, outcome and arms as the "
+        f"first ({one.n} rows). If values are missing, drop those rows from the data beforehand."
+    )

@@ -1,0 +1,37 @@
+"""The last regression in the units of the data: its information, and statsmodels' own results."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import WLS
+
+from sdlearn.estimation.fit import Fit
+from sdlearn.inference.covariance import CovarianceChoice, model_covariance
+from sdlearn.options import Array
+
+
+def information(fit: Fit) -> Array:
+    """U₀ of Theorems 2 and 3."""
+    covariance = model_covariance(fit.least_squares, inverse_variance=fit.weighted)
+    to_standard = np.linalg.inv(fit.terms.to_original)
+    return to_standard.T @ np.linalg.solve(covariance, to_standard) / fit.sample.n
+
+
+def statsmodels_results(fit: Fit, index: pd.Index, name: str, choice: CovarianceChoice) -> Any:
+    regression = replace(fit.regression, exog=fit.sample.exog)
+    model = WLS(
+        pd.Series(regression.response, index, name=name, copy=True),
+        pd.DataFrame(regression.design(), index, fit.terms.coefficient_names),
+        weights=regression.weights.copy(),
+        hasconst=False,
+    )
+    cov_type, options = choice.kind, {}
+    if choice.kind == "asymptotic":
+        cov_type = "fixed scale" if fit.weighted else "nonrobust"
+    elif choice.groups is not None:
+        options = {"groups": choice.groups, "use_correction": choice.use_correction}
+    return model.fit(method="qr", cov_type=cov_type, cov_kwds=options, use_t=choice.use_t)

@@ -1,0 +1,58 @@
+"""The keyword arguments of a model, declared once for its presets and their formulas."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from sdlearn.exceptions import InputTypeError
+from sdlearn.options import Missing, Scheme, VarianceSettings, check_option, listing, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class ModelOptions:
+    """As the user gave them. `SDLearning` says what each means."""
+
+    propensity: Any = None
+    controls: Any = None
+    main_effect: Any = "auto"
+    variance: Any = "auto"
+    scheme: Scheme = "efficient"
+    reference: Any = None
+    maximize: bool = True
+    groups: Any = None
+    missing: Missing = "raise"
+    cv: Any = 5
+    random_state: Any = 0
+    n_jobs: int | None = None
+
+    @classmethod
+    def parameters(cls, fixed: Mapping[str, Any]) -> list[inspect.Parameter]:
+        """Those that a preset leaves to the user."""
+        keyword = inspect.Parameter.KEYWORD_ONLY
+        free = [one for one in fields(cls) if one.name not in fixed]
+        return [
+            inspect.Parameter(one.name, keyword, default=one.default, annotation=one.type)
+            for one in free
+        ]
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any], fixed: Mapping[str, Any], owner: str) -> ModelOptions:
+        allowed = [one.name for one in cls.parameters(fixed)]
+        for name in given.keys() - set(allowed):
+            raise InputTypeError(
+                f"{owner} has no argument {name!r}. It takes {listing(allowed, 30)}."
+                + suggestion(name, allowed)
+            )
+        options = cls(**given, **fixed)
+        check_option("missing", options.missing, Missing)
+        if options.variance is VarianceSettings:
+            raise InputTypeError("variance was given the class VarianceSettings. Pass an instance.")
+        return options
+
+    @property
+    def variance_settings(self) -> VarianceSettings:
+        finer = isinstance(self.variance, VarianceSettings)
+        return self.variance if finer else VarianceSettings(self.variance)

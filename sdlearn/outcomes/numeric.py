@@ -1,0 +1,35 @@
+"""An outcome that is a plain number. Every other kind says how it departs from this one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+from sdlearn.data.sample import Sample
+from sdlearn.nuisance.folds import Folds
+from sdlearn.options import Array
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Effects are differences of means, in the outcome's own units."""
+
+    kind: ClassVar[str] = "numeric"
+
+    def prepared(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
+        """The sample with the response whose mean is compared between arms."""
+        return sample
+
+    def working_response(self, sample: Sample, main_effect: Array | None) -> Array:
+        """What is left for the arms' effects to explain."""
+        return sample.outcome if main_effect is None else sample.outcome - main_effect
+
+    def effect_label(self, name: str) -> str:
+        return f"Effect on {name}"
+
+    def coefficient_note(self, name: str) -> str:
+        return (
+            f"The effect on {name} is the sum of each coefficient times its term. The intercept "
+            "is the effect where every term is 0; the others say how it changes."
+        )

@@ -1,0 +1,62 @@
+"""What summaries say about a fit, as plain data with no patient's row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from sdlearn.data.reading import Data
+from sdlearn.estimation.fit import Fit
+from sdlearn.evaluation.held_out import HeldOutPredictions
+from sdlearn.inference.diagnostics import Concern, concerns
+from sdlearn.nuisance.task import CandidateScores
+from sdlearn.report import wording
+from sdlearn.report.wording import Fact
+
+_CROSS_VALIDATED = (
+    "Each fold is judged by a rule relearned without it. The target is the mean performance of "
+    "those rules, which saw fewer rows than the final one."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """`candidates` has the scores of each nuisance function that was learned."""
+
+    method: str
+    n_rows: int
+    weighted: bool
+    facts: list[Fact]
+    concerns: list[Concern]
+    candidates: dict[str, CandidateScores]
+
+    @classmethod
+    def of(cls, data: Data, fit: Fit) -> Overview:
+        scores = {
+            "propensity": fit.nuisance.propensity.scores,
+            "main_effect": fit.nuisance.main_effect_scores,
+            "variance": fit.nuisance.variance_scores,
+        }
+        learned = {name: one for name, one in scores.items() if one is not None}
+        facts = wording.fit_facts(data, fit)
+        return cls(fit.method, fit.sample.n, fit.weighted, facts, concerns(fit), learned)
+
+
+@dataclass(frozen=True, eq=False)
+class Caption:
+    """The words around a table of estimates: its header, its notes and the outcome's name."""
+
+    facts: list[Fact]
+    notes: list[str]
+    outcome: str
+
+    @classmethod
+    def of_held_out(cls, held_out: HeldOutPredictions) -> Caption:
+        data, scoring = held_out.data, held_out.scoring
+        folds = f"{held_out.fold.max() + 1}-fold cross-validation"
+        facts = [
+            *wording.sample_facts(data, scoring.settings.maximize),
+            ("Judged on", folds if held_out.cross_validated else "new data"),
+            ("Assignment", wording.assignment(data, scoring.propensity.scores)),
+        ]
+        notes = [_CROSS_VALIDATED] * held_out.cross_validated
+        return cls(facts, notes + [text for text, _ in held_out.concerns], data.layout.outcome_name)

@@ -1,0 +1,86 @@
+"""One fit of one model, shared by all the results that come from it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+from sdlearn.data.new_data import NewRows, read_covariates
+from sdlearn.data.reading import Data, Layout
+from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.terms import Terms
+from sdlearn.exceptions import StorageError
+from sdlearn.outcomes.numeric import Outcome
+from sdlearn.report.overview import Overview
+from sdlearn.results.saving import from_state, state_of
+
+
+class Analysis:
+    """Its attributes hold no patient's row. The rows are behind `model`, `data` and `fit`."""
+
+    layout: Layout
+    terms: Terms
+    outcome: Outcome
+    maximize: bool
+    formula_fault: str | None = None
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        self._rows: tuple[Any, Fit] | None = (model, fit)
+        self.layout, self.terms = model._data.layout, fit.terms
+        self.outcome, self.maximize = fit.settings.outcome, fit.settings.maximize
+
+    @property
+    def has_rows(self) -> bool:
+        return self._rows is not None
+
+    def _needed_rows(self) -> tuple[Any, Fit]:
+        if self._rows is None:
+            raise StorageError(
+                "This needs the patients' rows, but these results were saved with "
+                "remove_data=True. They still print their tables, and predict and recommend for "
+                "data that you pass. For anything else, load the full results."
+            )
+        return self._rows
+
+    @property
+    def model(self) -> Any:
+        return self._needed_rows()[0]
+
+    @property
+    def data(self) -> Data:
+        return self.model._data
+
+    @property
+    def fit(self) -> Fit:
+        return self._needed_rows()[1]
+
+    @cached_property
+    def overview(self) -> Overview:
+        return Overview.of(self.data, self.fit)
+
+    def check_formula(self) -> None:
+        if self.formula_fault is not None:
+            raise StorageError(self.formula_fault)
+
+    def covariates(self, data: Any) -> NewRows:
+        """The rule's columns on new rows; on the fitted rows when `data` is None."""
+        if data is not None:
+            self.check_formula()
+        return read_covariates(self.data, data)
+
+    def state(self) -> dict[str, Any]:
+        state = {name: getattr(self, name) for name in _ROW_FREE}
+        if self.has_rows:
+            state |= {"model": state_of(self.model), "fit": self.fit}
+        return state
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Analysis:
+        analysis = cls.__new__(cls)
+        analysis._rows = (from_state(state["model"]), state["fit"]) if "fit" in state else None
+        # What was saved stands in for what this version would compute.
+        vars(analysis).update({name: state[name] for name in _ROW_FREE if name in state})
+        return analysis
+
+
+_ROW_FREE = ("layout", "terms", "outcome", "maximize", "formula_fault", "overview")

@@ -1,0 +1,126 @@
+"""What every fitted rule offers: predictions and recommendations."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data.arms import arm_position
+from sdlearn.data.new_data import NewRows
+from sdlearn.data.reading import Data
+from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.terms import best_arms
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array
+from sdlearn.results.analysis import Analysis
+from sdlearn.results.saving import SaveableResults
+
+
+def rows_frame(rows: NewRows, values: Array, columns: list[Any]) -> pd.Series | pd.DataFrame:
+    """A row for each row given, as a Series if there is one column."""
+    table = pd.DataFrame(rows.spread(values), rows.index, columns)
+    return table.iloc[:, 0] if table.shape[1] == 1 else table
+
+
+class Predictions(SaveableResults):
+    """`coefficients` are in the standard units of the analysis's terms."""
+
+    def __init__(self, analysis: Analysis, coefficients: Array) -> None:
+        self._analysis, self._terms, self._coefficients = analysis, analysis.terms, coefficients
+
+    @property
+    def _fit(self) -> Fit:
+        return self._analysis.fit
+
+    @property
+    def _data(self) -> Data:
+        return self._analysis.data
+
+    def _state(self) -> dict[str, Any]:
+        return self._analysis.state()
+
+    def __repr__(self) -> str:
+        outcome = self._analysis.layout.outcome_name
+        return f"<{type(self).__name__}: {self.method} of {outcome}; see summary()>"
+
+    @property
+    def arms(self) -> list[Any]:
+        """The arms' labels, with the reference first."""
+        return list(self._terms.arms)
+
+    @property
+    def method(self) -> str:
+        """The paper's name for what was fitted."""
+        return self._analysis.overview.method
+
+    def _pair(self, arm: Any, versus: Any) -> tuple[int, int]:
+        arms = self.arms
+        second = 0 if versus is None else arm_position(versus, arms, "versus")
+        if arm is None and len(arms) > 2:
+            raise InputError(f"With {len(arms)} arms, say which one: arm= one of {arms[1:]}.")
+        first = 1 - second if arm is None else arm_position(arm, arms, "arm")
+        if first == second:
+            raise InputError(f"Arm {arm!r} cannot be compared with itself. Set versus to another.")
+        return first, second
+
+    def _pair_name(self, first: int, second: int) -> str:
+        return f"{self.arms[first]} vs {self.arms[second]}"
+
+    def predict(self, data: Any = None) -> pd.Series | pd.DataFrame:
+        """Each patient's effect against the reference arm.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            New patients; by default the fitted rows. Columns are matched by name.
+
+        Returns
+        -------
+        Series or DataFrame
+            One row per row of `data`, missing where a covariate is. A Series for two arms,
+            else a column for each arm but the reference.
+        """
+        rows = self._analysis.covariates(data)
+        return rows_frame(rows, self._terms.effects(self._coefficients, rows.exog), self.arms[1:])
+
+    def decision_function(self, data: Any = None) -> pd.Series | pd.DataFrame:
+        """The paper's f(x) = Bᵀx.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            As in `predict`.
+
+        Returns
+        -------
+        Series or DataFrame
+            For two arms, the effect. For more, a column per axis of the simplex.
+        """
+        rows, terms = self._analysis.covariates(data), self._terms
+        return rows_frame(rows, terms.decision(self._coefficients, rows.exog), terms.axis_names)
+
+    def recommend(self, data: Any = None) -> pd.Series:
+        """Each patient's best arm.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            As in `predict`.
+
+        Returns
+        -------
+        Series
+            The arms' labels, missing where a covariate is.
+        """
+        rows = self._analysis.covariates(data)
+        best = best_arms(
+            self._terms.arm_effects(self._coefficients, rows.exog), self._analysis.maximize
+        )
+        labels = np.full(len(rows.kept), np.nan, dtype=object)
+        labels[rows.kept] = np.array(self.arms, dtype=object)[best]
+        series = pd.Series(
+            labels, rows.index, dtype=object, name=self._analysis.layout.treatment_name
+        )
+        return series.infer_objects() if rows.kept.all() else series

@@ -1,0 +1,130 @@
+"""The results of an unpenalised fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data.sample import Source
+from sdlearn.inference.covariance import (
+    CovarianceChoice,
+    estimate_from,
+    read_covariance,
+    robust_choice,
+)
+from sdlearn.inference.last_regression import information, statsmodels_results
+from sdlearn.options import CovType
+from sdlearn.results.analysis import Analysis
+from sdlearn.results.coefficients import ResultsWrapper, model_with_names
+from sdlearn.results.inferential import InferentialResults
+from sdlearn.results.intervals import Intervals
+
+
+class SDLearningResults(InferentialResults):
+    """What `SDLearning.fit` returns.
+
+    With two arms the coefficients are the other arm minus the reference, by term. With more they
+    are B*, named ``age:u1``, ``age:u2``, ...; `contrast` and `summary` give arm against arm.
+
+    Attributes
+    ----------
+    params : Series or ndarray
+        The coefficients; an array if the model was built from unlabelled arrays.
+    nobs : float
+        The rows used.
+    cov_type : str
+        "asymptotic", "HC0" to "HC3", or "cluster".
+    model : SDLearning
+        The model.
+
+    Examples
+    --------
+    >>> import sdlearn
+    >>> trial = sdlearn.datasets.load_opt()
+    >>> model = sdlearn.SDLearning.from_formula("pd_reduction ~ pd_baseline", trial, "arm")
+    >>> results = model.fit()
+    >>> results.method, results.arms
+    ('SRD-Learning', ['control', 'treatment'])
+    >>> bool(results.test_heterogeneity().pvalue < 0.001)
+    True
+    >>> results.recommend({"pd_baseline": [3.5]}).tolist()
+    ['treatment']
+    """
+
+    _kind = "plain"
+
+    def __init__(self, intervals: Intervals, choice: CovarianceChoice | None) -> None:
+        analysis = intervals.analysis
+        if analysis.has_rows:
+            model = analysis.model
+        else:
+            names, labelled = analysis.terms.coefficient_names, analysis.layout.labelled_output
+            model = model_with_names(analysis.layout, names, labelled=labelled)
+        super().__init__(intervals, model)
+        self._choice = choice
+
+    @classmethod
+    def _of(cls, analysis: Analysis, choice: CovarianceChoice) -> SDLearningResults:
+        fit = analysis.fit
+        estimate = estimate_from(fit.least_squares, choice, inverse_variance=fit.weighted)
+        everything = np.ones(len(estimate.coefficients), dtype=bool)
+        return ResultsWrapper(cls(Intervals(analysis, estimate, everything, fit.sample.n), choice))
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"choice": self._choice}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Any:
+        return ResultsWrapper(cls(Intervals.from_state(state), state.get("choice")))
+
+    @property
+    def U0(self) -> pd.DataFrame:
+        """The estimated U₀ of Theorems 2 and 3: the asymptotic covariance is its inverse over n."""
+        names = self._terms.coefficient_names
+        return pd.DataFrame(information(self._fit), names, names)
+
+    @cached_property
+    def wls(self) -> Any:
+        """The last regression as statsmodels' own results, in the units of the data."""
+        fit, data = self._fit, self._data
+        assert self._choice is not None
+        return statsmodels_results(fit, data.index, data.layout.outcome_name, self._choice)
+
+    @cached_property
+    def initial(self) -> SDLearningResults:
+        """The first step's results: the same main effect, weights 1/π, and a sandwich."""
+        first, given = self._fit.unweighted(), self._data.sample
+        data = replace(self._data, sample=replace(given, variance=Source()))
+        model = type(self._analysis.model)._from_data(data, first.settings)
+        return self._of(Analysis(model, first), robust_choice(given.groups))
+
+    def get_robustcov_results(
+        self,
+        cov_type: CovType = "sandwich",
+        use_t: bool | None = None,
+        *,
+        groups: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> SDLearningResults:
+        """The same fit with another covariance. No nuisance model is refitted.
+
+        Parameters
+        ----------
+        cov_type, use_t, cov_kwds
+            As in `SDLearning.fit`.
+        groups : array, optional
+            Short for ``cov_kwds={"groups": groups}``.
+
+        Returns
+        -------
+        SDLearningResults
+        """
+        if groups is not None:
+            cov_kwds = {**(cov_kwds or {}), "groups": groups}
+        choice = read_covariance(self._data, cov_type, cov_kwds, use_t)
+        return self._of(self._analysis, choice)
