@@ -152,4 +152,10 @@ OTHER = {
     "clusters": Design(cluster_size=10),
 }
 
-DESIGNS = CORE | OTHER
+JOINT = {
+    "checkerboard": Design(variance=lambda x: np.where(x[:, [1]] * x[:, [3]] > 0, 4.0, 0.3)),
+    "saddle": Design(variance=lambda x: np.exp(3.5 * x[:, [1]] * x[:, [3]])),
+    "valley": Design(variance=lambda x: 0.15 + 2 * (x[:, [0]] - x[:, [4]]) ** 2),
+}
+
+DESIGNS = CORE | OTHER | JOINT

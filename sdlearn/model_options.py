@@ -25,6 +25,7 @@ class ModelOptions:
     groups: Any = None
     missing: Missing = "raise"
     cv: Any = 5
+    repeats: int | str = "auto"
     random_state: Any = 0
     n_jobs: int | None = None
 

@@ -1,15 +1,17 @@
-"""Threads and progress bars."""
+"""Threads, progress bars, and other libraries' warnings."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 _QUIET_SECONDS = 2.0
+_said: ContextVar[set[Hashable] | None] = ContextVar("said", default=None)
 _bar_is_open: ContextVar[bool] = ContextVar("bar_is_open", default=False)
 
 
@@ -48,3 +50,41 @@ def progress(title: str, total: int) -> Iterator[Callable[[], object]]:
             yield bar.update
     finally:
         _bar_is_open.reset(token)
+
+
+@contextmanager
+def one_job() -> Iterator[None]:
+    """Within the outermost of these, `first_time_in_this_job` is true once for each key."""
+    said = _said.get()
+    token = _said.set(set() if said is None else said)
+    try:
+        yield
+    finally:
+        _said.reset(token)
+
+
+def first_time_in_this_job(key: Hashable) -> bool:
+    said = _said.get()
+    if said is None:
+        return True
+    is_new = key not in said
+    said.add(key)
+    return is_new
+
+
+@contextmanager
+def ignoring_convergence() -> Iterator[None]:
+    """The far end of a tuning path need not converge: cross-validation judges it as it is.
+
+    ``catch_warnings`` would restore the whole list of filters, which is not safe among threads.
+    """
+    from sklearn.exceptions import ConvergenceWarning
+
+    filters: Any = warnings.filters
+    entry = ("ignore", None, ConvergenceWarning, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        if entry in filters:
+            filters.remove(entry)

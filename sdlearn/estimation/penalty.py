@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +22,7 @@ from sdlearn.options import (
     listing,
     suggestion,
 )
-from sdlearn.runtime import single_threaded
+from sdlearn.runtime import ignoring_convergence, single_threaded
 
 _N_ALPHAS = 40
 _FIRST_STRETCH = 22  # the rest of the path is slow, and is cut off once the error is rising
@@ -195,7 +194,7 @@ def _cross_validate(problem: Standardised, folds: Folds, alphas: Array) -> tuple
     by_fold = np.array(folds.map(errors))
     sizes = [len(fold.test) for fold in folds.each]
     mean = np.average(by_fold, axis=0, weights=sizes)
-    return mean, np.sqrt(np.average((by_fold - mean) ** 2, 0, sizes) / (len(sizes) - 1))
+    return mean, np.sqrt(np.average((by_fold - mean) ** 2, 0, sizes) / (folds.per_split - 1))
 
 
 def solve_penalised(
@@ -207,15 +206,12 @@ def solve_penalised(
     final: bool,
 ) -> PenalisedSolution:
     """Only a `final` fit is polished to full precision."""
-    from sklearn.exceptions import ConvergenceWarning
-
     problem = Standardised.of(regression, penalty, constant)
     n, width = problem.design.shape
     depth = 1e-6 if penalty.l1_weight == 0 else 1e-3 if n > width else 1e-2
     alphas = problem.largest_alpha() * np.geomspace(1, depth, _N_ALPHAS)
     error = se = None
-    with single_threaded(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with single_threaded(), ignoring_convergence():
         if isinstance(penalty.alpha, str):
             error, se = _cross_validate(problem, folds(), alphas[:_FIRST_STRETCH])
             if error.argmin() >= _FIRST_STRETCH - 6:

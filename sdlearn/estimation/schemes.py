@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,8 +14,9 @@ from sdlearn.nuisance.propensity import Propensity, learn_propensity
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array
 from sdlearn.outcomes.numeric import Outcome
-from sdlearn.runtime import progress, single_threaded
+from sdlearn.runtime import one_job, progress, single_threaded
 
+PILOT_SPLITS = 1
 # Gives a regression's coefficients and the degrees of freedom that they spend.
 Solver = Callable[[Regression], tuple[Array, float]]
 
@@ -79,7 +79,11 @@ class _Steps:
         if source.candidates:
             weights = None if nuisance.variance is None else 1 / sample.observed(nuisance.variance)
             by_arm, scores = main_effect.learn_outcome(
-                sample, self.folds(), source.candidates, weights, auto
+                sample,
+                self.folds().first(PILOT_SPLITS if auto is main_effect.PILOT else 99),
+                source.candidates,
+                weights,
+                auto,
             )
             nuisance = replace(nuisance, main_effect=by_arm.mean(axis=1), main_effect_scores=scores)
         self.advance()
@@ -100,7 +104,12 @@ class _Steps:
                 if all(isinstance(one, str) for one in sample.variance.candidates):
                     level = nuisance.main_effect
             by_arm, scores = variance.learn_variance(
-                sample, self.folds(), squares, choices, auto, level
+                sample,
+                self.folds().first(PILOT_SPLITS if auto is variance.PILOT else 99),
+                squares,
+                choices,
+                auto,
+                level,
             )
             nuisance = replace(nuisance, variance=by_arm, variance_scores=scores)
         self.advance()
@@ -132,16 +141,12 @@ class _Steps:
 def learn_nuisance(
     sample: Sample, settings: Settings, folds: Callable[[], Folds], solve: Solver
 ) -> Nuisance:
-    from sklearn.exceptions import ConvergenceWarning
-
     two_passes = settings.scheme == "efficient" and not sample.variance.absent
     with (
         single_threaded(),
-        warnings.catch_warnings(),
+        one_job(),
         progress("Fitting", 5 if two_passes else 3) as advance,
     ):
-        # The far end of a tuning path need not converge: cross-validation judges it as it is.
-        warnings.simplefilter("ignore", ConvergenceWarning)
         nuisance = Nuisance(learn_propensity(sample, folds), sample.main_effect.known)
         advance()
         steps = _Steps(sample, settings, solve, folds, advance)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from sdlearn.data.sample import Sample
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.model_options import ModelOptions
-from sdlearn.nuisance.folds import Folds, make_folds
+from sdlearn.nuisance.folds import Folds, automatic_splits, make_folds, reshuffles
 from sdlearn.nuisance.variance import VarianceChoices
 from sdlearn.options import (
     Scheme,
@@ -39,10 +40,12 @@ class Settings:
     cv: Any
     seed: int
     n_jobs: int | None
+    repeats: int | str = 1
     outcome: Outcome = field(default_factory=Outcome)
 
     def folds(self, sample: Sample) -> Folds:
-        return make_folds(sample, self.cv, self.seed, self.n_jobs)
+        repeats = automatic_splits(sample.n) if isinstance(self.repeats, str) else self.repeats
+        return make_folds(sample, self.cv, self.seed, self.n_jobs, repeats)
 
     def for_rows(self, sample: Sample) -> Settings:
         """For other rows than the model's: the user's splitter may not apply, nor folds fit."""
@@ -57,6 +60,7 @@ def make_settings(options: ModelOptions) -> Settings:
     n_jobs = options.n_jobs
     if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
         raise InputError(f"n_jobs must be None, a number of threads or -1, not {n_jobs!r}.")
+    cv = _read_cv(options.cv)
     finer = {
         name: getattr(options.variance_settings, name) for name in ("sees_arm", "loss", "floor")
     }
@@ -65,19 +69,40 @@ def make_settings(options: ModelOptions) -> Settings:
         options.scheme,
         replace(_DEFAULTS[options.scheme], **chosen),
         bool(options.maximize),
-        _read_cv(options.cv),
+        cv,
         as_seed(options.random_state),
         n_jobs,
+        _read_repeats(options.repeats, cv),
     )
 
 
 def _read_cv(cv: Any) -> Any:
     if isinstance(cv, type):
         raise InputTypeError(f"cv was given the class {cv.__name__}. Pass an instance of it.")
+    if isinstance(cv, Iterable) and not hasattr(cv, "split"):
+        try:
+            return [(np.array(train), np.array(test)) for train, test in cv]
+        except (TypeError, ValueError):
+            raise InputTypeError(
+                "A list given as cv must hold (train, test) row numbers."
+            ) from None
     if isinstance(cv, str) or not hasattr(cv, "split"):
         check_count("cv", cv, 2)
         return int(cv)
     return copy.deepcopy(cv)
+
+
+def _read_repeats(repeats: Any, cv: Any) -> int | str:
+    if isinstance(repeats, str):
+        check_option("repeats", repeats, ("auto",))
+        return repeats if reshuffles(cv) else 1
+    check_count("repeats", repeats, 1)
+    if repeats > 1 and not reshuffles(cv):
+        raise InputError(
+            f"repeats={repeats} does not combine with this cv, which deals the same folds every "
+            "time. Give cv a number, or a splitter that shuffles and has no seed of its own."
+        )
+    return int(repeats)
 
 
 def as_seed(random_state: Any) -> int:

@@ -18,7 +18,7 @@ from sdlearn.evaluation.scores import Scoring
 from sdlearn.exceptions import BiasWarning, InputError
 from sdlearn.inference.diagnostics import Concern, assignment_concerns
 from sdlearn.options import Array, listing
-from sdlearn.runtime import progress
+from sdlearn.runtime import one_job, progress
 
 # From row numbers to the rule that is learned on them.
 Relearner = Callable[[Array], tuple[Terms, Array]]
@@ -53,9 +53,9 @@ class HeldOutPredictions:
 
 
 def cross_validate(data: Data, scoring: Scoring, relearn: Relearner) -> HeldOutPredictions:
-    sample, folds = data.sample, scoring.folds.each
+    sample, folds = data.sample, scoring.folds.first().each
     effects, number = np.empty((sample.n, sample.n_arms)), np.empty(sample.n, dtype=int)
-    with progress("Cross-validating", len(folds)) as advance:
+    with one_job(), progress("Cross-validating", len(folds)) as advance:
         for k, fold in enumerate(folds):
             terms, coefficients = relearn(fold.train)
             effects[fold.test] = terms.arm_effects(coefficients, sample.exog[fold.test])

@@ -13,7 +13,7 @@ from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.main_effect import learn_outcome
 from sdlearn.nuisance.propensity import Propensity, learn_propensity
 from sdlearn.options import Array
-from sdlearn.runtime import single_threaded
+from sdlearn.runtime import one_job, single_threaded
 
 
 def doubly_robust(sample: Sample, expected: Array, propensity: Array) -> Array:
@@ -39,13 +39,13 @@ class Scoring:
 
     @cached_property
     def propensity(self) -> Propensity:
-        with single_threaded():
+        with single_threaded(), one_job():
             return learn_propensity(self.sample, lambda: self.folds)
 
     @cached_property
     def scores(self) -> Array:
         sample = self.sample
-        with single_threaded():
+        with single_threaded(), one_job():
             expected, _ = learn_outcome(
                 sample, self.folds, sample.main_effect.candidates or ["auto"]
             )

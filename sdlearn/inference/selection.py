@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,7 +23,7 @@ from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.truncated import Polyhedron
 from sdlearn.nuisance.folds import deal
 from sdlearn.options import Array
-from sdlearn.runtime import single_threaded
+from sdlearn.runtime import ignoring_convergence, single_threaded
 
 _ROWS_PER_COLUMN_FOR_EXACT = 3
 
@@ -140,15 +139,13 @@ def _correction(column: Array, others: Array, residuals: Array, name: str) -> tu
 
 def _nodewise_supports(design: Array) -> Array:
     """Row j marks the columns that a LASSO of column j on the others selects."""
-    from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import enet_path
 
     n, width = design.shape
     unit = np.asfortranarray(design / (np.sqrt((design**2).mean(axis=0)) + 1e-300))
     gram, alphas = unit.T @ unit, np.sqrt([np.log(max(width, 2)) / n / 2])
     supports = np.zeros((width, width), dtype=bool)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with ignoring_convergence():
         for j in range(width):
             row = gram[j].copy()
             gram[j] = gram[:, j] = 0  # the solver skips a column with no norm

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -18,6 +18,7 @@ T = TypeVar("T")
 # Beyond these sizes more rows barely improve a nuisance model, or the choice of its tuning.
 MAX_TRAINING_ROWS = 40_000
 MAX_TUNING_ROWS = 8_000
+_MOST_SPLITS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +34,31 @@ class Fold:
 
 @dataclass(frozen=True, eq=False)
 class Folds:
+    """The folds of `n_splits` splits in turn, so each row is held out `n_splits` times."""
+
     each: tuple[Fold, ...]
     n_jobs: int | None
+    n_splits: int = 1
+
+    @property
+    def per_split(self) -> int:
+        return len(self.each) // self.n_splits
+
+    def first(self, n_splits: int = 1) -> Folds:
+        n_splits = min(n_splits, self.n_splits)
+        return Folds(self.each[: n_splits * self.per_split], self.n_jobs, n_splits)
+
+    def later(self) -> Folds:
+        """All splits but the first."""
+        return Folds(self.each[self.per_split :], self.n_jobs, self.n_splits - 1)
+
+    def average(self, by_fold: Sequence[Array]) -> Array:
+        """From values for each fold's held-out rows, each row's mean over the splits."""
+        n = sum(len(fold.test) for fold in self.each) // self.n_splits
+        total = np.zeros((n, *by_fold[0].shape[1:]))
+        for fold, values in zip(self.each, by_fold, strict=True):
+            total[fold.test] += values
+        return total / self.n_splits
 
     def map(self, work: Callable[..., T], *per_fold: Any) -> list[T]:
         """Call ``work(fold, ...)`` for every fold, on threads if `n_jobs` asks for them."""
@@ -63,8 +87,18 @@ def deal(sample: Sample, n_parts: int, rng: np.random.Generator) -> Array:
     return part[unit]
 
 
-def make_folds(sample: Sample, cv: Any, seed: int, n_jobs: int | None) -> Folds:
+def automatic_splits(n: int) -> int:
+    """The seed's share of an estimate's error falls with n, and so does the need to repeat."""
+    return int(np.clip(round(130 / np.sqrt(n)), 1, _MOST_SPLITS))
+
+
+def make_folds(sample: Sample, cv: Any, seed: int, n_jobs: int | None, repeats: int = 1) -> Folds:
     rng = np.random.default_rng([seed, 0x5D])
+    splits = [_one_split(sample, cv, (seed + k) % 2**32, rng) for k in range(repeats)]
+    return Folds(tuple(fold for split in splits for fold in split), n_jobs, repeats)
+
+
+def _one_split(sample: Sample, cv: Any, seed: int, rng: np.random.Generator) -> list[Fold]:
     if is_integer(cv):
         for arm, size in zip(sample.arms, sample.arm_sizes, strict=True):
             if size < cv:
@@ -87,34 +121,45 @@ def make_folds(sample: Sample, cv: Any, seed: int, n_jobs: int | None) -> Folds:
     def at_most(rows: Array, limit: int) -> Array:
         return rows if len(rows) <= limit else np.sort(rng.choice(rows, limit, replace=False))
 
-    return Folds(
-        tuple(
-            Fold(
-                train,
-                test,
-                at_most(train, MAX_TRAINING_ROWS),
-                at_most(test, MAX_TUNING_ROWS),
-                int(rng.integers(2**31 - 1)),
-            )
-            for train, test in splits
-        ),
-        n_jobs,
+    return [
+        Fold(
+            train,
+            test,
+            at_most(train, MAX_TRAINING_ROWS),
+            at_most(test, MAX_TUNING_ROWS),
+            int(rng.integers(2**31 - 1)),
+        )
+        for train, test in splits
+    ]
+
+
+def reshuffles(cv: Any) -> bool:
+    """Whether another seed deals other folds."""
+    return is_integer(cv) or (
+        getattr(cv, "random_state", 0) is None and getattr(cv, "shuffle", True)
     )
 
 
-def _user_splits(sample: Sample, splitter: Any, seed: int) -> list[tuple[Array, Array]]:
-    splitter = copy.deepcopy(splitter)
-    if getattr(splitter, "random_state", 0) is None:
-        splitter.random_state = seed
+def _user_splits(sample: Sample, cv: Any, seed: int) -> list[tuple[Array, Array]]:
+    """`cv` is a splitter, or a list of (train, test) row numbers."""
     try:
-        splits = list(splitter.split(sample.exog, sample.arm_rank[sample.arm], sample.groups))
+        splits = cv
+        if hasattr(cv, "split"):
+            splitter = copy.deepcopy(cv)
+            if reshuffles(splitter):
+                splitter.random_state = seed
+            splits = splitter.split(sample.exog, sample.arm_rank[sample.arm], sample.groups)
+        rows = np.arange(sample.n)
+        splits = [(rows[train], rows[test]) for train, test in splits]
         tested = np.bincount(np.concatenate([test for _, test in splits]), minlength=sample.n)
     except (ValueError, IndexError) as error:
-        raise InputError(f"cv={splitter!r:.80} cannot split these data: {error}") from None
-    if len(tested) != sample.n or (tested != 1).any():
+        raise InputError(
+            f"cv={cv!r:.80} cannot split these {sample.n} complete rows: {error}"
+        ) from None
+    if (tested != 1).any():
         raise InputError(
             f"cv must hold out each of the {sample.n} complete rows exactly once, as KFold does; "
-            f"{type(splitter).__name__} does not."
+            f"this {type(cv).__name__} does not."
         )
     unit = np.arange(sample.n) if sample.groups is None else sample.groups
     if any(np.isin(unit[test], unit[train]).any() for train, test in splits):

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +10,19 @@ import numpy as np
 from scipy.optimize import nnls
 
 from sdlearn.data.sample import Design
-from sdlearn.exceptions import InputError
 from sdlearn.nuisance import linear, splines, trees
+from sdlearn.nuisance.estimators import (
+    TrainingRows,
+    each_warning_once,
+    fit_estimator,
+    weight_argument,
+)
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
 from sdlearn.options import Array
 
 BOOSTED_SPLINE = "spline+xgboost"
+_WORTH_REPEATING = 0.15
 _BY_NAME = {
     "lasso": linear.lasso,
     "loglinear": linear.loglinear,
@@ -36,7 +41,10 @@ def expand(candidates: Sequence[Any], auto: Sequence[str]) -> list[Any]:
     ]
 
 
-def run_candidates(task: Task, folds: Folds, candidates: Sequence[Any]) -> list[HeldOut]:
+def run_candidates(
+    task: Task, folds: Folds, candidates: Sequence[Any], weigh: Callable[[list[HeldOut]], Array]
+) -> list[HeldOut]:
+    """`weigh` gives each candidate's part in the blend, which decides if it is worth repeating."""
     done: dict[str, HeldOut] = {}
 
     def named(name: str) -> HeldOut:
@@ -48,7 +56,7 @@ def run_candidates(task: Task, folds: Folds, candidates: Sequence[Any]) -> list[
             done[name] = trees.boosting(task, folds, bases)
         elif name == "superlearner":
             members = ["lasso", "forest", "xgboost", "loglinear" if task.is_variance else "spline"]
-            done[name] = _superlearner(task, [named(member) for member in members])
+            done[name] = _superlearner(task, [named(member).finished() for member in members])
         else:
             done[name] = _BY_NAME[name](task, folds)
         return done[name]
@@ -61,6 +69,12 @@ def run_candidates(task: Task, folds: Folds, candidates: Sequence[Any]) -> list[
             results.append(linear.from_design(task, folds, one))
         else:
             results.append(_from_estimator(task, folds, one))
+    if any(one.on_all_splits for one in results):
+        parts = weigh(results)
+        results = [
+            one.finished() if part >= _WORTH_REPEATING else one
+            for one, part in zip(results, parts, strict=True)
+        ]
     return with_distinct_names(results)
 
 
@@ -97,55 +111,24 @@ def _superlearner(task: Task, members: list[HeldOut]) -> HeldOut:
     return HeldOut("superlearner", blend(members, weights), " + ".join(parts))
 
 
-def fit_estimator(
-    estimator: Any, seed: int, features: Array, target: Array, weights: Array | None = None
-) -> Any:
-    """Fit a fresh copy of the user's estimator, seeding whatever they left unseeded."""
-    from sklearn.base import clone
-    from sklearn.utils.validation import has_fit_parameter
-
-    if hasattr(estimator, "get_params"):
-        fresh = clone(estimator)
-        unseeded = [
-            name
-            for name, value in fresh.get_params().items()
-            if name.split("__")[-1] == "random_state" and value is None
-        ]
-        fresh.set_params(**dict.fromkeys(unseeded, seed))
-    else:
-        fresh = copy.deepcopy(estimator)
-    try:
-        if weights is not None and np.ptp(weights) and has_fit_parameter(fresh, "sample_weight"):
-            fresh.fit(features, target, sample_weight=weights / weights.mean())
-        else:
-            fresh.fit(features, target)
-    except Exception as error:
-        raise InputError(
-            f"The learner {type(estimator).__name__} failed on a training fold of "
-            f"{features.shape[0]} rows and {features.shape[1]} standardised columns: {error}"
-        ) from error
-    return fresh
-
-
 def _from_estimator(task: Task, folds: Folds, estimator: Any) -> HeldOut:
-    name = type(estimator).__name__
+    origin, weighted = task.origin, bool(np.ptp(task.weights))
+    assert origin is not None
+    names, groups = task.joint_names(origin.sample), origin.sample.groups
 
     def fit(fold: Fold) -> RowFunction:
         rows = fold.train
-        features = task.joint_features(rows, task.arm[rows])
-        fitted = fit_estimator(
-            estimator, fold.seed, features, task.target[rows], task.weights[rows]
+        training = TrainingRows(
+            task.joint_features(rows, task.arm[rows]),
+            names,
+            origin.target[rows],
+            task.weights[rows] if weighted else None,
+            None if groups is None else groups[rows],
         )
+        predict = fit_estimator(estimator, fold.seed, training)
+        return lambda new_rows, arm: predict(task.joint_features(new_rows, arm)).ravel()
 
-        def predict(new_rows: Array, arm: Array) -> Array:
-            try:
-                return np.ravel(fitted.predict(task.joint_features(new_rows, arm)))
-            except ValueError as error:
-                raise InputError(f"The learner {name} failed to predict: {error}") from error
-
-        return predict
-
-    by_arm = predict_held_out(task, folds, folds.map(fit))
-    if not np.isfinite(by_arm).all():
-        raise InputError(f"The learner {name} predicted infinite or undefined values.")
-    return HeldOut(name, by_arm)
+    with each_warning_once():
+        by_arm = (predict_held_out(task, folds, folds.map(fit)) - origin.centre) / origin.scale
+    ignored = weighted and weight_argument(estimator) is None
+    return HeldOut(type(estimator).__name__, by_arm, ignored_weights=ignored)

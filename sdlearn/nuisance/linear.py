@@ -11,6 +11,7 @@ from sdlearn.data.sample import Design, standardise
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
 from sdlearn.options import Array
+from sdlearn.runtime import ignoring_convergence
 
 _RIDGE_GRID = np.array([100, 10, 3, 1, 0.3, 0.1, 0.03, 0.003])
 
@@ -70,7 +71,7 @@ def lasso(task: Task, folds: Folds) -> HeldOut:
     both = np.concatenate([first.capped_train, first.tuning])
     matrix, target, _, _ = _centred(task, both, task.joint_features)
     largest = max(abs(target @ matrix).max() / len(target), 1e-10)
-    alphas = 1.5 * largest * np.geomspace(1, 1e-3 if len(target) > matrix.shape[1] else 5e-3, 30)
+    alphas = 1.5 * largest * np.geomspace(1, 1e-3 if len(target) > matrix.shape[1] else 5e-3, 20)
     if len(target) > 50 * matrix.shape[1]:
         alphas = np.append(alphas, alphas[-1] * np.array([0.3, 0.1, 0.01]))
 
@@ -88,7 +89,8 @@ def lasso(task: Task, folds: Folds) -> HeldOut:
         )
         return Path(task.joint_features, mean - means @ coefficients, coefficients)
 
-    predictors, best = tune(task, folds, fit)
+    with ignoring_convergence():
+        predictors, best = tune(task, folds, fit)
     return HeldOut("lasso", predict_held_out(task, folds, predictors), f"alpha={alphas[best]:.2g}")
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from sdlearn.data.sample import Sample
 from sdlearn.nuisance import learners
 from sdlearn.nuisance.folds import Folds
-from sdlearn.nuisance.task import CandidateScores, Task
+from sdlearn.nuisance.task import CandidateScores, Origin, Task
 from sdlearn.options import Array
 
 AUTO = (learners.BOOSTED_SPLINE, "spline", "lasso")
@@ -36,8 +37,11 @@ def learn_outcome(
         (sample.outcome - centre) / scale,
         np.ones(sample.n) if weights is None else weights / weights.mean(),
         n_modifiers=sample.n_modifiers,
+        origin=Origin(sample, sample.outcome, centre, scale),
     )
-    results = learners.run_candidates(task, folds, learners.expand(candidates, auto))
+    results = learners.run_candidates(
+        task, folds, learners.expand(candidates, auto), partial(learners.stacking_weights, task)
+    )
     shares = learners.stacking_weights(task, results)
     losses = [task.mean_loss(one.by_arm) * float(scale) ** 2 for one in results]
     scores = CandidateScores(
@@ -47,5 +51,6 @@ def learn_outcome(
         tuple(losses),
         tuple(shares.tolist()),
         results[int(np.argmin(losses))].name,
+        unweighted=tuple(one.name for one in results if one.ignored_weights),
     )
     return centre + scale * learners.blend(results, shares)[:, sample.arm_rank], scores

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sdlearn.data.sample import Design, Sample, standardise
-from sdlearn.exceptions import InputError
 from sdlearn.nuisance import learners
+from sdlearn.nuisance.estimators import TrainingRows, each_warning_once, fit_estimator
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.task import CandidateScores, HeldOut
 from sdlearn.options import Array
+from sdlearn.runtime import ignoring_convergence
 
 CLIP = 0.01
 _AUTO = ("logistic", "quadratic", "xgboost")
@@ -37,7 +39,7 @@ def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
     results = learners.with_distinct_names([_run(sample, folds(), one) for one in candidates])
     losses = [_log_loss(sample, one.by_arm) for one in results]
     best = int(np.argmin(losses))
-    by_arm = results[best].by_arm
+    by_arm = results[best].finished().by_arm
     n_clipped = int(np.count_nonzero((by_arm < CLIP).any(axis=1)))
     # Raising the small probabilities takes from the others in proportion to their excess.
     excess = np.maximum(by_arm - CLIP, 0)
@@ -59,48 +61,71 @@ def _log_loss(sample: Sample, by_arm: Array) -> float:
 
 
 def _held_out(sample: Sample, folds: Folds, features: Array, model: Any, *, cap: bool) -> Array:
-    if not features.shape[1]:
-        features = np.zeros((sample.n, 1))
-    by_rank, arm = np.empty((sample.n, sample.n_arms)), sample.arm_rank[sample.arm]
+    """For one of our own classifiers."""
+    from sklearn.base import clone
 
-    def fill(fold: Fold) -> None:
+    arm = sample.arm_rank[sample.arm]
+
+    def on_test_rows(fold: Fold) -> Array:
         rows = fold.capped_train if cap else fold.train
         if len(np.unique(arm[rows])) < sample.n_arms:
             rows = fold.train
-        fitted = learners.fit_estimator(model, fold.seed, features[rows], arm[rows])
-        by_rank[fold.test] = fitted.predict_proba(features[fold.test])
+        fitted = clone(model).set_params(random_state=fold.seed).fit(features[rows], arm[rows])
+        return fitted.predict_proba(features[fold.test])
 
-    folds.map(fill)
-    if not np.isfinite(by_rank).all():
-        raise InputError(f"The classifier {type(model).__name__} gave undefined probabilities.")
-    return by_rank[:, sample.arm_rank]
+    with ignoring_convergence():
+        return folds.average(folds.map(on_test_rows))[:, sample.arm_rank]
+
+
+def _from_classifier(sample: Sample, folds: Folds, classifier: Any) -> HeldOut:
+    features, arm = _not_empty(sample.covariates), sample.arm_rank[sample.arm]
+    names = sample.covariate_names or ["zero"]
+
+    def on_test_rows(fold: Fold) -> Array:
+        groups = None if sample.groups is None else sample.groups[fold.train]
+        training = TrainingRows(features[fold.train], names, arm[fold.train], groups=groups)
+        return fit_estimator(classifier, fold.seed, training, "predict_proba")(features[fold.test])
+
+    with each_warning_once():
+        by_rank = folds.average(folds.map(on_test_rows))
+    return HeldOut(type(classifier).__name__, by_rank[:, sample.arm_rank])
+
+
+def _not_empty(features: Array) -> Array:
+    return features if features.shape[1] else np.zeros((len(features), 1))
+
+
+def _logistic(inverse_penalty: float, tolerance: float = 1e-4) -> Any:
+    from sklearn.linear_model import LogisticRegression
+
+    model = LogisticRegression(solver="lbfgs", max_iter=1000, tol=tolerance)
+    if "alpha" in model.get_params():  # from scikit-learn 1.10
+        return model.set_params(alpha=1 / inverse_penalty)
+    return model.set_params(C=inverse_penalty)
 
 
 def _run(sample: Sample, folds: Folds, candidate: Any) -> HeldOut:
-    from sklearn.linear_model import LogisticRegression
-
     if isinstance(candidate, Design):
         # The trace of a penalty keeps the fit finite under separation.
-        model = LogisticRegression(C=1e3, max_iter=1000, tol=1e-6)
-        by_arm = _held_out(sample, folds, standardise(candidate.matrix), model, cap=False)
-        return HeldOut(candidate.text, by_arm)
-    features = sample.covariates
+        features, model = _not_empty(standardise(candidate.matrix)), _logistic(1e3, 1e-6)
+        return HeldOut(candidate.text, _held_out(sample, folds, features, model, cap=False))
     if not isinstance(candidate, str):
-        by_arm = _held_out(sample, folds, features, candidate, cap=False)
-        return HeldOut(type(candidate).__name__, by_arm)
+        return _from_classifier(sample, folds, candidate)
+    features = _not_empty(sample.covariates)
     if candidate == "xgboost":
         grid = [(f"{trees} trees", _boosted_classifier(trees)) for trees in (15, 50, 150)]
     else:
-        grid = [(f"C={c:g}", LogisticRegression(C=c, max_iter=1000)) for c in _INVERSE_PENALTIES]
+        grid = [(f"C={c:g}", _logistic(c)) for c in _INVERSE_PENALTIES]
     if candidate == "quadratic":
         features = _with_quadratic_terms(features)
     best, best_loss = None, np.inf
     for tuning, model in grid:
-        by_arm = _held_out(sample, folds, features, model, cap=True)
+        run = partial(_held_out, sample, features=features, model=model, cap=True)
+        by_arm = run(folds.first())
         loss = _log_loss(sample, by_arm)
         if loss > best_loss:
             break
-        best, best_loss = HeldOut(candidate, by_arm, tuning), loss
+        best, best_loss = HeldOut(candidate, by_arm, tuning).finished_by(folds, run), loss
     assert best is not None
     return best
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from sdlearn.data.sample import Sample
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.options import Array
 
@@ -15,6 +16,16 @@ _CHUNK_ROWS = 20_000
 
 # Takes row numbers and an arm for each; gives a row of output for each.
 RowFunction = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a user's learner is shown: the sample's names and clusters, and the target's units."""
+
+    sample: Sample
+    target: Array
+    centre: float
+    scale: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +45,7 @@ class Task:
     sees_arm: bool = True
     floor: float | None = None
     deviance: bool = False
+    origin: Origin | None = None
 
     @property
     def n_arms(self) -> int:
@@ -63,6 +75,14 @@ class Task:
     def joint_features(self, rows: Array, arm: Array) -> Array:
         return np.hstack([self.plain_features(rows, arm), self.interactions(rows, arm)])
 
+    def joint_names(self, sample: Sample) -> list[str]:
+        """The names of `joint_features`."""
+        ranked = [sample.arms[k] for k in np.argsort(self.arm_rank)]
+        arms = [f"arm={arm}" for arm in ranked[self.n_arms - self.arm_codes.shape[1] :]]
+        covariates = list(sample.covariate_names)
+        products = [f"{name}*{arm}" for name in covariates[: self.n_modifiers] for arm in arms]
+        return [*covariates, *arms, *products] or ["zero"]
+
     def loss(self, rows: Array, predicted: Array) -> Array:
         """The summed loss of each column of `predicted` on these rows."""
         target = self.target[rows, None]
@@ -84,11 +104,29 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """A candidate's n×K predictions, each from a fit that did not see the row."""
+    """A candidate's n×K predictions, each from fits that did not see the row.
+
+    A slow candidate is tried on the first split alone, and `on_all_splits` finishes it.
+    """
 
     name: str
     by_arm: Array
     tuning: str = ""
+    on_all_splits: Callable[[], HeldOut] | None = None
+    ignored_weights: bool = False
+
+    def finished_by(self, folds: Folds, on_later_splits: Callable[[Folds], Array]) -> HeldOut:
+        if folds.n_splits == 1:
+            return self
+
+        def finish() -> HeldOut:
+            later = on_later_splits(folds.later())
+            return replace(self, by_arm=later + (self.by_arm - later) / folds.n_splits)
+
+        return replace(self, on_all_splits=finish)
+
+    def finished(self) -> HeldOut:
+        return self.on_all_splits() if self.on_all_splits else self
 
 
 @dataclass(frozen=True)
@@ -102,18 +140,19 @@ class CandidateScores:
     weights: tuple[float, ...]
     selected: str
     n_floored: int = 0
+    unweighted: tuple[str, ...] = ()  # users' learners that could not take the weights
 
 
 def predict_held_out(task: Task, folds: Folds, predictors: list[RowFunction]) -> Array:
-    """Every row's prediction under every arm, from its own fold's predictor."""
-    by_arm = np.empty((len(task.target), task.n_arms))
+    """Every row's prediction under every arm: the mean over the folds that held it out."""
     arms = np.arange(task.n_arms if task.sees_arm else 1)
 
-    def fill(fold: Fold, predict: RowFunction) -> None:
+    def on_test_rows(fold: Fold, predict: RowFunction) -> Array:
+        by_arm = np.empty((len(fold.test), task.n_arms))
         for start in range(0, len(fold.test), _CHUNK_ROWS):
             rows = fold.test[start : start + _CHUNK_ROWS]
             predicted = predict(np.tile(rows, len(arms)), np.repeat(arms, len(rows)))
-            by_arm[rows] = predicted.reshape(len(arms), len(rows)).T
+            by_arm[start : start + _CHUNK_ROWS] = predicted.reshape(len(arms), len(rows)).T
+        return by_arm
 
-    folds.map(fill, predictors)
-    return by_arm
+    return folds.average(folds.map(on_test_rows, predictors))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
 from sdlearn.options import Array
 
 _FOREST_TREES = 24
-_FOREST_LEAF_SHARES = (1 / 10, 1 / 30, 1 / 100)  # least share of a tree's rows per leaf
-_BOOSTING_ROUNDS = (6, 14, 28, 56, 110, 220)
+_BLENDED_FOREST_TREES = 6  # a blend shrinks away the noise of a small forest
+_LATER_FOREST_TREES = 3  # the splits together make one large forest
+_FOREST_LEAF_SHARES = (1 / 12, 1 / 50)  # least share of a tree's rows per leaf
+_BOOSTING_ROUNDS = (4, 9, 18, 36, 72, 144)
 _SUBSAMPLE = 0.63
 _WORTH_GOING_ON = 0.98  # a slower setting is tried only after the loss fell below this ratio
+_WORTH_MORE_TREES = 0.997
 
 
 def _training_matrix(task: Task, fold: Fold, target: Array) -> Any:
@@ -38,7 +42,6 @@ def _booster(matrix: Any, fold: Fold, parameters: dict[str, Any]) -> Any:
         # XGBoost's generator belongs to the thread, so it is reseeded for each round.
         "seed_per_iteration": True,
         "validate_parameters": False,
-        "verbosity": 0,
     }
     return xgboost.Booster({**shared, **parameters}, [matrix])
 
@@ -62,13 +65,16 @@ def _tuning_loss(task: Task, folds: Folds, predictors: list[RowFunction]) -> flo
 
 
 def forest(task: Task, folds: Folds) -> HeldOut:
-    """Leaves get smaller for as long as the held-out loss falls."""
-    matrices = folds.map(lambda fold: _training_matrix(task, fold, task.target[fold.capped_train]))
-    n_train = len(folds.each[0].capped_train)
+    """Leaves get smaller for as long as the first split's held-out loss falls."""
+    first, n_train = folds.first(), len(folds.each[0].capped_train)
+    n_trees = _BLENDED_FOREST_TREES if task.deviance else _FOREST_TREES
 
-    def grow(fold: Fold, matrix: Any, leaf: float) -> RowFunction:
+    def matrices(some: Folds) -> list[Any]:
+        return some.map(lambda fold: _training_matrix(task, fold, task.target[fold.capped_train]))
+
+    def grow(fold: Fold, matrix: Any, leaf: float, n_trees: int) -> RowFunction:
         parameters = {
-            "num_parallel_tree": _FOREST_TREES,
+            "num_parallel_tree": n_trees,
             "eta": 1.0,
             "lambda": 0.0,
             "max_depth": 6,
@@ -81,21 +87,34 @@ def forest(task: Task, folds: Folds) -> HeldOut:
         return _predictor(task, booster, 1, None)
 
     leaves = dict.fromkeys(max(round(_SUBSAMPLE * n_train * s), 3) for s in _FOREST_LEAF_SHARES)
-    best_loss, best, best_leaf = np.inf, [], 0
+    best_loss, best, best_leaf, first_matrices = np.inf, [], 0, matrices(first)
     for leaf in leaves:
-        predictors = folds.map(grow, matrices, [leaf] * len(matrices))
-        loss = _tuning_loss(task, folds, predictors)
-        go_on = loss < _WORTH_GOING_ON * best_loss
+        predictors = first.map(partial(grow, leaf=leaf, n_trees=n_trees), first_matrices)
+        loss = _tuning_loss(task, first, predictors)
+        go_on = loss < _WORTH_GOING_ON * min(best_loss, _constant_loss(task, first))
         if loss < best_loss:
             best_loss, best, best_leaf = loss, predictors, leaf
         if not go_on:
             break
-    return HeldOut("forest", predict_held_out(task, folds, best), f"leaf={best_leaf}")
+
+    def on_later_splits(later: Folds) -> Array:
+        size = max(n_trees // later.n_splits, _LATER_FOREST_TREES)
+        grown = later.map(partial(grow, leaf=best_leaf, n_trees=size), matrices(later))
+        return predict_held_out(task, later, grown)
+
+    found = HeldOut("forest", predict_held_out(task, first, best), f"leaf={best_leaf}")
+    return found.finished_by(folds, on_later_splits)
+
+
+def _constant_loss(task: Task, folds: Folds) -> float:
+    mean = np.average(task.target, weights=task.weights)
+    return _tuning_loss(task, folds, [lambda rows, _: np.full(len(rows), mean)] * len(folds.each))
 
 
 def boosting(task: Task, folds: Folds, bases: list[RowFunction] | None = None) -> HeldOut:
-    """Trees are added for as long as the held-out loss falls, on top of `bases` if given."""
+    """Trees are added for as long as the first split's loss falls, on top of `bases` if given."""
     fold_bases: list[Any] = list(bases) if bases else [None] * len(folds.each)
+    first, first_bases = folds.first(), fold_bases[: folds.per_split]
 
     def start(fold: Fold, base: RowFunction | None) -> tuple[Any, Any]:
         rows = fold.capped_train
@@ -103,7 +122,7 @@ def boosting(task: Task, folds: Folds, bases: list[RowFunction] | None = None) -
         if base is not None:
             target = target - base(rows, task.arm[rows])
         parameters: dict[str, Any] = {
-            "eta": 0.15,
+            "eta": 0.25,
             "max_depth": 2 if task.is_variance else 3,
             "min_child_weight": float(np.clip(len(rows) / 50, 3, 100)),
             "lambda": 5.0,
@@ -121,14 +140,25 @@ def boosting(task: Task, folds: Folds, bases: list[RowFunction] | None = None) -
             booster.update(matrix, iteration)
         return _predictor(task, booster, span.stop, base)
 
-    states = folds.map(start, fold_bases)
+    states = first.map(start, first_bases)
     best: list[RowFunction] = []
-    best_loss, done = np.inf, 0
+    best_loss = _tuning_loss(task, first, first_bases) if bases else _constant_loss(task, first)
+    done = 0
     for rounds in _BOOSTING_ROUNDS:
-        predictors = folds.map(extend, states, fold_bases, [range(done, rounds)] * len(states))
-        loss = _tuning_loss(task, folds, predictors)
-        if best and loss >= best_loss:
+        predictors = first.map(partial(extend, span=range(done, rounds)), states, first_bases)
+        loss = _tuning_loss(task, first, predictors)
+        if loss < best_loss or not best:
+            best, done = predictors, rounds
+        if loss >= _WORTH_MORE_TREES * best_loss:
             break
-        best_loss, best, done = loss, predictors, rounds
+        best_loss = loss
+
+    def on_later_splits(later: Folds) -> Array:
+        def grow(fold: Fold, base: Any) -> RowFunction:
+            return extend(fold, start(fold, base), base, range(done))
+
+        return predict_held_out(task, later, later.map(grow, fold_bases[folds.per_split :]))
+
     name = "spline+xgboost" if bases else "xgboost"
-    return HeldOut(name, predict_held_out(task, folds, best), f"{done} trees")
+    found = HeldOut(name, predict_held_out(task, first, best), f"{done} trees")
+    return found.finished_by(folds, on_later_splits)

@@ -12,7 +12,8 @@ from sdlearn.data.sample import Sample, standardise
 from sdlearn.exceptions import InputError
 from sdlearn.nuisance import learners
 from sdlearn.nuisance.folds import Folds
-from sdlearn.nuisance.task import CandidateScores, HeldOut, Task
+from sdlearn.nuisance.pairs import joint_features
+from sdlearn.nuisance.task import CandidateScores, HeldOut, Origin, Task
 from sdlearn.options import Array
 
 PUBLISHED = ("lasso", "forest", "xgboost")
@@ -53,6 +54,8 @@ def learn_variance(
     covariates = sample.covariates
     if main_effect is not None and covariates.shape[1] > 1:
         covariates = np.hstack([covariates, standardise(main_effect[:, None])])
+    if main_effect is not None and auto is not PILOT:
+        covariates = np.hstack([covariates, joint_features(sample.covariates, squared_residuals)])
     task = Task(
         covariates,
         sample.arm_rank[sample.arm],
@@ -62,9 +65,15 @@ def learn_variance(
         sees_arm=choices.sees_arm,
         floor=choices.floor,
         deviance=choices.loss == "deviance",
+        origin=Origin(sample, squared_residuals, 0.0, scale),
     )
     candidates = learners.expand(sample.variance.candidates, auto)
-    results = learners.run_candidates(task, folds, candidates)
+    results = learners.run_candidates(
+        task,
+        folds,
+        candidates,
+        lambda found: calibrate(task, [_made_positive(one, choices.floor) for one in found])[1],
+    )
     if choices.calibrated:
         results = [_made_positive(one, choices.floor) for one in results]
     losses = np.array([task.mean_loss(one.by_arm) for one in results])
