@@ -81,7 +81,10 @@ def listing(items: Iterable[object], limit: int = 8) -> str:
 
 
 def suggestion(word: object, known: Iterable[object]) -> str:
-    """A "did you mean" sentence, or nothing."""
+    """A "did you mean" sentence, or nothing. It never offers the word that was typed."""
+    known = list(known)
+    if any(str(item) == str(word) for item in known):
+        return ""
     by_lower_case = {str(item).lower(): item for item in known}
     close = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
     return f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""

@@ -6,15 +6,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sdlearn.data.arms import typo_advice
 from sdlearn.data.sample import Sample, is_flat, standardise
 from sdlearn.exceptions import DesignWarning, InputError, warn
 from sdlearn.options import Array, listing
 
 _SINGULAR = 1e-12  # a ratio of eigenvalues, so 1e-6 in singular values
 _LEAST_ROWS_FOR_PATTERNS = 20
+_LEAST_ROWS_IN_AN_ARM = 5  # below this not even a penalty can be cross-validated
 
 
-def check_sample(sample: Sample, control_names: Sequence[str], outcome_name: str) -> None:
+def check_sample(sample: Sample, outcome_name: str) -> None:
     """What must hold for any fit, penalised or not."""
     if is_flat(sample.outcome[:, None])[0]:
         raise InputError(f"The outcome {outcome_name!r} is constant, so there is nothing to learn.")
@@ -28,8 +30,7 @@ def check_sample(sample: Sample, control_names: Sequence[str], outcome_name: str
             f"The column(s) {listing(np.array(sample.names)[flat])} are constant among the "
             "complete rows. Remove them from the rule."
         )
-    varying = ~is_flat(np.hstack([sample.exog, sample.controls]))
-    names = np.array([*sample.names, *control_names])[varying]
+    names = np.array(sample.covariate_names)
     if sample.n >= _LEAST_ROWS_FOR_PATTERNS and len(names):
         _check_no_treatment(sample, names)
         _check_no_outcome(sample, names, outcome_name)
@@ -112,11 +113,14 @@ def check_unpenalised(sample: Sample) -> None:
             "Use fit_regularized(), or fewer terms."
             + (f" The term {widest!r} alone has {width} columns." if width > 1 else "")
         )
-    for arm, size in zip(sample.arms, sample.arm_sizes, strict=True):
+    for position, (arm, size) in enumerate(zip(sample.arms, sample.arm_sizes, strict=True)):
         if size <= n_terms:
+            advice = "Use fit_regularized(), or fewer terms."
+            if size < _LEAST_ROWS_IN_AN_ARM:
+                advice = "Correct its label if that is a slip, or leave the arm out."
             raise InputError(
-                f"Arm {arm!r} is too small: {size} rows for {n_terms} coefficients per arm. "
-                "Use fit_regularized(), or fewer terms."
+                f"Arm {arm!r} is too small: {size} row(s) for {n_terms} coefficients per arm. "
+                + (typo_advice(position, sample.arms, sample.arm_sizes) or advice)
             )
     if sample.n < 2 * n_terms:
         _check_collinearity(sample)

@@ -1,55 +1,65 @@
-"""One column at a time: any dtype in; numbers, booleans, dates or categories out."""
+"""One column at a time: any dtype in; numbers, booleans, times or categories out."""
 
 from __future__ import annotations
 
 import datetime
-import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
+from sdlearn.data.labels import SAS_ZERO, label_array, plain, sort_labels
+from sdlearn.data.text import check_labels_are_not_values, dates_error, strays
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing
 
-_NUMBER_AS_TEXT = re.compile(
-    r"[<>~$€£]?\s*[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*(?!(st|nd|rd|th)$)"
-    r"([a-zA-Zµμ%°][a-zA-Zµμ/²³23]{0,7})?"
-)
-_DATE_AS_TEXT = re.compile(
-    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
-    r"|[A-Za-z]{3,9} \d{1,2},? \d{4})([ T]\d.*)?"
-)
-_PLACEHOLDERS = {"", ".", "-", "--", "?", "na", "n/a", "nan", "null", "missing"}
+Columns = Mapping[Any, pd.Series]
 
 
-def plain(value: Any) -> Any:
-    """A numpy scalar as the builtin that it stands for."""
-    return value.item() if isinstance(value, np.generic) else value
+def is_missing(column: pd.Series) -> Array:
+    # Arrow and nullable floats can hold a NaN that isna does not count.
+    if pd.api.types.is_float_dtype(column.dtype):
+        return np.isnan(column.to_numpy(dtype=np.float64, na_value=np.nan))
+    if is_categorical(column):
+        return np.append(is_missing(pd.Series(column.array.categories)), True)[column.array.codes]
+    absent = column.isna().to_numpy()
+    if column.dtype == object and StataMissingValue in set(map(type, column.to_numpy())):
+        return absent | [isinstance(value, StataMissingValue) for value in column]
+    return absent
 
 
-def sort_labels(labels: Iterable[Any]) -> list[Any]:
-    labels = [plain(label) for label in labels]
-    try:
-        return sorted(labels)
-    except TypeError:
-        return sorted(labels, key=str)
+def any_missing(columns: Iterable[pd.Series], n_rows: int) -> Array:
+    return np.logical_or.reduce([np.zeros(n_rows, dtype=bool), *map(is_missing, columns)])
+
+
+def take(columns: Columns, rows: Any) -> dict[Hashable, pd.Series]:
+    return {name: column.iloc[rows].reset_index(drop=True) for name, column in columns.items()}
 
 
 def normalise(column: pd.Series, name: str) -> pd.Series:
-    """Copy a column with no missing values to float64, int64, bool, dates or categories.
+    """Copy a column to floats, int64, booleans, times or categories.
 
-    Text becomes categories too, and is marked so that `check_not_text` can tell it from
-    categories that the user declared.
+    Text becomes categories too, and is marked so that `is_text` can tell it from categories that
+    the user declared. Dates, and times in several zones, stay as objects.
     """
+    if is_categorical(column):
+        return _from_categories(column)
+    absent = is_missing(column)
+    if not absent.any():
+        return _from_complete(column, name)
+    present = _from_complete(column[~absent], name)
+    filled = present.astype("boolean") if present.dtype == bool else present
+    filled = filled.set_axis(np.flatnonzero(~absent)).reindex(pd.RangeIndex(len(column)))
+    filled.attrs = present.attrs
+    return filled
+
+
+def _from_complete(column: pd.Series, name: str) -> pd.Series:
     dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        used = column.array.remove_unused_categories()
-        levels = [_storable(level) for level in used.categories]
-        return categorical(used.codes.copy(), levels, ordered=bool(dtype.ordered))
     if pd.api.types.is_complex_dtype(dtype):
         raise InputTypeError(f"{name} holds complex numbers. Use real ones.")
     if pd.api.types.is_bool_dtype(dtype):
@@ -57,22 +67,39 @@ def normalise(column: pd.Series, name: str) -> pd.Series:
     if pd.api.types.is_integer_dtype(dtype):
         return pd.Series(column.to_numpy(dtype=np.int64, copy=True))
     if pd.api.types.is_numeric_dtype(dtype):
-        return pd.Series(column.to_numpy(dtype=np.float64, copy=True))
+        # Single precision is kept, so that a dose of 0.1 from Stata still equals 0.1.
+        single = getattr(dtype, "numpy_dtype", dtype) == np.float32
+        return _floats(column.to_numpy(dtype=np.float32 if single else np.float64, copy=True))
+    if dtype.kind in "mM" and isinstance(dtype, np.dtype | pd.DatetimeTZDtype):
+        return pd.Series(column.array.copy())
     return _from_objects(column.astype(object).to_numpy(), name)
+
+
+def _floats(values: Array) -> pd.Series:
+    if values.dtype == np.float64:
+        values[values == SAS_ZERO] = 0.0
+    return pd.Series(values)
 
 
 def categorical(
     codes: Array, levels: list[Any], *, ordered: bool = False, text: bool = False
 ) -> pd.Series:
-    series = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), ordered))
+    categories = pd.Index(label_array(levels), dtype=object)
+    series = pd.Series(pd.Categorical.from_codes(codes, categories, ordered))
     series.attrs["text"] = text
     return series
 
 
-def _storable(level: Any) -> Any:
-    """Intervals and other library objects stand for their text."""
-    level = plain(level)
-    return level if isinstance(level, str | int | float | bool) else str(level)
+def _from_categories(column: pd.Series) -> pd.Series:
+    found = [plain(level) for level in column.array.categories]
+    levels = [one for one in dict.fromkeys(found) if not isinstance(one, StataMissingValue)]
+    codes = _recoded(column.array.codes, found, levels)
+    return categorical(codes, levels, ordered=bool(column.dtype.ordered))
+
+
+def _recoded(codes: Array, found: list[Any], levels: list[Any]) -> Array:
+    position = {level: code for code, level in enumerate(levels)}
+    return np.array([*(position.get(level, -1) for level in found), -1])[codes]
 
 
 def _from_objects(values: Array, name: str) -> pd.Series:
@@ -81,98 +108,90 @@ def _from_objects(values: Array, name: str) -> pd.Series:
     def all_are(*bases: type) -> bool:
         return all(issubclass(kind, bases) for kind in kinds)
 
-    if kinds and all_are(bool, np.bool_):
+    if not kinds:
+        return pd.Series(np.empty(0))
+    if all_are(bool, np.bool_):
         return pd.Series(values.astype(bool))
-    if kinds and all_are(Integral) and max(map(abs, values)) < 2**63:
-        return pd.Series(values.astype(np.int64))
-    if all_are(Real, Decimal, np.bool_):
-        return pd.Series(values.astype(np.float64))
-    if all_are(datetime.date, np.datetime64):
-        return pd.Series(pd.to_datetime(values, utc=True).tz_localize(None))
+    # Before the integers, among which numpy counts its durations.
     if all_are(datetime.timedelta, np.timedelta64):
         return pd.Series(pd.to_timedelta(values))
+    if all_are(Integral) and max(map(abs, values)) < 2**63:
+        return pd.Series(values.astype(np.int64))
+    if all_are(Real, Decimal, np.bool_):
+        return _floats(values.astype(np.float64))
+    if all_are(datetime.date, np.datetime64):
+        return pd.Series(values.copy(), dtype=object).infer_objects()
+    return _from_labels(values, name)
+
+
+def _from_labels(values: Array, name: str) -> pd.Series:
     try:
-        codes, found = pd.factorize(values)
+        codes, distinct = pd.factorize(values)
     except TypeError:
         raise InputTypeError(f"{name} holds lists or other containers, not values.") from None
-    found = [_storable(level) for level in found]
-    levels = sort_labels(set(found))
-    position = {level: code for code, level in enumerate(levels)}
-    return categorical(np.array([position[level] for level in found])[codes], levels, text=True)
+    found = [plain(level) for level in distinct]
+    levels = sort_labels(dict.fromkeys(found))
+    return categorical(_recoded(codes, found, levels), levels, text=True)
+
+
+def as_labels(column: pd.Series, name: str) -> pd.Series:
+    """Like `normalise` on a complete column, but no label is rounded to a float or an int64."""
+    kind = column.dtype.kind
+    if is_categorical(column) or kind in "bifcmM":
+        return normalise(column, name)
+    return _from_labels(column.astype(object).to_numpy(), name)
 
 
 def is_categorical(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
+def is_text(column: pd.Series) -> bool:
+    return is_categorical(column) and bool(column.attrs.get("text"))
+
+
 def codes_and_levels(column: pd.Series) -> tuple[Array, list[Any]]:
-    """The levels in category order, else sorted, and each row's position among them."""
+    """The levels in category order, else sorted, and each row's position among them, or -1."""
     if is_categorical(column):
-        return column.array.codes.astype(np.intp), [plain(v) for v in column.array.categories]
-    codes, levels = pd.factorize(column, sort=True)
-    return codes.astype(np.intp), [_storable(level) for level in levels]
+        return column.array.codes.astype(np.intp), list(column.array.categories)
+    codes, distinct = pd.factorize(column)
+    found = [plain(level) for level in distinct]
+    levels = sort_labels(dict.fromkeys(found))
+    return _recoded(codes, found, levels), levels
+
+
+def codes_and_used_levels(column: pd.Series) -> tuple[Array, list[Any]]:
+    if is_categorical(column):
+        column = pd.Series(column.array.remove_unused_categories())
+    return codes_and_levels(column)
 
 
 def check_not_text(column: pd.Series, name: str) -> None:
     """Refuse dates, and numbers held as text, which would otherwise be read as levels."""
-    dates = InputError(
-        f"{name} holds dates or durations. Convert it to a number, such as days since enrolment."
-    )
-    if column.dtype.kind in "mM":
-        raise dates
-    if not (is_categorical(column) and column.attrs.get("text")):
-        return
-    levels = [str(level).strip() for level in column.array.categories[:2000]]
-    real = [level for level in levels if level.lower() not in _PLACEHOLDERS]
-    if 2 * sum(bool(_DATE_AS_TEXT.fullmatch(level)) for level in real) > len(real):
-        raise dates
-    numbers = [level for level in real if _NUMBER_AS_TEXT.fullmatch(level)]
-    if 2 * len(numbers) > len(real):
-        examples = [level for level in levels if not _parses(level)] or numbers
+    if column.dtype.kind in "mM" or column.dtype == object:
+        raise dates_error(name)
+    if is_text(column):
+        check_labels_are_not_values(list(column.array.categories), name)
+
+
+def as_floats(column: pd.Series, name: str) -> Array:
+    """A normalised column as floats, with NaN where it is missing."""
+    check_not_text(column, name)
+    if not is_categorical(column):
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    codes, levels = codes_and_used_levels(column)
+    others = strays([level for level in levels if not isinstance(level, Decimal)])
+    if others:
         raise InputError(
-            f"{name} holds numbers as text, such as {listing(examples[:3])}. Convert it with "
-            "pd.to_numeric, or read the file with the right decimal= and na_values=. If the "
-            "values are categories, say so with C() or the category dtype."
+            f"{name} must be numeric, but holds labels such as {listing(others[:3])}. Recode "
+            f"it as numbers, for example by comparing it with one label (== {levels[-1]!r})."
         )
-
-
-def _parses(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
-
-
-def check_levels(levels: Iterable[Any], name: str) -> None:
-    """Refuse blank levels, and levels that differ only by case or spaces."""
-    seen: dict[str, Any] = {}
-    for level in levels:
-        key = "".join(str(level).split()).casefold()
-        if key in ("", "."):
-            raise InputError(
-                f"{name} has a blank label, {level!r}. Replace it with a missing value (NaN) "
-                "or with a real label."
-            )
-        if key in seen:
-            raise InputError(
-                f"{name} has labels that differ only by case, spaces or type: {seen[key]!r} and "
-                f"{level!r}. Spell them one way, for example with .str.strip().str.lower()."
-            )
-        seen[key] = level
+    return np.array([*levels, np.nan], dtype=np.float64)[codes]
 
 
 def as_numbers(column: pd.Series, name: str) -> Array:
     """A normalised column as finite floats."""
-    check_not_text(column, name)
-    if is_categorical(column):
-        levels = list(column.array.categories)
-        if not all(isinstance(level, Real) for level in levels):
-            raise InputError(
-                f"{name} must be numeric, but holds labels such as {listing(levels[:3])}. Recode "
-                f"it as numbers, for example by comparing it with one label (== {levels[-1]!r})."
-            )
-    values = column.to_numpy(dtype=np.float64)
+    values = as_floats(column, name)
     check_finite(values, name)
     return values
 

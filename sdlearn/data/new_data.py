@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data import columns as cols
-from sdlearn.data.arms import match_arms
-from sdlearn.data.formula import Columns, Formula
-from sdlearn.data.reading import Arguments, Data, Reading, cluster_codes, stack_columns
-from sdlearn.data.rows import Rows, as_table, is_frame
+from sdlearn.data.arms import find_arm, match_arms
+from sdlearn.data.columns import Columns
+from sdlearn.data.formula import Formula
+from sdlearn.data.labels import label_array
+from sdlearn.data.reading import Arguments, Data, Layout, Reading, cluster_codes, stack_columns
+from sdlearn.data.rows import Rows, Screen, as_table, is_frame
 from sdlearn.data.sources import BY_VALUE
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing
@@ -36,17 +38,27 @@ class NewRows:
         return full
 
 
-def _request_formula(formula: Formula, rows: Rows, needed_by: str) -> Callable[[Columns], Columns]:
-    keys = {name: rows.column(name, needed_by) for name in formula.columns}
+def _request_formula(
+    formula: Formula, rows: Rows, needed_by: str, *, screen: bool
+) -> Callable[[Columns], Columns]:
+    """With `screen`, the rows for which a term is undefined are dropped with the incomplete."""
+    keys = {
+        name: rows.column(name, needed_by, gaps=formula.takes_gaps(name))
+        for name in formula.column_names
+    }
+    if screen and not formula.is_plain:
+        rows.screen(Screen(keys, formula.undefined_rows, always=True))
     return lambda columns: {name: columns[key] for name, key in keys.items()}
 
 
-def _request_rule(trained: Data, rows: Rows, array: Any = None) -> Builder:
+def _request_rule(
+    layout: Layout, width: int, rows: Rows, array: Any = None, *, screen: bool = False
+) -> Builder:
     """Ask for the rule's columns by name, or by position in `array`."""
-    rule, labels = trained.layout.rule, trained.layout.exog_labels
+    rule, labels = layout.rule, layout.exog_labels
     if rule is not None:
-        pick = _request_formula(rule, rows, "The rule")
-        return lambda columns, n_rows: rule.new_matrix(pick(columns), n_rows)
+        pick = _request_formula(rule, rows, "The rule", screen=screen)
+        return lambda columns, n_rows: rule.partial_matrix(pick(columns), n_rows)
     keys: Mapping[Hashable, str]
     if array is None and labels is not None:
         keys = {label: rows.column(label, "The rule") for label in labels}
@@ -57,10 +69,10 @@ def _request_rule(trained: Data, rows: Rows, array: Any = None) -> Builder:
                 if label not in keys:
                     raise InputError(f"The rule needs the column {label!r}, which exog lacks.")
             keys = {label: keys[label] for label in labels}
-        if len(keys) != len(trained.sample.names):
+        if len(keys) != width:
             raise InputError(
-                f"The new data have {len(keys)} column(s), but exog had "
-                f"{len(trained.sample.names)}. Give the same columns, the constant included."
+                f"The new data have {len(keys)} column(s), but exog had {width}. "
+                "Give the same columns, the constant included."
             )
     return lambda columns, n_rows: stack_columns(keys, columns, n_rows)
 
@@ -69,20 +81,27 @@ def read_covariates(trained: Data, data: Any) -> NewRows:
     """The rule's columns on new rows; on the fitted rows when `data` is None."""
     if data is None:
         return NewRows(trained.sample.exog, trained.index, np.ones(trained.sample.n, dtype=bool))
-    layout, width = trained.layout, len(trained.sample.names)
+    return read_new_rows(trained.layout, len(trained.sample.names), data)
+
+
+def read_new_rows(layout: Layout, width: int, data: Any) -> NewRows:
+    """The rule's `width` columns on new rows. No training row is needed."""
     by_name = layout.rule is not None or layout.exog_labels is not None
     if isinstance(data, pd.Series) and by_name and (layout.rule is not None or width > 1):
         data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
     if layout.rule is not None or (by_name and (is_frame(data) or isinstance(data, Mapping))):
         rows = Rows.of_data(data)
-        build = _request_rule(trained, rows)
+        build = _request_rule(layout, width, rows)
     else:
         if as_table(data, "data").shape == (width, 1) and width > 1:
             data = as_table(data, "data").to_numpy().T
         rows = Rows.of_arrays({"data": data})
-        build = _request_rule(trained, rows, data)
+        build = _request_rule(layout, width, rows, data)
     kept, columns = rows.complete(drop=True)
-    return NewRows(build(columns, int(kept.sum())), rows.index, kept)
+    exog = build(columns, int(kept.sum()))
+    defined = np.isfinite(exog).all(axis=1)
+    kept[np.flatnonzero(kept)[~defined]] = False
+    return NewRows(exog if defined.all() else exog[defined], rows.index, kept)
 
 
 def read_trial(trained: Data, data: Any) -> Data:
@@ -113,10 +132,10 @@ def read_trial(trained: Data, data: Any) -> Data:
         rows = Rows.of_data(data)
         endog, exog, treatment = layout.outcome_name, None, layout.treatment_name
     if layout.outcome is not None:
-        pick_outcome = _request_formula(layout.outcome, rows, "The outcome")
+        pick_outcome = _request_formula(layout.outcome, rows, "The outcome", screen=True)
     else:
         outcome_key = rows.vector(endog, "The outcome")
-    build = _request_rule(trained, rows, exog)
+    build = _request_rule(layout, len(trained.sample.names), rows, exog, screen=True)
     reading = Reading(rows, Arguments(treatment, **portable), layout.outside)
     if layout.outcome is not None:
         outcome = layout.outcome.outcome(pick_outcome(reading.columns))
@@ -125,8 +144,8 @@ def read_trial(trained: Data, data: Any) -> Data:
     old = trained.sample
     arm, arms = reading.arms(old.arms)
     matrix = build(reading.columns, reading.n)
-    sample, _ = reading.sample(outcome, matrix, list(old.names), list(old.terms), arm, arms)
-    return Data(sample, layout, rows.index, reading.kept)
+    sample = reading.sample(outcome, matrix, list(old.names), list(old.terms), arm, arms)
+    return reading.data(sample, layout)
 
 
 def _is_vector(value: Any) -> bool:
@@ -142,16 +161,19 @@ def _on_complete_rows(data: Data, values: Any, name: str) -> pd.Series:
     frame = pd.DataFrame(index=data.all_rows if whole else data.index)
     rows = Rows(frame, labelled=data.layout.labelled_output, subset=data.kept if whole else None)
     key = rows.vector(values, name)
-    kept, columns = rows.complete(drop=True)
+    kept, _ = rows.complete(drop=True)
     if not kept.all():
         raise InputError(f"{name} is missing in {np.count_nonzero(~kept)} of the rows in use.")
-    return columns[key]
+    return rows.labels(key, kept)
 
 
 def read_labels(data: Data, labels: Any, name: str) -> Array:
     """A user's own rule, one arm for all or an arm per row, as positions among the arms."""
-    if np.ndim(labels) == 0:
-        labels = [labels] * data.sample.n
+    is_an_arm = isinstance(labels, tuple) and find_arm(labels, data.sample.arms) is not None
+    if is_an_arm or not pd.api.types.is_list_like(labels):
+        labels = label_array([labels] * data.sample.n)
+    elif isinstance(labels, list) and any(isinstance(label, tuple) for label in labels):
+        labels = label_array(labels)
     return match_arms(_on_complete_rows(data, labels, name), name, data.sample.arms)
 
 
@@ -187,17 +209,17 @@ def sweep_covariate(trained: Data, name: Any) -> Sweep:
     discrete = column.dtype.kind not in "fi" or column.nunique() <= 2
     discrete = discrete or (rule is not None and rule.is_factor(name))
     if discrete:
-        grid = cols.codes_and_levels(column)[1]
+        grid = cols.codes_and_used_levels(column)[1]
     else:
-        grid = np.linspace(column.min(), column.max(), 60).tolist()
+        grid = np.linspace(float(column.min()), float(column.max()), 60).tolist()
     exog = np.tile(sample.exog.mean(axis=0), (len(grid), 1))
     if rule is None:
         exog[:, sample.names.index(name)] = grid
     else:
-        step = -(-sample.n // 2_000)
-        some = {key: one.iloc[::step].reset_index(drop=True) for key, one in rule.columns.items()}
+        step = -(-sample.n // (2_000 if rule.is_vectorised else 100))
+        some = cols.take(rule.columns, slice(None, None, step))
         size, baseline = len(some[name]), sample.exog[::step].mean(axis=0)
         for row, value in zip(exog, grid, strict=True):
-            changed = {**some, name: pd.Series([value] * size)}
-            row += rule.new_matrix(changed, size).mean(axis=0) - baseline
-    return Sweep(grid, exog, None if discrete else column.to_numpy())
+            constant = cols.normalise(pd.Series(label_array([value] * size)), str(name))
+            row += rule.new_matrix({**some, name: constant}, size).mean(axis=0) - baseline
+    return Sweep(grid, exog, None if discrete else column.dropna().to_numpy())

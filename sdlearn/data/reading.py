@@ -11,16 +11,13 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data import columns as cols
-from sdlearn.data.arms import Arms, match_arms, read_arms
+from sdlearn.data.arms import Arms, count_by_arm, match_arms, read_arms
 from sdlearn.data.checks import check_sample
-from sdlearn.data.formula import (
-    Columns,
-    Formula,
-    FormulaRequest,
-    request_formula,
-    split_formula,
-)
+from sdlearn.data.columns import Columns
+from sdlearn.data.formula import Formula, FormulaRequest, request_formula
+from sdlearn.data.labels import check_levels, plain
 from sdlearn.data.limits import check_size
+from sdlearn.data.parsing import split_formula
 from sdlearn.data.rows import Rows, as_table, is_frame
 from sdlearn.data.sample import Sample, is_flat, recode
 from sdlearn.data.sources import BY_VALUE, SourceRequest, bind_source, is_formula, request_source
@@ -48,6 +45,7 @@ class Layout:
 
     `portable` holds the arguments that name columns, or BY_VALUE for one that was given as
     values and so cannot be found in new data. `outside` holds their formulas' outside names.
+    `formula` is the model's formula as it was typed.
     """
 
     outcome_name: str
@@ -58,16 +56,25 @@ class Layout:
     labelled_output: bool
     portable: dict[str, Any]
     outside: dict[str, Any]
+    formula: str | None = None
+
+    def __deepcopy__(self, _: Any) -> Layout:
+        """Nothing changes a layout, and the modules among its names cannot be copied."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A sample with its row labels. `kept` marks the complete rows among `all_rows`."""
+    """A sample with its row labels. `kept` marks the complete rows among `all_rows`.
+
+    `dropped_by_arm` counts the other rows, where their arm is known, in the order of the arms.
+    """
 
     sample: Sample
     layout: Layout
     all_rows: pd.Index
     kept: Array
+    dropped_by_arm: tuple[int, ...] | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -106,12 +113,12 @@ class Reading:
         return found
 
     def arms(self, fitted: tuple[Any, ...] | None = None) -> tuple[Array, Arms]:
-        column = self.columns[self.treatment_key]
+        column = self.rows.labels(self.treatment_key, self.kept)
         if fitted is None:
             if column.nunique() == 1:
                 raise InputError(
                     f"The treatment {self.treatment_name!r} has only one arm, "
-                    f"{cols.plain(column.iloc[0])!r}, among the complete rows. At least two are "
+                    f"{plain(column.iloc[0])!r}, among the complete rows. At least two are "
                     f"needed. {self.rows.most_missing()}".rstrip()
                 )
             return read_arms(column, self.treatment_name, self.arguments.reference)
@@ -129,8 +136,7 @@ class Reading:
         terms: list[str],
         arm: Array,
         arms: Arms,
-    ) -> tuple[Sample, list[str]]:
-        """The sample, and the names of its controls."""
+    ) -> Sample:
         controls, control_names = self._controls()
         sources = {
             name: bind_source(request, self.columns, self.n, arms, self.treatment_name)
@@ -139,10 +145,22 @@ class Reading:
         groups = None
         if self.groups_key is not None:
             groups = cluster_codes(self.columns[self.groups_key])
-        sample = Sample(
-            outcome, arm, arms.labels, exog, tuple(names), tuple(terms), controls, groups, **sources
+        return Sample(
+            outcome,
+            arm,
+            arms.labels,
+            exog,
+            tuple(names),
+            tuple(terms),
+            controls,
+            groups,
+            control_names=tuple(control_names),
+            **sources,
         )
-        return sample, control_names
+
+    def data(self, sample: Sample, layout: Layout) -> Data:
+        dropped = count_by_arm(self.rows.labels(self.treatment_key, ~self.kept), sample.arms)
+        return Data(sample, layout, self.rows.index.copy(deep=True), self.kept, dropped)
 
     def _controls(self) -> tuple[Array, list[str]]:
         if isinstance(self.controls, FormulaRequest):
@@ -157,8 +175,8 @@ class Reading:
             check_size(widths, self.n, 1)
         for label, key in self.controls.items():
             if cols.is_categorical(self.columns[key]):
-                codes, levels = cols.codes_and_levels(self.columns[key])
-                cols.check_levels(levels, key)
+                codes, levels = cols.codes_and_used_levels(self.columns[key])
+                check_levels(levels, key)
                 blocks.append((codes[:, None] == np.arange(1, len(levels))).astype(float))
                 names += [f"{label}[T.{level}]" for level in levels[1:]]
             else:
@@ -166,8 +184,8 @@ class Reading:
                 names.append(str(label))
         return np.hstack(blocks), names
 
-    def finish(self, sample: Sample, control_names: list[str], layout: Layout) -> Data:
-        check_sample(sample, control_names, layout.outcome_name)
+    def finish(self, sample: Sample, layout: Layout) -> Data:
+        check_sample(sample, layout.outcome_name)
         arguments = self.arguments
         portable = {name: self.sources[name].portable for name in ("propensity", "main_effect")}
         portable["controls"] = _portable(arguments.controls)
@@ -178,20 +196,19 @@ class Reading:
             if name != "variance"
             for key, value in formula.outside.items()
         }
-        layout = replace(layout, portable=portable, outside=outside)
-        return Data(sample, layout, self.rows.index.copy(deep=True), self.kept)
+        return self.data(sample, replace(layout, portable=portable, outside=outside))
 
 
 def cluster_codes(column: pd.Series) -> Array:
-    codes, levels = cols.codes_and_levels(column)
-    cols.check_levels((level for level in levels if isinstance(level, str)), "groups")
+    codes, levels = cols.codes_and_used_levels(column)
+    check_levels((level for level in levels if isinstance(level, str)), "groups")
     if len(levels) < 2:
         raise InputError("groups has only one cluster. At least two are needed.")
     return recode(codes)
 
 
 def _n_levels(column: pd.Series) -> int:
-    return len(column.array.categories) if cols.is_categorical(column) else 0
+    return column.nunique() if cols.is_categorical(column) else 0
 
 
 def _name_of(values: Any, default: str) -> str:
@@ -239,10 +256,12 @@ def read_formula(
     outcome = outcome_request.bind(reading.columns, reading.n)
     rule = rule_request.bind(reading.columns, reading.n)
     endog, exog = outcome.outcome(), rule.build(copies=len(arms.labels) - 1)
-    sample, control_names = reading.sample(endog, exog, rule.names, rule.terms, arm, arms)
+    sample = reading.sample(endog, exog, rule.names, rule.terms, arm, arms)
     outcome_name = re.sub(r"""^Q\(["']([^"']*)["']\)$""", r"\1", outcome_text.removeprefix("0 + "))
-    layout = Layout(outcome_name, reading.treatment_name, outcome, rule, None, True, {}, {})
-    return reading.finish(sample, control_names, layout)
+    layout = Layout(
+        outcome_name, reading.treatment_name, outcome, rule, None, True, {}, {}, formula
+    )
+    return reading.finish(sample, layout)
 
 
 def _check_roles(reading: Reading, outcome: FormulaRequest, rule: FormulaRequest) -> None:
@@ -284,18 +303,22 @@ def read_arrays(endog: Any, exog: Any, arguments: Arguments, namespace: Mapping[
     matrix = stack_columns(exog_keys, reading.columns, reading.n)
     named = is_frame(exog) or getattr(exog, "name", None) is not None
     names = [str(label) for label in exog_keys] if named else _default_names(matrix)
-    sample, control_names = reading.sample(outcome, matrix, names, names, arm, arms)
+    sample = reading.sample(outcome, matrix, names, names, arm, arms)
     layout = Layout(
         outcome_name=_name_of(endog, "y"),
         treatment_name=reading.treatment_name,
         outcome=None,
         rule=None,
-        exog_labels=tuple(cols.plain(label) for label in exog_keys) if named else None,
+        exog_labels=tuple(_column_label(label) for label in exog_keys) if named else None,
         labelled_output=named or isinstance(endog, pd.Series | pd.DataFrame),
         portable={},
         outside={},
     )
-    return reading.finish(sample, control_names, layout)
+    return reading.finish(sample, layout)
+
+
+def _column_label(label: Hashable) -> Hashable:
+    return label if isinstance(label, bytes) else plain(label)  # type: ignore[no-any-return]
 
 
 def _default_names(matrix: Array) -> list[str]:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
+import unicodedata
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.columns import normalise
+from sdlearn.data.columns import Columns, as_labels, is_missing, normalise
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing, suggestion
 
@@ -28,7 +30,18 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def is_frame(value: object) -> bool:
-    return isinstance(value, pd.DataFrame) or (_is_polars(value) and hasattr(value, "columns"))
+    return isinstance(value, pd.DataFrame) or (_is_polars(value) and hasattr(value, "get_columns"))
+
+
+def _refuse_if_unread(value: object, name: str) -> None:
+    """Lazy frames, readers of chunks and other libraries' tables are one call from a frame."""
+    kind = type(value)
+    for method in ("collect", "compute", "to_pandas", "read"):
+        if hasattr(kind, method) and not (method == "to_pandas" and hasattr(kind, "__array__")):
+            raise InputTypeError(
+                f"{name} is a {kind.__name__}, not a pandas or polars DataFrame. Call its "
+                f".{method}() first."
+            )
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -38,14 +51,21 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     if is_frame(data):
         return pd.DataFrame({column: _from_polars(data[column]) for column in data.columns})
     if isinstance(data, Mapping):
+        if any(is_frame(value) and value.shape[1] > 1 for value in data.values()):
+            raise InputTypeError(
+                f"{name} is a dict of tables, such as the sheets of a workbook. Choose one of "
+                f"{listing(data)}."
+            )
         one_row = all(np.ndim(value) == 0 for value in data.values())
         try:
             return pd.DataFrame([dict(data)] if one_row else dict(data))
         except ValueError as error:
             raise InputError(f"The columns of {name} do not make a table: {error}.") from None
+    _refuse_if_unread(data, name)
+    advice = " Call its .to_pandas() first." if hasattr(data, "to_pandas") else ""
     raise InputTypeError(
         f"{name} must be a pandas or polars DataFrame or a dict of columns, "
-        f"not {type(data).__name__}."
+        f"not {type(data).__name__}.{advice}"
     )
 
 
@@ -53,7 +73,9 @@ def as_table(values: Any, name: str) -> pd.DataFrame:
     """Any vector or table as a frame. Unnamed columns get integer labels."""
     if is_frame(values) or isinstance(values, Mapping):
         return as_frame(values, name)
-    if _is_polars(values):
+    if not hasattr(type(values), "__array__"):
+        _refuse_if_unread(values, name)
+    if _is_polars(values) and hasattr(values, "dtype"):
         values = _from_polars(values)
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values).to_frame()
@@ -68,6 +90,23 @@ def as_table(values: Any, name: str) -> pd.DataFrame:
     return pd.DataFrame(np.asarray(array), copy=False)
 
 
+@dataclass(frozen=True)
+class Screen:
+    """Finds the rows that a term cannot use, from the columns that `keys` gives by name.
+
+    Unless `always`, it is asked only when one of them has a missing value.
+    """
+
+    keys: Mapping[Hashable, str]
+    unusable: Callable[[Columns, int], Array]
+    always: bool = False
+
+
+def _spelling(label: Hashable) -> str:
+    # Python rewrites a name in a formula so, turning the micro sign into a Greek mu.
+    return unicodedata.normalize("NFKC", str(label))
+
+
 class Rows:
     """The rows of one data set, and every column that has been asked for on them."""
 
@@ -78,6 +117,8 @@ class Rows:
         self._labelled = labelled
         self._chosen: Array | None = None
         self._columns: dict[str, pd.Series] = {}
+        self._required: set[str] = set()
+        self._screens: list[Screen] = []
         if subset is not None:
             self._chosen = self._positions(subset)
             self.index = frame.index[self._chosen]
@@ -132,7 +173,14 @@ class Rows:
         return table
 
     def has(self, column: Hashable) -> bool:
-        return column in self.frame.columns
+        return self._label(column) in self.frame.columns
+
+    def _label(self, column: Hashable) -> Hashable:
+        """The frame's own label: a year is a number in a workbook's header, and text in a CSV's."""
+        if column in self.frame.columns:
+            return column
+        alike = [label for label in self.frame.columns if _spelling(label) == _spelling(column)]
+        return alike[0] if len(alike) == 1 else column
 
     def hint(self, absent: Hashable) -> str:
         """Why a column may be absent: a misspelling, or a file that was read wrongly."""
@@ -150,21 +198,36 @@ class Rows:
             return f' In a formula, a name with dots or symbols is written Q("{needs_quoting[0]}").'
         return suggestion(absent, names)
 
-    def column(self, column: Hashable, needed_by: str) -> str:
-        """Ask for a column of the frame. The key that comes back is its name in messages."""
+    def column(self, column: Hashable, needed_by: str, *, gaps: bool = False) -> str:
+        """Ask for a column of the frame. The key that comes back is its name in messages.
+
+        With `gaps`, a missing value in it does not by itself drop the row.
+        """
         if not self.has(column):
             raise InputError(
                 f"{needed_by} needs the column {column!r}, which is not in the data."
                 + self.hint(column)
             )
+        column = self._label(column)
         values = self.frame[column]
         if values.ndim > 1:
             raise InputError(f"The data have several columns named {column!r}. Rename them.")
-        key = f"Column {column!r}"
-        self._columns[key] = values if self._chosen is None else values.iloc[self._chosen]
+        chosen = values if self._chosen is None else values.iloc[self._chosen]
+        return self._add(f"Column {column!r}", chosen, gaps)
+
+    def _add(self, key: str, column: pd.Series, gaps: bool) -> str:
+        self._columns[key] = column
+        if not gaps:
+            self.require(key)
         return key
 
-    def vector(self, values: Any, name: str) -> str:
+    def require(self, key: str) -> None:
+        self._required.add(key)
+
+    def screen(self, screen: Screen) -> None:
+        self._screens.append(screen)
+
+    def vector(self, values: Any, name: str, *, gaps: bool = False) -> str:
         """Ask for a column by name, or add a vector from outside the frame."""
         if isinstance(values, str):
             if not len(self.frame.columns):
@@ -176,8 +239,7 @@ class Rows:
         table = self._aligned(values, name)
         if table.shape[1] != 1:
             raise InputError(f"{name} must be one column, but it has {table.shape[1]}.")
-        self._columns[name] = table.iloc[:, 0]
-        return name
+        return self._add(name, table.iloc[:, 0], gaps)
 
     def table(self, values: Any, name: str) -> dict[Hashable, str]:
         """Add a table from outside the frame: the key of each of its columns."""
@@ -186,25 +248,44 @@ class Rows:
             repeated = table.columns[table.columns.duplicated()]
             raise InputError(f"{name} has several columns named {listing(repeated)}. Rename them.")
         keys = {label: f"Column {label!r} of {name}" for label in table.columns}
-        self._columns.update({keys[label]: column for label, column in table.items()})
+        for label, column in table.items():
+            self._add(keys[label], column, gaps=False)
         return keys
 
     def complete(self, *, drop: bool) -> tuple[Array, dict[str, pd.Series]]:
-        """The mask of rows with nothing missing, and every column normalised on those rows."""
+        """The mask of rows with nothing needed missing, and every column normalised on them."""
+        absent = {key: is_missing(column) for key, column in self._columns.items()}
         keep = np.ones(len(self.index), dtype=bool)
-        for key, column in self._columns.items():
-            absent = _is_missing(column)
-            if absent.any() and not drop:
-                raise InputError(
-                    f"{key} has {absent.sum()} missing value(s). Pass missing='drop' to leave "
-                    "those rows out."
-                )
-            keep &= ~absent
-        whole = keep.all()
-        return keep, {
-            key: normalise(column if whole else column[keep], key)
-            for key, column in self._columns.items()
-        }
+
+        def leave_out(rows: Array, keys: list[str]) -> None:
+            for key in keys if not drop else ():
+                if (rows & absent[key]).any():
+                    raise InputError(
+                        f"{key} has {(rows & absent[key]).sum()} missing value(s). Pass "
+                        "missing='drop' to leave those rows out."
+                    )
+            keep[rows] = False
+
+        for key in self._columns:
+            if key in self._required:
+                leave_out(absent[key], [key])
+        # Every screen sees the same rows, so the order of the terms cannot matter.
+        seen = keep.copy()
+        for screen in self._screens if seen.any() else ():
+            if screen.always or any(absent[key][seen].any() for key in screen.keys.values()):
+                columns = {name: self._normalised(key, seen) for name, key in screen.keys.items()}
+                unusable = np.zeros_like(seen)
+                unusable[seen] = screen.unusable(columns, int(seen.sum()))
+                leave_out(unusable, list(screen.keys.values()))
+        return keep, {key: self._normalised(key, keep) for key in self._columns}
+
+    def _normalised(self, key: str, rows: Array) -> pd.Series:
+        return normalise(self._columns[key] if rows.all() else self._columns[key][rows], key)
+
+    def labels(self, key: str, rows: Array) -> pd.Series:
+        """A column as labels, on those of `rows` that have one."""
+        column = self._columns[key][rows]
+        return as_labels(column[~is_missing(column)], key)
 
     def why_empty(self) -> str:
         if not len(self.index):
@@ -212,13 +293,6 @@ class Rows:
         return f"No row is complete. {self.most_missing()}"
 
     def most_missing(self) -> str:
-        key = max(self._columns, key=lambda key: _is_missing(self._columns[key]).sum())
-        count = _is_missing(self._columns[key]).sum()
+        key = max(self._columns, key=lambda key: is_missing(self._columns[key]).sum())
+        count = is_missing(self._columns[key]).sum()
         return f"{key} is missing in {count} of {len(self.index)} rows." if count else ""
-
-
-def _is_missing(column: pd.Series) -> Array:
-    # Arrow and nullable floats can hold a NaN that isna does not count.
-    if pd.api.types.is_float_dtype(column.dtype):
-        return np.isnan(column.to_numpy(dtype=np.float64, na_value=np.nan))
-    return column.isna().to_numpy()

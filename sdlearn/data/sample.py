@@ -116,6 +116,7 @@ class Sample:
     propensity: Source
     main_effect: Source
     variance: Source
+    control_names: tuple[str, ...] = ()
 
     @property
     def n(self) -> int:
@@ -145,6 +146,21 @@ class Sample:
     def covariates(self) -> Array:
         """What the nuisance models see: the rule's varying columns, then the controls."""
         return standardise(np.hstack([self.exog, self.controls]))
+
+    @cached_property
+    def covariate_names(self) -> tuple[str, ...]:
+        """A distinct name for each column of `covariates`."""
+        numbered = [f"control{k + 1}" for k in range(self.controls.shape[1])]
+        names = [*self.names, *(self.control_names or numbered)]
+        flat = np.concatenate([is_flat(self.exog), is_flat(self.controls)])
+        distinct: dict[str, None] = {}
+        for position in np.flatnonzero(~flat):
+            name, copy = names[position], 1
+            while name in distinct or (copy > 1 and name in names):
+                copy += 1
+                name = f"{names[position]}_{copy}"
+            distinct[name] = None
+        return tuple(distinct)
 
     @cached_property
     def arm_rank(self) -> Array:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from sdlearn.data.arms import Arms
-from sdlearn.data.columns import as_numbers
-from sdlearn.data.formula import Columns, FormulaRequest, request_formula
+from sdlearn.data.arms import Arms, find_arm, match_arms
+from sdlearn.data.columns import Columns, as_numbers, take
+from sdlearn.data.formula import FormulaRequest, request_formula
 from sdlearn.data.rows import Rows, is_frame
 from sdlearn.data.sample import Design, Source
 from sdlearn.exceptions import InputError, InputTypeError
@@ -88,6 +88,11 @@ def _candidate(name: str, value: Any, rows: Rows, namespace: Mapping[str, Any]) 
     if is_formula(value):
         return request_formula(value, rows, namespace, name)
     if isinstance(value, str):
+        if value not in LEARNER_NAMES[name] and rows.has(value):
+            raise InputError(
+                f"{name} lists the column {value!r} as a learner. For known values give the name "
+                f"alone, not in a list; to learn from it write '~ {value}'."
+            )
         if value not in LEARNER_NAMES[name]:
             raise InputError(
                 f"{name}={value!r} is not valid. Choose from {listing(LEARNER_NAMES[name])}, or "
@@ -99,15 +104,45 @@ def _candidate(name: str, value: Any, rows: Rows, namespace: Mapping[str, Any]) 
         raise InputTypeError(
             f"{name} was given the class {value.__name__}. Pass an instance: {value.__name__}()."
         )
-    is_classifier = hasattr(value, "predict_proba") or "Classifier" in type(value).__name__
     if name == "propensity":
-        if not hasattr(value, "predict_proba"):
+        if not _will_have(value, "predict_proba") or _role(value) == "regressor":
             raise InputTypeError(
-                f"propensity needs a classifier with predict_proba; {value!r:.60} has none."
+                f"propensity needs a classifier with predict_proba, not {value!r:.60}."
             )
-    elif is_classifier or not hasattr(value, "predict"):
+    elif _role(value) == "classifier" or not _will_have(value, "predict"):
         raise InputTypeError(f"{name} needs a regressor with fit and predict, not {value!r:.60}.")
     return copy.deepcopy(value)
+
+
+def _wrapped(learner: Any) -> Any:
+    """The last step of a pipeline, or the estimator of a search."""
+    if getattr(learner, "steps", None) and hasattr(learner, "named_steps"):
+        return learner.steps[-1][1]
+    return getattr(learner, "estimator", None) if hasattr(learner, "refit") else None
+
+
+def _role(learner: Any) -> str:
+    from sklearn.base import is_classifier, is_regressor
+
+    # Objects that merely have fit and predict carry none of scikit-learn's tags.
+    with suppress(AttributeError, TypeError):
+        if is_classifier(learner):
+            return "classifier"
+        if is_regressor(learner):
+            return "regressor"
+    if _wrapped(learner) is not None:
+        return _role(_wrapped(learner))
+    classifies = hasattr(learner, "predict_proba") or "Classifier" in type(learner).__name__
+    return "classifier" if classifies else "unknown"
+
+
+def _will_have(learner: Any, method: str) -> bool:
+    """A stack with the default final estimator gains its methods only when it is fitted."""
+    if hasattr(learner, method):
+        return True
+    if _wrapped(learner) is not None:
+        return getattr(learner, "refit", True) and _will_have(_wrapped(learner), method)
+    return getattr(learner, "final_estimator", "") is None and hasattr(type(learner), method)
 
 
 def bind_source(
@@ -138,11 +173,11 @@ def _design(
     formula = request.bind(columns, n_rows)
     matrix = formula.build()
     if treatment in formula.columns:
-        received = formula.columns[treatment]
-        given = [pd.Series([arm] * n_rows, dtype=received.dtype) for arm in arms.labels]
-        matrix = np.stack(
-            [formula.matrix({**formula.columns, treatment: arm}, n_rows) for arm in given], axis=1
-        )
+        received = {treatment: formula.columns[treatment]}
+        codes = match_arms(received[treatment], treatment, arms.labels)
+        examples = [np.argmax(codes == code) for code in range(len(arms.labels))]
+        given = [take(received, np.full(n_rows, row)) for row in examples]
+        matrix = np.stack([formula.matrix(formula.columns | arm, n_rows) for arm in given], axis=1)
     return Design(request.text, matrix)
 
 
@@ -156,7 +191,8 @@ def _by_arm(values: dict[Hashable, Array], arms: Arms, request: SourceRequest) -
             )
         return np.column_stack(list(values.values()))
     by_text = {str(label): column for label, column in values.items()}
-    matched = [values.get(arm, by_text.get(str(arm))) for arm in labels]
+    by_position = {find_arm(label, labels): column for label, column in values.items()}
+    matched = [by_position.get(k, by_text.get(str(arm))) for k, arm in enumerate(labels)]
     found = [column for column in matched if column is not None]
     if len(found) != len(labels) or len(values) != len(labels):
         raise InputError(

@@ -1,0 +1,120 @@
+"""Labels of arms and levels: kept as they came, and recognised when they come again."""
+
+from __future__ import annotations
+
+import datetime
+import difflib
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array
+
+# What pandas.read_sas makes of a zero in a transport file.
+SAS_ZERO = 16.0**-65
+_ENCODINGS = ("utf-8", "cp1252", "latin-1")
+
+
+def plain(value: Any) -> Any:
+    """A numpy scalar as the builtin that it stands for, and bytes as text."""
+    if isinstance(value, np.datetime64):
+        return pd.Timestamp(value)
+    if isinstance(value, np.timedelta64):
+        return pd.Timedelta(value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bytes):
+        for encoding in _ENCODINGS:
+            with suppress(UnicodeDecodeError):
+                return value.decode(encoding)
+    return 0.0 if isinstance(value, float) and value == SAS_ZERO else value
+
+
+def is_primitive(label: Any) -> bool:
+    return isinstance(label, str | int | float)
+
+
+def sort_labels(labels: Iterable[Any]) -> list[Any]:
+    labels = list(labels)
+    try:
+        return sorted(labels)
+    except TypeError:
+        return sorted(labels, key=str)
+
+
+def label_array(labels: Sequence[Any]) -> Array:
+    """One entry for each label, where numpy would unpack tuples."""
+    return np.fromiter(labels, dtype=object, count=len(labels))
+
+
+def _as_once_saved(label: Any) -> list[str]:
+    """The texts that may stand for a label in a format-1 file."""
+    if isinstance(label, str):
+        return [str(label.encode(encoding, "backslashreplace")) for encoding in _ENCODINGS]
+    if isinstance(label, datetime.date):
+        return [str(label), str(pd.to_datetime(label, utc=True).tz_localize(None))]
+    if isinstance(label, datetime.timedelta):
+        return [str(pd.Timedelta(label))]
+    return [] if is_primitive(label) else [str(label)]
+
+
+def _stands_for(label: Any, known: Any) -> bool:
+    if isinstance(label, Real | Decimal) and isinstance(known, Real | Decimal):
+        return type(label) is not type(known) and float(label) == float(known)
+    if isinstance(known, str):
+        return known in _as_once_saved(label)
+    if isinstance(label, str):
+        return label in _as_once_saved(known)
+    # A file may give back a date as a timestamp at midnight.
+    both_dates = isinstance(label, datetime.date) and isinstance(known, datetime.date)
+    return both_dates and pd.Timestamp(label) == pd.Timestamp(known)
+
+
+def find_labels(labels: Iterable[Any], known: Sequence[Any]) -> Array:
+    """The position of each label among the known ones, or -1."""
+    position = {label: k for k, label in enumerate(known)}
+
+    def find(label: Any) -> int:
+        if label in position:
+            return position[label]
+        return next((k for k, one in enumerate(known) if _stands_for(label, one)), -1)
+
+    return np.array([find(plain(label)) for label in labels], dtype=np.intp)
+
+
+def _squeezed(label: Any) -> str:
+    return "".join(str(label).split()).casefold()
+
+
+def check_levels(levels: Iterable[Any], name: str) -> None:
+    """Refuse blank levels, and levels that differ only by case or spaces."""
+    seen: dict[str, Any] = {}
+    for level in levels:
+        key = _squeezed(level)
+        if key in ("", "."):
+            raise InputError(
+                f"{name} has a blank label, {level!r}. Replace it with a missing value (NaN) "
+                "or with a real label."
+            )
+        if key in seen:
+            raise InputError(
+                f"{name} has labels that differ only by case, spaces or type: {seen[key]!r} and "
+                f"{level!r}. Spell them one way, for example with .str.strip().str.lower()."
+            )
+        seen[key] = level
+
+
+def resemblance(first: Any, second: Any) -> float:
+    """From 0 to 1: how much one text looks like a slip of the hand for the other."""
+    if not (isinstance(first, str) and isinstance(second, str)):
+        return 0.0
+    first, second = _squeezed(first), _squeezed(second)
+    if sorted(first) == sorted(second):
+        return 1.0
+    return difflib.SequenceMatcher(None, first, second).ratio()
