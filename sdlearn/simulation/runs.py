@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 import warnings
 import zlib
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sdlearn.data.labels import label_array, plain
 from sdlearn.estimation.simplex import vertices
 from sdlearn.options import Array
 from sdlearn.runtime import single_threaded
@@ -20,6 +22,9 @@ from sdlearn.simulation.scenarios import Scenario, draw_trial
 from sdlearn.simulation.splits import TrialSplits
 
 Method = Callable[[pd.DataFrame], Any]
+# Warning filters and thread limits belong to the whole process. Runs that overlapped in threads
+# would take each other's warnings, and leave both changed.
+_ONE_RUN_AT_A_TIME = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,11 @@ def draw_split(
 def _score(rule: Any, split: Split) -> dict[str, float]:
     test = split.test.copy()
     chosen = rule.recommend(test) if hasattr(rule, "recommend") else rule(test)
-    chosen = np.full(len(test), chosen) if np.ndim(chosen) == 0 else np.asarray(chosen)
+    if np.ndim(chosen) == 0 or (isinstance(chosen, tuple) and len(chosen) != len(test)):
+        chosen = label_array([chosen[()] if isinstance(chosen, np.ndarray) else chosen] * len(test))
+    chosen = np.asarray(chosen)
+    if chosen.dtype.kind in "OSMm":
+        chosen = label_array([plain(label) for label in chosen.ravel()])
     scores = {"value": metrics.empirical_value(split.outcome, split.arm, chosen, split.chance)}
     if split.effects is None:
         return scores
@@ -75,17 +84,23 @@ def run_once(
     seed: int,
     n_test: int,
 ) -> list[dict[str, Any]]:
-    split, records = draw_split(design, name, run, seed, n_test), []
-    for method_name, method in methods.items():
-        record: dict[str, Any] = {"design": name, "method": method_name, "run": run, "error": None}
-        with single_threaded(), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            start = time.perf_counter()
-            try:
-                record |= _score(method(split.train.copy()), split)
-            except Exception as error:  # reported by the study, which must outlive one bad run
-                record["error"] = f"{type(error).__name__}: {error}"
-        record["seconds"] = time.perf_counter() - start
-        record["warning"] = str(caught[0].message) if caught else None
-        records.append(record)
-    return records
+    with _ONE_RUN_AT_A_TIME:
+        split = draw_split(design, name, run, seed, n_test)
+        return [
+            {"design": name, "method": label, "run": run, **_try(method, split)}
+            for label, method in methods.items()
+        ]
+
+
+def _try(method: Method, split: Split) -> dict[str, Any]:
+    record: dict[str, Any] = {"error": None}
+    with single_threaded(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        start = time.perf_counter()
+        try:
+            record |= _score(method(split.train.copy()), split)
+        except Exception as error:  # reported by the study, which must outlive one bad run
+            record["error"] = f"{type(error).__name__}: {error}"
+    record["seconds"] = time.perf_counter() - start
+    record["warning"] = str(caught[0].message) if caught else None
+    return record

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sdlearn.data.arms import read_arms
 from sdlearn.data.columns import as_numbers
+from sdlearn.data.labels import label_array
 from sdlearn.data.rows import Rows
 from sdlearn.data.sources import bind_source, request_source
 from sdlearn.exceptions import InputError
@@ -63,11 +64,11 @@ class TrialSplits:
         check_count("n_train", n_train, 2)
         if n_train >= len(kept):
             raise InputError(f"n_train={n_train} leaves none of the {len(kept)} rows to test on.")
-        codes, arms = read_arms(columns[treatment_key], treatment, None)
+        codes, arms = read_arms(rows.labels(treatment_key, kept), treatment, None)
         known = bind_source(request, columns, len(kept), arms, treatment).known
         self.n_train = n_train
         self._data: pd.DataFrame = rows.frame.copy()
         self._outcome = as_numbers(columns[outcome_key], outcome_key)
-        self._arm = np.array(arms.labels, dtype=object)[codes]
+        self._arm = label_array(arms.labels)[codes]
         shares = np.bincount(codes)[codes] / len(codes)
         self._chance = shares if known is None else known[np.arange(len(codes)), codes]

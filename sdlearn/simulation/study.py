@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ import pandas as pd
 from sdlearn.exceptions import InputError, InputTypeError, SDLearnWarning, warn
 from sdlearn.options import check_count, check_option
 from sdlearn.runtime import progress
-from sdlearn.simulation.ledger import Ledger, fingerprint
+from sdlearn.simulation.checkpoint import Checkpoint
+from sdlearn.simulation.fingerprints import fingerprint
 from sdlearn.simulation.runs import Method, draw_split, run_once
 from sdlearn.simulation.scenarios import Scenario
 from sdlearn.simulation.splits import TrialSplits
 
+_Job = Callable[[], list[dict[str, Any]]]
 _METRICS = ["value", "misclassification", "prediction_error"]
 
 
@@ -53,8 +56,9 @@ def run_study(
     per_run : bool, default False
         Whether to return every run, with its time, first warning and error, instead of means.
     directory : path, optional
-        Where finished runs are kept. The same call resumes from them; a changed design, seed or
-        method runs afresh. Clear it after upgrading a library.
+        Where finished runs are kept. The same call resumes from them; a changed design, seed,
+        method or library runs afresh, and so does a method in which a change cannot be ruled
+        out, such as one that reads a file.
     random_state : int, default 0
         The seed of the draws.
     n_jobs : int, optional
@@ -81,8 +85,6 @@ def run_study(
     >>> table.metric.tolist()
     ['value', 'misclassification', 'prediction_error']
     """
-    from joblib import Parallel, delayed
-
     _check_named("designs", designs, "a Scenario or TrialSplits", _is_design)
     _check_named("methods", methods, "a function of the training frame", callable)
     check_count("runs", runs, 1)
@@ -91,30 +93,33 @@ def run_study(
     if baseline is not None:
         check_option("baseline", baseline, tuple(methods))
 
-    marks: dict[tuple[str, str], str] = {}
+    marks: dict[tuple[str, str], str | None] = {}
+    of_methods = {k: None if directory is None else fingerprint(v) for k, v in methods.items()}
     for name, design in designs.items():
         first = draw_split(design, name, 0, random_state, n_test)
-        marks |= {(name, label): fingerprint(first, method) for label, method in methods.items()}
-    ledger = Ledger(directory)
+        of_design = None if directory is None else fingerprint(design, first, random_state, n_test)
+        for label, of_method in of_methods.items():
+            marks[name, label] = of_design and of_method and of_design + of_method
+    checkpoint = Checkpoint(directory)
     done = {
         (record["design"], record["method"], record["run"]): record
-        for record in ledger.finished()
+        for record in checkpoint.finished()
         if marks.get((record["design"], record["method"])) == record["fingerprint"]
     }
-    jobs = []
+    jobs: list[_Job] = []
     for run in range(runs):
         for name, design in designs.items():
             wanted = {
                 label: one for label, one in methods.items() if (name, label, run) not in done
             }
             if wanted:
-                jobs.append(delayed(run_once)(design, name, wanted, run, random_state, n_test))
+                jobs.append(partial(run_once, design, name, wanted, run, random_state, n_test))
     with progress("Simulating", len(jobs)) as advance:
-        for records in Parallel(n_jobs=n_jobs, return_as="generator_unordered")(jobs):
+        for records in _as_they_finish(jobs, n_jobs):
             for record in records:
                 record["fingerprint"] = marks[record["design"], record["method"]]
                 done[record["design"], record["method"], record["run"]] = record
-            ledger.add(records)
+            checkpoint.add(records)
             advance()
 
     columns = ["design", "method", "run", *_METRICS, "seconds", "warning", "error"]
@@ -130,6 +135,28 @@ def run_study(
             SDLearnWarning,
         )
     return table if per_run else _summarise(table, baseline)
+
+
+def _as_they_finish(jobs: list[_Job], n_jobs: int | None) -> Iterator[list[dict[str, Any]]]:
+    from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
+
+    try:
+        streaming = Parallel(n_jobs=n_jobs, return_as="generator_unordered")
+    except ValueError:
+        streaming = None
+    if streaming is not None:
+        yield from streaming(delayed(_run)(job) for job in jobs)
+        return
+    # The multiprocessing back end returns only whole lists, and cannot pickle a lambda by itself.
+    size = 4 * effective_n_jobs(n_jobs)
+    with Parallel(n_jobs=n_jobs) as parallel:
+        for start in range(0, len(jobs), size):
+            batch = map(wrap_non_picklable_objects, jobs[start : start + size])
+            yield from parallel(delayed(_run)(job) for job in batch)
+
+
+def _run(job: _Job) -> list[dict[str, Any]]:
+    return job()
 
 
 def _is_design(value: Any) -> bool:
