@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-from sdlearn.data.new_data import NewRows, read_covariates
+from sdlearn.data.new_data import NewRows, read_covariates, read_new_rows
 from sdlearn.data.reading import Data, Layout
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms
@@ -13,6 +13,7 @@ from sdlearn.exceptions import StorageError
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.report.overview import Overview
 from sdlearn.results.saving import from_state, state_of
+from sdlearn.storage.formulas import rule_fault, trial_fault
 
 
 class Analysis:
@@ -22,7 +23,9 @@ class Analysis:
     terms: Terms
     outcome: Outcome
     maximize: bool
+    # Found on loading: why the rule, or else the other formulas, cannot be run on new rows.
     formula_fault: str | None = None
+    trial_fault: str | None = None
 
     def __init__(self, model: Any, fit: Fit) -> None:
         self._rows: tuple[Any, Fit] | None = (model, fit)
@@ -59,14 +62,15 @@ class Analysis:
         return Overview.of(self.data, self.fit)
 
     def check_formula(self) -> None:
-        if self.formula_fault is not None:
-            raise StorageError(self.formula_fault)
+        """Before any of the model's formulas is evaluated again."""
+        _refuse(self.formula_fault or self.trial_fault)
 
     def covariates(self, data: Any) -> NewRows:
         """The rule's columns on new rows; on the fitted rows when `data` is None."""
-        if data is not None:
-            self.check_formula()
-        return read_covariates(self.data, data)
+        if data is None:
+            return read_covariates(self.data, None)
+        _refuse(self.formula_fault)
+        return read_new_rows(self.layout, len(self.terms.names), data)
 
     def state(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in _ROW_FREE}
@@ -80,7 +84,18 @@ class Analysis:
         analysis._rows = (from_state(state["model"]), state["fit"]) if "fit" in state else None
         # What was saved stands in for what this version would compute.
         vars(analysis).update({name: state[name] for name in _ROW_FREE if name in state})
+        data = analysis.data if analysis.has_rows else None
+        analysis.formula_fault = rule_fault(analysis.layout, data)
+        analysis.trial_fault = trial_fault(analysis.layout, data)
         return analysis
 
 
-_ROW_FREE = ("layout", "terms", "outcome", "maximize", "formula_fault", "overview")
+def _refuse(fault: str | None) -> None:
+    if fault is not None:
+        raise StorageError(
+            f"{fault} The tables still hold, but new rows cannot be read as the fitted ones were. "
+            "Restore the code and load again, or fit again."
+        )
+
+
+_ROW_FREE = ("layout", "terms", "outcome", "maximize", "overview")

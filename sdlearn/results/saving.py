@@ -1,12 +1,18 @@
-"""``save`` and ``pickle`` for every kind of results, through one plain state."""
+"""``save``, ``pickle`` and ``copy`` for every kind of results."""
 
 from __future__ import annotations
 
+import copy
 import os
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
+from sdlearn.exceptions import StorageError
+from sdlearn.options import check_flag
 from sdlearn.storage import files
-from sdlearn.storage.format import pack, unpack
+from sdlearn.storage.format import Document, pack, reporting_damage, unpack
+from sdlearn.storage.formulas import rule_fault
+from sdlearn.storage.records import State
 
 _KINDS: dict[str, type[Saveable]] = {}
 
@@ -29,40 +35,87 @@ class Saveable:
         raise NotImplementedError
 
     def __reduce__(self) -> Any:
-        return restore, (pack(state_of(self)),)
+        return restore, (pack(state_of(self), for_pickle=True),)
+
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
 
 class SaveableResults(Saveable):
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Save to a file that `sdlearn.load` opens, in this version and every later one.
-
-        A fit's file holds the columns that the model uses, so treat it as patient data.
 
         Parameters
         ----------
         path : str or path
-            An existing file is replaced only once the new one is whole.
+            An existing file is replaced only once the new one is whole, and has been read back.
+        remove_data : bool, default False
+            By default a fit's file holds the columns that the model uses, so treat it as patient
+            data. True leaves out every patient's row and label. The results then still print
+            their tables and predict for new patients, but cannot be refitted. These results in
+            memory keep their rows.
+
+        Raises
+        ------
+        StorageError
+            If the model uses something that a file cannot hold, such as a lambda.
         """
-        files.write(pack(state_of(self)), path)
+        check_flag("remove_data", remove_data)
+        state = state_of(self)
+        document = pack(state, keep_rows=not remove_data)
+        files.write(document, path, lambda written: _verify(written, state))
 
 
-def state_of(saveable: Saveable) -> dict[str, Any]:
-    return {"kind": saveable._kind, **saveable._state()}
+def _analyses(value: Any) -> Iterator[State]:
+    """The states with a rule, in a result that may be made of several."""
+    if isinstance(value, State) and "layout" in value:
+        yield value
+    elif isinstance(value, dict):
+        yield from _analyses([value[key] for key in sorted(value, key=str)])
+    elif isinstance(value, list | tuple):
+        for one in value:
+            yield from _analyses(one)
+
+
+def _verify(written: Document, state: State) -> None:
+    """The file must open, and its rule must give the design that was fitted."""
+    try:
+        read = unpack(written)
+        with reporting_damage():
+            from_state(read)
+    except StorageError as error:
+        raise StorageError(f"Cannot save: the file would not open. {error}") from error
+    for before, after in zip(_analyses(state), _analyses(read), strict=True):
+        data = before["model"]["data"] if "model" in before else None
+        if fault := rule_fault(after["layout"], data):
+            raise StorageError(f"Cannot save: the file could not predict. {fault}")
+
+
+def state_of(saveable: Saveable) -> State:
+    return State(saveable._state(), kind=saveable._kind)
 
 
 def from_state(state: dict[str, Any]) -> Any:
     return _KINDS[state["kind"]]._from_state(state)
 
 
-def restore(packed: dict[str, Any]) -> Any:
+def restore(packed: Document) -> Any:
     """Pickles name this function, so it can never move."""
-    return from_state(unpack(packed))
+    with reporting_damage():
+        return from_state(unpack(packed))
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Open results that ``save`` wrote.
 
-    Load only files that you trust: a formula is code, and is run again.
+    Loading is no safer than pickle: a file can run any code. Load only files that you trust.
 
     Parameters
     ----------
@@ -77,7 +130,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Raises
     ------
     StorageError
-        If the file is truncated, foreign, or from a newer version.
+        If the file is damaged, foreign, or from a newer version.
 
     Examples
     --------

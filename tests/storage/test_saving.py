@@ -15,7 +15,6 @@ from xgboost import XGBRegressor
 
 import sdlearn
 from sdlearn.exceptions import StorageError
-from sdlearn.storage import files
 from sdlearn.storage.format import FORMAT
 from tests.storage.fixtures import NEW, SAVED, every_kind, figures
 from tests.trials import design, known_model, quick_model
@@ -163,6 +162,7 @@ def test_files_that_cannot_be_loaded(kinds, tmp_path):
     np.savez(tmp_path / "other.npz", x=1)
     with pytest.raises(StorageError, match="not a file saved by sdlearn"):
         sdlearn.load(tmp_path / "other.npz")
-    files.write({"format": FORMAT + 1}, path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("sdlearn.json", json.dumps({"format": FORMAT + 1}))
     with pytest.raises(StorageError, match=r"newer sdlearn.*Upgrade"):
         sdlearn.load(path)

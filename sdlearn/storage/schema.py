@@ -1,0 +1,134 @@
+"""Format 2: every record that a file can hold, and its keys. docs/format.md says what they mean.
+
+The names here are the format, and the code's names are free to change: after a rename, write
+``Field("stored name", "new attribute")``. A key added after a release needs a `default`.
+"""
+
+from __future__ import annotations
+
+from sdlearn.data.formula import Formula
+from sdlearn.data.reading import Data, Layout
+from sdlearn.data.sample import Design, Sample, Scaling, Source
+from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.penalty import PenalisedSolution, Penalty
+from sdlearn.estimation.schemes import Nuisance
+from sdlearn.estimation.settings import Settings
+from sdlearn.estimation.simplex import Regression
+from sdlearn.estimation.terms import Terms
+from sdlearn.evaluation.validation import Validation
+from sdlearn.evaluation.value import Values
+from sdlearn.inference.covariance import CovarianceChoice
+from sdlearn.inference.estimate import Estimate
+from sdlearn.inference.truncated import Polyhedron
+from sdlearn.nuisance.propensity import Propensity
+from sdlearn.nuisance.task import CandidateScores
+from sdlearn.nuisance.variance import VarianceChoices
+from sdlearn.outcomes.numeric import Outcome
+from sdlearn.report.overview import Caption, Overview
+from sdlearn.report.review import Review
+from sdlearn.storage import formulas
+from sdlearn.storage.records import LEFT_OUT, Field, Record, State, fields, record
+
+_ANALYSIS = fields(
+    "layout terms outcome maximize",
+    Field("overview", default=LEFT_OUT),
+    Field("model", in_rows=True),
+    Field("fit", in_rows=True),
+)
+_INTERVALS = fields(
+    *_ANALYSIS,
+    "estimate reported n_rows selection_method",
+    Field("review", default=LEFT_OUT),
+)
+_MODEL = fields(Field("data", in_rows=True), Field("settings", in_rows=True))
+
+# What users hold, by the `_kind` of its class.
+_KINDS = {
+    "plain": record(State, *_INTERVALS, Field("covariance_choice", "choice", in_rows=True)),
+    "post_selection": record(State, *_INTERVALS),
+    "contrast": record(State, *_INTERVALS, "pair"),
+    "penalised": record(State, *_ANALYSIS, "penalty solution"),
+    "value": record(State, "values caption"),
+    "comparison": record(State, "values caption"),
+    "validation": record(State, Field("curves", "validation"), "caption comparison alpha"),
+    "sdlearning": record(State, *_MODEL),
+    "rdlearning": record(State, *_MODEL),
+    "dlearning": record(State, *_MODEL),
+}
+
+_PARTS = {
+    "layout": record(
+        Layout,
+        "outcome_name treatment_name rule labelled_output",
+        Field("column_labels", "exog_labels"),
+        Field("formula_text", "formula", default=None),
+        # These serve only to read a new trial, and a learner among them may hold rows.
+        Field("outcome_formula", "outcome", in_rows=True, without_rows=None),
+        Field("arguments", "portable", in_rows=True, without_rows={}),
+        Field("names", "outside", in_rows=True, without_rows={}),
+        Field("fingerprints", default={}, in_rows=True, without_rows={}),
+        take_apart=formulas.layout_parts,
+        build=formulas.with_checked_helpers,
+    ),
+    "formula": record(
+        Formula,
+        "text n_rows as_held",
+        Field("names", "outside"),
+        Field("fingerprints", default={}),
+        Field("learned", "recalled"),
+        Field("columns", in_rows=True, without_rows={}),
+        take_apart=formulas.formula_parts,
+        build=formulas.with_checked_helpers,
+    ),
+    "terms": record(Terms, "arms names terms scaling variation"),
+    "scaling": record(Scaling, "centre scale constant"),
+    "numeric_outcome": record(Outcome),
+    "overview": record(Overview, "method n_rows weighted facts concerns candidates"),
+    "candidate_scores": record(
+        CandidateScores,
+        "loss_name names tunings losses weights selected n_floored",
+        Field("unweighted", default=()),
+    ),
+    "estimate": record(Estimate, "coefficients covariance cov_type df use_t n_clusters selection"),
+    "selection_event": record(Polyhedron, "slack covariance"),
+    "review": record(Review, "notes precision"),
+    "penalty": record(Penalty, "alpha l1_weight grouped free"),
+    "penalty_path": record(
+        PenalisedSolution, "coefficients alpha degrees_of_freedom alphas path cv_error cv_se"
+    ),
+    "values": record(Values, "estimate rules arms shares method cross_validated maximize"),
+    "curves": record(
+        Validation,
+        "sizes predicted observed observed_covariance qini qini_covariance n_clusters",
+    ),
+    "caption": record(Caption, "facts notes outcome"),
+}
+
+# These are reached only through a field that is in the rows. The writer sees to that.
+ROW_RECORDS = {
+    "data": record(
+        Data,
+        "sample layout kept",
+        Field("row_labels", "all_rows"),
+        Field("dropped_by_arm", default=None),
+    ),
+    "sample": record(
+        Sample,
+        "outcome arm arms names terms controls groups propensity main_effect variance scaling",
+        Field("design", "exog"),
+        Field("control_names", default=()),
+    ),
+    "source": record(Source, "known candidates"),
+    "design": record(Design, "text matrix"),
+    "settings": record(Settings, "scheme variance maximize cv seed n_jobs repeats outcome"),
+    "variance_choices": record(VarianceChoices, "sees_arm loss floor calibrated"),
+    "fit": record(Fit, "sample settings nuisance regression penalty solution terms"),
+    "nuisance": record(
+        Nuisance, "propensity main_effect variance pilot main_effect_scores variance_scores"
+    ),
+    "propensity": record(Propensity, "by_arm scores"),
+    "regression": record(Regression, Field("design", "exog"), "codes response weights"),
+    "covariance_choice": record(CovarianceChoice, "kind use_t groups use_correction"),
+}
+
+RECORDS: dict[str, Record] = _KINDS | _PARTS | ROW_RECORDS
