@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sdlearn.data.sample import Sample
+from sdlearn.estimation.group_lasso import group_path
 from sdlearn.estimation.simplex import Regression
 from sdlearn.exceptions import InputError
 from sdlearn.nuisance.folds import Fold, Folds
@@ -156,33 +157,11 @@ def _elementwise_path(
 def _group_path(
     problem: Standardised, design: Array, response: Array, alphas: Array, tolerance: float
 ) -> Array:
-    from celer import celer_path
-
-    n, width = design.shape
-    if n > width:  # the triangular factor has the same solution, and far fewer rows
-        orthogonal, design = np.linalg.qr(design)
-        response = response @ orthogonal
-    lasso = alphas * problem.l1_weight * np.sqrt(problem.group_size) * n
-
-    def solve(matrix: Array, target: Array, penalties: Array, start: Array | None) -> Array:
-        return celer_path(
-            np.asfortranarray(matrix),
-            target,
-            "grouplasso",
-            alphas=penalties / len(matrix),
-            groups=problem.group_size,
-            coef_init=start,
-            tol=tolerance,
-        )[1].T
-
-    if problem.l1_weight == 1:
-        return solve(design, response, lasso, None)
-    # celer has no ridge part, so it enters as extra rows.
-    padded, solutions = np.concatenate([response, np.zeros(width)]), [np.zeros(width)]
-    for k, alpha in enumerate(alphas):
-        ridge = np.sqrt(n * alpha * (1 - problem.l1_weight)) * np.eye(width)
-        solutions.append(solve(np.vstack([design, ridge]), padded, lasso[[k]], None)[0])
-    return np.array(solutions[1:])
+    lasso = alphas * problem.l1_weight * np.sqrt(problem.group_size)
+    ridge = alphas * (1 - problem.l1_weight)
+    # `tolerance` is for the objective, which errs by the square of the optimality conditions.
+    slack = np.sqrt(tolerance) if tolerance >= _LOOSE else 100 * tolerance
+    return group_path(design, response, problem.group_size, lasso, ridge, slack)
 
 
 def _cross_validate(problem: Standardised, folds: Folds, alphas: Array) -> tuple[Array, Array]:
