@@ -17,7 +17,9 @@ Array = NDArray[Any]
 
 Scheme = Literal["efficient", "published"]
 Missing = Literal["raise", "drop"]
-CovType = Literal["asymptotic", "nonrobust", "sandwich", "HC0", "HC1", "HC2", "HC3", "cluster"]
+CovType = Literal[
+    "asymptotic", "nonrobust", "sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "CR3"
+]
 Basis = Literal["arms", "simplex"]
 Adjustment = Literal["holm", "bonferroni", "sidak", "fdr_bh", "fdr_by"]
 ValueMethod = Literal["aipw", "ipw"]

@@ -13,12 +13,16 @@ from sdlearn.data.reading import Data
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.inference.estimate import Estimate
+from sdlearn.inference.few_clusters import POWERS, cluster_sandwich
 from sdlearn.options import Array, CovType, check_flag, check_option
+
+CLUSTERED = ("cluster", *POWERS)
+DEFAULT_CLUSTERED = "CR2"
 
 
 @dataclass(frozen=True, eq=False)
 class CovarianceChoice:
-    """`kind` is "asymptotic", "HC0" to "HC3" or "cluster"."""
+    """`kind` is "asymptotic", "HC0" to "HC3", or one of `CLUSTERED`."""
 
     kind: str
     use_t: bool = False
@@ -40,19 +44,19 @@ def choose_covariance(
 ) -> CovarianceChoice:
     if cov_type is None:
         default = "asymptotic" if has_variance_model else "sandwich"
-        cov_type = default if groups is None else "cluster"
+        cov_type = default if groups is None else DEFAULT_CLUSTERED
     check_option("cov_type", cov_type, CovType)
     kind = {"nonrobust": "asymptotic", "sandwich": "HC3"}.get(cov_type, cov_type)
-    if kind == "cluster" and groups is None:
+    if kind in CLUSTERED and groups is None:
         raise InputError(
-            "cov_type='cluster' needs clusters: pass groups to the model, or "
+            f"cov_type={kind!r} needs clusters: pass groups to the model, or "
             "cov_kwds={'groups': ...}."
         )
     # With G clusters the covariance has only G - 1 degrees of freedom.
-    use_t = kind == "cluster" if use_t is None else use_t
+    use_t = kind in CLUSTERED if use_t is None else use_t
     check_flag("use_t", use_t)
     return CovarianceChoice(
-        kind, bool(use_t), groups if kind == "cluster" else None, use_correction
+        kind, bool(use_t), groups if kind in CLUSTERED else None, use_correction
     )
 
 
@@ -65,6 +69,8 @@ def read_covariance(data: Data, cov_type: Any, cov_kwds: Any, use_t: Any) -> Cov
     correction = options.get("use_correction", True)
     check_flag("use_correction", correction)
     given = options.get("groups")
+    if cov_type is None and "use_correction" in options:
+        cov_type = "cluster"
     choice = choose_covariance(
         cov_type,
         use_t,
@@ -72,8 +78,12 @@ def read_covariance(data: Data, cov_type: Any, cov_kwds: Any, use_t: Any) -> Cov
         has_variance_model=not data.sample.variance.absent,
         use_correction=bool(correction),
     )
-    if options and choice.kind != "cluster":
-        raise InputError(f"cov_kwds applies only to cov_type='cluster', not to {cov_type!r}.")
+    if options and choice.kind not in CLUSTERED:
+        raise InputError(
+            f"cov_kwds applies only to cov_type='cluster', 'CR2' or 'CR3', not to {cov_type!r}."
+        )
+    if "use_correction" in options and choice.kind != "cluster":
+        raise InputError(f"use_correction applies only to cov_type='cluster', not to {cov_type!r}.")
     return choice
 
 
@@ -108,11 +118,23 @@ def _sandwich(fitted: LeastSquares, choice: CovarianceChoice) -> Array:
 def estimate_from(
     fitted: LeastSquares, choice: CovarianceChoice, *, inverse_variance: bool = False
 ) -> Estimate:
+    clusters = choice.n_clusters
+    if choice.kind in POWERS:
+        assert choice.groups is not None
+        found = cluster_sandwich(fitted, choice.groups, choice.kind)
+        return Estimate(
+            fitted.coefficients,
+            found.covariance,
+            choice.kind,
+            found.df,
+            choice.use_t,
+            clusters,
+            moments=found.moments,
+        )
     if choice.kind == "asymptotic":
         covariance = model_covariance(fitted, inverse_variance=inverse_variance)
     else:
         covariance = _sandwich(fitted, choice)
-    clusters = choice.n_clusters
     df = len(fitted.regression.response) - len(covariance) if clusters is None else clusters - 1
     return Estimate(fitted.coefficients, covariance, choice.kind, df, choice.use_t, clusters)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,16 @@ from scipy import stats
 
 from sdlearn.exceptions import InputError
 from sdlearn.inference import truncated
+from sdlearn.inference.few_clusters import SandwichMoments
 from sdlearn.options import Array, check_fraction
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """In standard units. `df` is for the t law, used if `use_t`; `selection` truncates the law."""
+    """In standard units. `df` is for the t law, used if `use_t`; `selection` truncates the law.
+
+    With `moments`, each function of the coefficients has degrees of freedom of its own.
+    """
 
     coefficients: Array
     covariance: Array
@@ -25,10 +28,10 @@ class Estimate:
     use_t: bool = False
     n_clusters: int | None = None
     selection: truncated.Polyhedron | None = None
+    moments: SandwichMoments | None = None
 
-    @property
-    def law(self) -> Any:
-        return stats.t(self.df) if self.use_t else stats.norm
+    def df_of(self, functionals: Array) -> Array | float:
+        return self.df if self.moments is None else self.moments.satterthwaite(functionals)
 
     def standard_errors(self, functionals: Array) -> Array:
         variances = np.einsum("ij,ij->i", functionals @ self.covariance, functionals)
@@ -41,7 +44,10 @@ class Estimate:
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = value / se
             if self.selection is None:
-                pvalue, half = 2 * self.law.sf(abs(statistic)), self.law.isf(alpha / 2) * se
+                law, shape = (
+                    (stats.t, [self.df_of(functionals)]) if self.use_t else (stats.norm, [])
+                )
+                pvalue, half = 2 * law.sf(abs(statistic), *shape), law.isf(alpha / 2, *shape) * se
                 lower, upper = value - half, value + half
             else:
                 room = self.selection.room(functionals, se)
@@ -77,3 +83,17 @@ class Estimate:
                 "are too few rows or clusters. Test fewer at a time."
             )
         return float(np.sum((gap @ vectors) ** 2 / values)), len(gap)
+
+    def f_test(self, functionals: Array, null: Array) -> tuple[float, int, float]:
+        """The F statistic, and the degrees of freedom of its numerator and denominator."""
+        statistic, count = self.wald(functionals, null)
+        if self.moments is None and self.cov_type != "CR2":
+            return statistic / count, count, float(self.df)
+        wishart = self.df if self.moments is None else self.moments.hotelling(functionals)
+        df = wishart - count + 1
+        if df <= 0:
+            raise InputError(
+                f"The clusters carry too little information for a joint test of {count} "
+                "constraints. Test fewer at a time."
+            )
+        return statistic / count * df / wishart, count, df

@@ -10,7 +10,8 @@ import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
 from sdlearn.estimation.fit import Fit
-from sdlearn.inference.covariance import CovarianceChoice, model_covariance
+from sdlearn.inference.covariance import CovarianceChoice, estimate_from, model_covariance
+from sdlearn.inference.few_clusters import POWERS
 from sdlearn.options import Array
 
 
@@ -33,5 +34,16 @@ def statsmodels_results(fit: Fit, index: pd.Index, name: str, choice: Covariance
     if choice.kind == "asymptotic":
         cov_type = "fixed scale" if fit.weighted else "nonrobust"
     elif choice.groups is not None:
+        cov_type = "cluster"
         options = {"groups": choice.groups, "use_correction": choice.use_correction}
-    return model.fit(method="qr", cov_type=cov_type, cov_kwds=options, use_t=choice.use_t)
+    results = model.fit(method="qr", cov_type=cov_type, cov_kwds=options, use_t=choice.use_t)
+    if choice.kind in POWERS:  # statsmodels has neither
+        inner, back = results._results, fit.terms.to_original
+        inner.cov_params_default = (
+            back @ estimate_from(fit.least_squares, choice).covariance @ back.T
+        )
+        inner.cov_type = choice.kind
+        inner.cov_kwds["description"] = (
+            f"Standard errors are {choice.kind}, on G - 1 degrees of freedom"
+        )
+    return results

@@ -249,6 +249,7 @@ def split(fit: Fit) -> AfterSelection:
         small,
         coefficients=embed @ small.coefficients,
         covariance=embed @ small.covariance @ embed.T,
+        moments=small.moments and replace(small.moments, root=embed @ small.moments.root),
     )
     return AfterSelection(estimate, kept, rows)
 

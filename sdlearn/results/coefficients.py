@@ -120,7 +120,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         functionals, null = self._constraints(r_matrix)
         effect = functionals @ self._estimate.coefficients
         sd = self._estimate.standard_errors(functionals)
-        shared = {"effect": effect, "sd": sd, "df_denom": self.df_resid}
+        shared = {"effect": effect, "sd": sd, "df_denom": self._estimate.df_of(functionals)}
         if self.use_t if use_t is None else use_t:
             return tests.ContrastResults(t=(effect - null) / sd, **shared)
         return tests.ContrastResults(statistic=(effect - null) / sd, distribution="norm", **shared)
@@ -129,9 +129,10 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         self, functionals: Array, null: Array, use_f: bool | None = None
     ) -> tests.ContrastResults:
         self._check_normal()
-        statistic, df = self._estimate.wald(functionals, null)
         if self.use_t if use_f is None else use_f:
-            return tests.ContrastResults(F=statistic / df, df_num=df, df_denom=self.df_resid)
+            statistic, count, denominator = self._estimate.f_test(functionals, null)
+            return tests.ContrastResults(F=statistic, df_num=count, df_denom=denominator)
+        statistic, df = self._estimate.wald(functionals, null)
         return tests.ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
 
     def wald_test(
@@ -189,7 +190,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
             functionals = self._functionals[[one == term for one in self._term_of_row]]
             if len(functionals) > 1 or not skip_single:
                 test = self._joint_test(functionals, np.zeros(len(functionals)))
-                rows[term] = (test.statistic, float(test.pvalue), len(functionals), self.df_resid)
+                rows[term] = (test.statistic, float(test.pvalue), len(functionals), test.df_denom)
         names = ["statistic", "pvalue", "df_constraint", "df_denom"]
         table = pd.DataFrame(list(rows.values()), list(rows), names)
         if self.use_t:

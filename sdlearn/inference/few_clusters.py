@@ -1,0 +1,157 @@
+"""The CR2 and CR3 sandwiches of the whitened rows, and CR2's degrees of freedom.
+
+With Q the design made orthonormal and S = QᵀQ within a cluster, the correction (I - H)^-p of its
+residuals is (I - S)^-p on its scores. So no matrix of rows by rows is ever formed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdlearn.estimation.least_squares import LeastSquares
+from sdlearn.options import Array
+
+POWERS = {"CR2": 0.5, "CR3": 1.0}
+MOST_COEFFICIENTS = 32  # the fourth moments of more would not fit; they share one number
+_CELLS = 1_000_000
+_ALONE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class SandwichMoments:
+    """The mean and covariance of CR2 if the weights are right, after a change of basis by `root`.
+
+    They are sums over clusters, so they hold no patient's row.
+    """
+
+    root: Array
+    mean: Array
+    covariance: Array  # k²×k²
+
+    def satterthwaite(self, functionals: Array) -> Array:
+        """The degrees of freedom of each row's t statistic."""
+        blocks = np.array_split(functionals, 1 + len(functionals) * self.mean.size // _CELLS)
+        found = []
+        for block in blocks:
+            directions = block @ self.root
+            directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+            squares = _outer(directions, directions)
+            spread = np.einsum("ij,ij->i", squares @ self.covariance, squares)
+            found.append(2 * (squares @ self.mean.ravel()) ** 2 / np.maximum(spread, 1e-300))
+        return np.maximum(np.concatenate(found), 1.0)
+
+    def hotelling(self, functionals: Array) -> float:
+        """The degrees of freedom of the Wishart law with the same total variance (Zhang's)."""
+        _, singular, basis = np.linalg.svd(functionals @ self.root, full_matrices=False)
+        basis = basis[singular > 1e-12 * singular[0]]
+        values, vectors = np.linalg.eigh(basis @ self.mean @ basis.T)
+        unit = (vectors / np.sqrt(np.maximum(values, 1e-12))).T @ basis
+        pairs, count = np.kron(unit, unit), len(unit)
+        return count * (count + 1) / float(np.sum((pairs @ self.covariance) * pairs))
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterSandwich:
+    """`df` is for every test, unless there are `moments` to give each its own."""
+
+    covariance: Array
+    df: float
+    moments: SandwichMoments | None = None
+
+
+def _outer(first: Array, second: Array) -> Array:
+    return (first[:, :, None] * second[:, None, :]).reshape(len(first), first.shape[1] ** 2)
+
+
+def _root(fitted: LeastSquares) -> Array:
+    values, vectors = np.linalg.eigh(fitted.bread)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def _by_cluster(fitted: LeastSquares, groups: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """For some clusters at a time: the eigenvalues and eigenvectors of S, and the scores."""
+    root, order = _root(fitted), np.argsort(groups, kind="stable")
+    width, n_clusters = len(root), int(groups.max()) + 1
+    step = max(_CELLS // width**2, 1)
+    edges = np.searchsorted(groups[order], np.arange(0, n_clusters + step, step))
+    for first, start, stop in zip(range(0, n_clusters, step), edges, edges[1:], strict=False):
+        sums = np.zeros((min(step, n_clusters - first), width**2 + width))
+        for begin in range(start, stop, step):
+            rows = order[begin : min(begin + step, stop)]
+            design = fitted.regression.whitened(rows)[0] @ root
+            products = np.hstack([_outer(design, design), design * fitted.residuals[rows, None]])
+            clusters, starts = np.unique(groups[rows], return_index=True)
+            sums[clusters - first] += np.add.reduceat(products, starts)
+        values, vectors = np.linalg.eigh(sums[:, :-width].reshape(-1, width, width))
+        yield values, vectors, sums[:, -width:]
+
+
+def _correction(values: Array, power: float) -> Array:
+    """A direction that one cluster alone decides leaves no residual, and is passed over."""
+    return np.where(values < 1 - _ALONE, np.maximum(1 - values, _ALONE) ** -power, 0.0)
+
+
+def _with_eigenvalues(vectors: Array, values: Array) -> Array:
+    return (vectors * values[:, None, :]) @ vectors.transpose(0, 2, 1)
+
+
+def one_cluster_decides(fitted: LeastSquares, groups: Array) -> bool:
+    if np.bincount(groups, fitted.leverage).max() < 1 - _ALONE:
+        return False
+    return any(values.max() >= 1 - _ALONE for values, _, _ in _by_cluster(fitted, groups))
+
+
+def _score_covariances(values: Array, vectors: Array) -> tuple[Array, Array]:
+    """CR2's scores have the covariance `own` within a cluster, and -UᵢUⱼ between two."""
+    correction = _correction(values, POWERS["CR2"])
+    own = _with_eigenvalues(vectors, values * (correction > 0))
+    return own, _with_eigenvalues(vectors, values * correction)
+
+
+def _moments(fitted: LeastSquares, groups: Array) -> SandwichMoments:
+    k = len(fitted.bread)
+    mean, within, shared = np.zeros((k, k)), np.zeros((k * k, k * k)), np.zeros((k * k, k * k))
+    for values, vectors, _ in _by_cluster(fitted, groups):
+        own, u = _score_covariances(values, vectors)
+        mean += own.sum(axis=0)
+        own, twice, u = (one.reshape(len(u), -1) for one in (own, u @ u, u))
+        within += own.T @ own - twice.T @ twice
+        shared += u.T @ u
+    within, shared = (one.reshape((k,) * 4).transpose(0, 2, 1, 3) for one in (within, shared))
+    shared = shared.reshape(k * k, -1)
+    half = within + (shared @ shared.T).reshape((k,) * 4)
+    covariance = half + half.transpose(0, 1, 3, 2)
+    return SandwichMoments(_root(fitted), mean, covariance.reshape(k * k, -1))
+
+
+def _least_df(fitted: LeastSquares, groups: Array) -> float:
+    """The least of the coefficients' own Satterthwaite degrees of freedom."""
+    directions = _root(fitted).T
+    k = len(directions)
+    mean, within, shared = np.zeros(k), np.zeros(k), np.zeros((k, k, k))
+    for values, vectors, _ in _by_cluster(fitted, groups):
+        own, u = _score_covariances(values, vectors)
+        variances, pulls = ((own @ directions) * directions).sum(axis=1), u @ directions
+        mean += variances.sum(axis=0)
+        within += (variances**2 - (pulls**2).sum(axis=1) ** 2).sum(axis=0)
+        shared += pulls.T @ pulls.transpose(2, 0, 1)
+    spread = within + (shared**2).sum(axis=(1, 2))
+    return max(float((mean**2 / np.maximum(spread, 1e-300)).min()), 1.0)
+
+
+def cluster_sandwich(fitted: LeastSquares, groups: Array, kind: str) -> ClusterSandwich:
+    root = _root(fitted)
+    meat = np.zeros_like(root)
+    for values, vectors, scores in _by_cluster(fitted, groups):
+        correction = _with_eigenvalues(vectors, _correction(values, POWERS[kind]))
+        corrected = np.einsum("gij,gj->gi", correction, scores)
+        meat += corrected.T @ corrected
+    covariance, df = root @ meat @ root.T, int(groups.max())
+    if kind == "CR3":
+        return ClusterSandwich(covariance, df)
+    if len(root) > MOST_COEFFICIENTS:
+        return ClusterSandwich(covariance, _least_df(fitted, groups))
+    return ClusterSandwich(covariance, df, _moments(fitted, groups))
