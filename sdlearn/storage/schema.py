@@ -19,6 +19,7 @@ from sdlearn.evaluation.validation import Validation
 from sdlearn.evaluation.value import Values
 from sdlearn.inference.covariance import CovarianceChoice
 from sdlearn.inference.estimate import Estimate
+from sdlearn.inference.few_clusters import SandwichMoments
 from sdlearn.inference.truncated import Polyhedron
 from sdlearn.nuisance.propensity import Propensity
 from sdlearn.nuisance.task import CandidateScores
@@ -89,7 +90,12 @@ _PARTS = {
         "loss_name names tunings losses weights selected n_floored",
         Field("unweighted", default=()),
     ),
-    "estimate": record(Estimate, "coefficients covariance cov_type df use_t n_clusters selection"),
+    "estimate": record(
+        Estimate,
+        "coefficients covariance cov_type df use_t n_clusters selection",
+        Field("moments", default=None),
+    ),
+    "sandwich_moments": record(SandwichMoments, "root mean covariance"),
     "selection_event": record(Polyhedron, "slack covariance"),
     "review": record(Review, "notes precision"),
     "penalty": record(Penalty, "alpha l1_weight grouped free"),
