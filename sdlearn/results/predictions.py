@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from sdlearn.data.arms import arm_position
+from sdlearn.data.arms import arm_position, label_series
 from sdlearn.data.new_data import NewRows
 from sdlearn.data.reading import Data
 from sdlearn.estimation.fit import Fit
@@ -118,9 +117,5 @@ class Predictions(SaveableResults):
         best = best_arms(
             self._terms.arm_effects(self._coefficients, rows.exog), self._analysis.maximize
         )
-        labels = np.full(len(rows.kept), np.nan, dtype=object)
-        labels[rows.kept] = np.array(self.arms, dtype=object)[best]
-        series = pd.Series(
-            labels, rows.index, dtype=object, name=self._analysis.layout.treatment_name
-        )
-        return series.infer_objects() if rows.kept.all() else series
+        name = self._analysis.layout.treatment_name
+        return label_series(self.arms, best, rows.kept, rows.index, name)
