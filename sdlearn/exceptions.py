@@ -8,6 +8,7 @@ import warnings
 
 __all__ = [
     "BiasWarning",
+    "CovarianceWarning",
     "DesignWarning",
     "InputError",
     "InputTypeError",
@@ -43,6 +44,13 @@ class BiasWarning(SDLearnWarning):
 
 class DesignWarning(SDLearnWarning):
     """The data say little or nothing about part of the rule."""
+
+
+class CovarianceWarning(SDLearnWarning):
+    """The chosen covariance may give intervals that are too short on these data."""
+
+
+Concern = tuple[str, type[SDLearnWarning]]
 
 
 def warn(message: str, category: type[SDLearnWarning]) -> None:

@@ -76,15 +76,34 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     maximize : bool, default True
         False if a smaller outcome is better. It changes recommendations, not coefficients.
     groups : array, optional
-        Clusters. Folds keep them whole, and the default covariance is ``"cluster"``.
+        Clusters. Folds keep them whole, and the default covariance is a cluster sandwich.
     missing : {"raise", "drop"}
         What to do about rows with a missing value.
     cv : int or splitter, default 5
         The folds, shared by all nuisance models.
+    repeats : int or "auto", default "auto"
+        How many times the rows are dealt into folds. The held-out predictions are averaged, so
+        the seed matters less. "auto" is 10 for small trials, and falls to 1 by 7,500 rows.
     random_state : int, default 0
         Seeds the folds and every learner, your unseeded ones too.
     n_jobs : int, optional
         Threads across folds; -1 for all cores. It never changes the numbers.
+    link : {"identity", "log", "logit"}
+        Effects as differences; as logs of risk, rate or mean ratios; or as logs of odds ratios.
+    exposure : array, optional
+        Time at risk, with ``link="log"``.
+    status : array, optional
+        1 for an event and 0 for censoring. The outcome is then a time.
+    horizon : float, optional
+        Required with `status`: the time up to which effects are measured.
+    estimand : {"rmst", "survival"}
+        The restricted mean time, or the chance of being event-free at the horizon.
+    censoring : str, default "auto"
+        Or a formula, which may name the treatment. ``"~ 1"`` is Kaplan-Meier within each arm.
+    cov_struct : {"exchangeable", "ar1", "unstructured"}, optional
+        With `groups`: a working correlation within clusters, for generalised least squares.
+    time : array, optional
+        The visit of each row, for ``"ar1"`` and ``"unstructured"``.
 
     See Also
     --------
@@ -106,7 +125,8 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
 
     def __init__(self, endog: Any, exog: Any, treatment: Any, **options: Any) -> None:
         arguments, settings = self._interpret(treatment, options)
-        self._attach(read_arrays(endog, exog, arguments, capture_namespace(0, depth=1)), settings)
+        data = read_arrays(endog, exog, arguments, capture_namespace(0, depth=1))
+        self._attach(data, settings.checked(data.sample))
 
     @classmethod
     def _interpret(cls, treatment: Any, given: Mapping[str, Any]) -> tuple[Arguments, Settings]:
@@ -120,6 +140,9 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
             options.groups,
             options.reference,
             drop_missing=options.missing == "drop",
+            exposure=options.exposure,
+            status=options.status,
+            time=options.time,
         )
         return arguments, make_settings(options)
 
@@ -195,7 +218,8 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         """
         arguments, settings = cls._interpret(treatment, {**options, "missing": missing})
         namespace = capture_namespace(eval_env, depth=1)
-        return cls._from_data(read_formula(formula, data, arguments, subset, namespace), settings)
+        read = read_formula(formula, data, arguments, subset, namespace)
+        return cls._from_data(read, settings.checked(read.sample))
 
     def fit(
         self,
@@ -288,7 +312,9 @@ class DLearning(SDLearning):
     ----------
     endog, exog, treatment, propensity, controls, reference, maximize
         As in `SDLearning`.
-    groups, missing, cv, random_state, n_jobs
+    groups, missing, cv, repeats, random_state, n_jobs
+        As in `SDLearning`.
+    link, exposure, status, horizon, estimand, censoring, cov_struct, time
         As in `SDLearning`.
 
     Examples
@@ -315,7 +341,9 @@ class RDLearning(SDLearning):
     ----------
     endog, exog, treatment, propensity, controls, main_effect, reference, maximize
         As in `SDLearning`.
-    groups, missing, cv, random_state, n_jobs
+    groups, missing, cv, repeats, random_state, n_jobs
+        As in `SDLearning`.
+    link, exposure, status, horizon, estimand, censoring, cov_struct, time
         As in `SDLearning`.
 
     Examples

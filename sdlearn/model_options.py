@@ -8,7 +8,17 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from sdlearn.exceptions import InputTypeError
-from sdlearn.options import Missing, Scheme, VarianceSettings, check_option, listing, suggestion
+from sdlearn.options import (
+    CovStruct,
+    Estimand,
+    Link,
+    Missing,
+    Scheme,
+    VarianceSettings,
+    check_option,
+    listing,
+    suggestion,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +38,14 @@ class ModelOptions:
     repeats: int | str = "auto"
     random_state: Any = 0
     n_jobs: int | None = None
+    link: Link = "identity"
+    exposure: Any = None
+    status: Any = None
+    horizon: Any = None
+    estimand: Estimand = "rmst"
+    censoring: Any = "auto"
+    cov_struct: CovStruct | None = None
+    time: Any = None
 
     @classmethod
     def parameters(cls, fixed: Mapping[str, Any]) -> list[inspect.Parameter]:
@@ -52,6 +70,10 @@ class ModelOptions:
         if options.variance is VarianceSettings:
             raise InputTypeError("variance was given the class VarianceSettings. Pass an instance.")
         return options
+
+    def is_default(self, name: str) -> bool:
+        value, default = getattr(self, name), getattr(ModelOptions, name)
+        return value is default or (isinstance(value, str) and value == default)
 
     @property
     def variance_settings(self) -> VarianceSettings:

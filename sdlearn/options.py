@@ -16,6 +16,9 @@ from sdlearn.exceptions import InputError, InputTypeError
 Array = NDArray[Any]
 
 Scheme = Literal["efficient", "published"]
+Link = Literal["identity", "log", "logit"]
+Estimand = Literal["rmst", "survival"]
+CovStruct = Literal["exchangeable", "ar1", "unstructured"]
 Missing = Literal["raise", "drop"]
 CovType = Literal[
     "asymptotic", "nonrobust", "sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "CR3"

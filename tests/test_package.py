@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import io
 import subprocess
 import sys
@@ -14,11 +15,14 @@ from tests.trials import quick_model
 LAYERS = [
     "exceptions",
     "options",
+    "model_options",
     "runtime",
     "data",
     "nuisance",
+    "outcomes",
     "estimation",
     "inference",
+    "evaluation",
     "report",
     "storage",
     "results",
@@ -49,6 +53,25 @@ def test_imports_point_one_way():
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
             if isinstance(node, ast.Import) and "patsy" in node.names[0].name:
                 assert layer == "data", path
+
+
+def test_no_import_circle_even_inside_a_folder():
+    root, imported = Path(sdlearn.__file__).parent, {}
+    paths = {
+        ".".join(path.relative_to(root.parent).with_suffix("").parts): path
+        for path in root.rglob("*.py")
+        if path.name != "__init__.py"
+    }
+    for name, path in paths.items():
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        imported[name] = paths.keys() & {
+            module
+            for node in nodes
+            if isinstance(node, ast.ImportFrom)
+            for module in (node.module, *(f"{node.module}.{one.name}" for one in node.names))
+        }
+    order = list(graphlib.TopologicalSorter(imported).static_order())
+    assert order.index("sdlearn.estimation.fit") < order.index("sdlearn.model")
 
 
 def test_heavy_libraries_are_imported_only_when_used():

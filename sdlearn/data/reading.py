@@ -14,6 +14,7 @@ from sdlearn.data import columns as cols
 from sdlearn.data.arms import Arms, count_by_arm, match_arms, read_arms
 from sdlearn.data.checks import check_sample
 from sdlearn.data.columns import Columns
+from sdlearn.data.follow_up import read_status
 from sdlearn.data.formula import Formula, FormulaRequest, request_formula
 from sdlearn.data.labels import check_levels, plain
 from sdlearn.data.limits import check_size
@@ -21,6 +22,7 @@ from sdlearn.data.parsing import split_formula
 from sdlearn.data.rows import Rows, as_table, is_frame
 from sdlearn.data.sample import Sample, is_flat, recode
 from sdlearn.data.sources import BY_VALUE, SourceRequest, bind_source, is_formula, request_source
+from sdlearn.data.visits import read_visits
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing
 
@@ -37,6 +39,17 @@ class Arguments:
     groups: Any = None
     reference: Any = None
     drop_missing: bool = True
+    exposure: Any = None
+    status: Any = None
+    time: Any = None
+
+
+# Arguments that are one more column: the field of `Sample` that each fills, and its reader.
+_VECTORS = {
+    "exposure": ("exposure", cols.as_numbers),
+    "status": ("status", read_status),
+    "time": ("visit", read_visits),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +109,11 @@ class Reading:
         self.groups_key = None
         if arguments.groups is not None:
             self.groups_key = rows.vector(arguments.groups, "groups")
+        self.vector_keys = {
+            name: rows.vector(getattr(arguments, name), name)
+            for name in _VECTORS
+            if getattr(arguments, name) is not None
+        }
         self.controls = _request_controls(arguments.controls, rows, namespace)
         self.sources: dict[str, SourceRequest] = {
             name: request_source(name, getattr(arguments, name), rows, namespace)
@@ -145,6 +163,11 @@ class Reading:
         groups = None
         if self.groups_key is not None:
             groups = cluster_codes(self.columns[self.groups_key])
+        vectors: dict[str, Any] = {
+            field: read(self.columns[self.vector_keys[name]], self.vector_keys[name])
+            for name, (field, read) in _VECTORS.items()
+            if name in self.vector_keys
+        }
         return Sample(
             outcome,
             arm,
@@ -156,6 +179,7 @@ class Reading:
             groups,
             control_names=tuple(control_names),
             **sources,
+            **vectors,
         )
 
     def data(self, sample: Sample, layout: Layout) -> Data:
@@ -189,7 +213,8 @@ class Reading:
         arguments = self.arguments
         portable = {name: self.sources[name].portable for name in ("propensity", "main_effect")}
         portable["controls"] = _portable(arguments.controls)
-        portable["groups"] = _portable(arguments.groups)
+        for name in ("groups", *self.vector_keys):
+            portable[name] = _portable(getattr(arguments, name))
         outside = {
             key: value
             for name, formula in self.formulas()

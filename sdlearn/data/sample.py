@@ -117,6 +117,10 @@ class Sample:
     main_effect: Source
     variance: Source
     control_names: tuple[str, ...] = ()
+    exposure: Array | None = None
+    status: Array | None = None
+    censoring: Source = Source()
+    visit: Array | None = None
 
     @property
     def n(self) -> int:
@@ -183,6 +187,10 @@ class Sample:
             propensity=self.propensity.take(rows),
             main_effect=self.main_effect.take(rows),
             variance=self.variance.take(rows),
+            exposure=None if self.exposure is None else self.exposure[rows],
+            status=None if self.status is None else self.status[rows],
+            censoring=self.censoring.take(rows),
+            visit=None if self.visit is None else self.visit[rows],
         )
 
 

@@ -54,6 +54,11 @@ class Fit:
             return "SRD-Learning" if self.weighted else "RD-Learning"
         return "S" * self.weighted + ("D" if self.sample.n_arms == 2 else "AD") + "-Learning"
 
+    @property
+    def facts(self) -> list[tuple[str, str]]:
+        """More lines for a summary's header, on how the last regression was built."""
+        return []
+
     def unweighted(self) -> Fit:
         """The first step: the same main effect, with weights 1/π."""
         nuisance = replace(self.nuisance, variance=None, pilot=None, variance_scores=None)

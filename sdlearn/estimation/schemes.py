@@ -16,14 +16,16 @@ from sdlearn.options import Array
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.runtime import one_job, progress, single_threaded
 
-PILOT_SPLITS = 1
 # Gives a regression's coefficients and the degrees of freedom that they spend.
 Solver = Callable[[Regression], tuple[Array, float]]
 
 
 @dataclass(frozen=True, eq=False)
 class Nuisance:
-    """All that the last regression needs. `variance` is n×K, on the outcome's scale."""
+    """All that the last regression needs.
+
+    `variance` and `expected` are n×K, on the outcome's scale.
+    """
 
     propensity: Propensity
     main_effect: Array | None = None
@@ -31,6 +33,7 @@ class Nuisance:
     pilot: Array | None = None
     main_effect_scores: CandidateScores | None = None
     variance_scores: CandidateScores | None = None
+    expected: Array | None = None
 
 
 def initial_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Regression:
@@ -73,19 +76,28 @@ class _Steps:
     def initial(self, nuisance: Nuisance) -> Regression:
         return initial_regression(self.sample, self.settings.outcome, nuisance)
 
-    def with_main_effect(self, nuisance: Nuisance, auto: Sequence[str]) -> Nuisance:
+    def splits(self, *, pilot: bool) -> Folds:
+        """A first pass only has to find weights, and one split does for that."""
+        return self.folds().first() if pilot else self.folds()
+
+    def with_main_effect(self, nuisance: Nuisance, *, pilot: bool = False) -> Nuisance:
         """Learn it, under the variance weights if there are any yet."""
         sample, source = self.sample, self.sample.main_effect
         if source.candidates:
             weights = None if nuisance.variance is None else 1 / sample.observed(nuisance.variance)
             by_arm, scores = main_effect.learn_outcome(
                 sample,
-                self.folds().first(PILOT_SPLITS if auto is main_effect.PILOT else 99),
+                self.splits(pilot=pilot),
                 source.candidates,
                 weights,
-                auto,
+                main_effect.PILOT if pilot else main_effect.AUTO,
             )
-            nuisance = replace(nuisance, main_effect=by_arm.mean(axis=1), main_effect_scores=scores)
+            nuisance = replace(
+                nuisance,
+                main_effect=by_arm.mean(axis=1),
+                main_effect_scores=scores,
+                expected=by_arm,
+            )
         self.advance()
         return nuisance
 
@@ -105,7 +117,7 @@ class _Steps:
                     level = nuisance.main_effect
             by_arm, scores = variance.learn_variance(
                 sample,
-                self.folds().first(PILOT_SPLITS if auto is variance.PILOT else 99),
+                self.splits(pilot=auto == variance.PILOT),
                 squares,
                 choices,
                 auto,
@@ -117,7 +129,7 @@ class _Steps:
 
     def published(self, nuisance: Nuisance) -> Nuisance:
         """Table 1 of the paper."""
-        nuisance = self.with_main_effect(nuisance, main_effect.AUTO)
+        nuisance = self.with_main_effect(nuisance)
         if not self.sample.variance.candidates:
             return replace(nuisance, variance=self.sample.variance.known)
         initial = self.solve(self.initial(nuisance))
@@ -126,7 +138,7 @@ class _Steps:
     def efficient(self, nuisance: Nuisance) -> Nuisance:
         """Two passes: the first finds the weights under which the second fits the main effect."""
         nuisance = replace(nuisance, variance=self.sample.variance.known)
-        nuisance = self.with_main_effect(nuisance, main_effect.PILOT)
+        nuisance = self.with_main_effect(nuisance, pilot=True)
         initial = self.solve(self.initial(nuisance))
         nuisance = self.with_variance(nuisance, initial, variance.PILOT)
         first = self.solve(
@@ -134,7 +146,7 @@ class _Steps:
                 self.sample, self.settings.outcome, replace(nuisance, pilot=initial[0])
             )
         )
-        nuisance = self.with_main_effect(nuisance, main_effect.AUTO)
+        nuisance = self.with_main_effect(nuisance)
         return replace(self.with_variance(nuisance, first, variance.AUTO), pilot=first[0])
 
 

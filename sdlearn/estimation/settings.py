@@ -21,6 +21,7 @@ from sdlearn.options import (
     check_option,
     is_integer,
 )
+from sdlearn.outcomes.kinds import outcome_kind
 from sdlearn.outcomes.numeric import Outcome
 
 _DEFAULT_FOLDS = 5
@@ -42,10 +43,15 @@ class Settings:
     n_jobs: int | None
     repeats: int | str = 1
     outcome: Outcome = field(default_factory=Outcome)
+    cov_struct: str | None = None
 
     def folds(self, sample: Sample) -> Folds:
         repeats = automatic_splits(sample.n) if isinstance(self.repeats, str) else self.repeats
         return make_folds(sample, self.cv, self.seed, self.n_jobs, repeats)
+
+    def checked(self, sample: Sample) -> Settings:
+        """These settings as they apply to a model's rows, unless the two do not go together."""
+        return replace(self, outcome=self.outcome.checked(sample))
 
     def for_rows(self, sample: Sample) -> Settings:
         """For other rows than the model's: the user's splitter may not apply, nor folds fit."""
@@ -73,6 +79,8 @@ def make_settings(options: ModelOptions) -> Settings:
         as_seed(options.random_state),
         n_jobs,
         _read_repeats(options.repeats, cv),
+        outcome_kind(options),
+        options.cov_struct,
     )
 
 

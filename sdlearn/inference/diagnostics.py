@@ -7,13 +7,11 @@ from scipy import stats
 
 from sdlearn.data.sample import Sample, standardise
 from sdlearn.estimation.fit import Fit
-from sdlearn.exceptions import BiasWarning, PropensityWarning, SDLearnWarning
+from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
 from sdlearn.inference.covariance import cluster_sums
 from sdlearn.inference.estimate import Estimate
 from sdlearn.nuisance.propensity import CLIP, Propensity
 from sdlearn.options import Array
-
-Concern = tuple[str, type[SDLearnWarning]]
 
 _CLEAR_EVIDENCE = 0.001
 _ADVICE_LEVEL = 0.02
@@ -113,7 +111,11 @@ def bias_concerns(fit: Fit) -> list[Concern]:
 
 
 def concerns(fit: Fit) -> list[Concern]:
-    return assignment_concerns(fit.sample, fit.nuisance.propensity) + bias_concerns(fit)
+    return [
+        *assignment_concerns(fit.sample, fit.nuisance.propensity),
+        *bias_concerns(fit),
+        *fit.settings.outcome.concerns(fit.sample),
+    ]
 
 
 def _sandwich_disagrees(fit: Fit, estimate: Estimate, functionals: Array) -> bool:

@@ -54,7 +54,7 @@ def learn_variance(
     covariates = sample.covariates
     if main_effect is not None and covariates.shape[1] > 1:
         covariates = np.hstack([covariates, standardise(main_effect[:, None])])
-    if main_effect is not None and auto is not PILOT:
+    if main_effect is not None and auto != PILOT:
         covariates = np.hstack([covariates, joint_features(sample.covariates, squared_residuals)])
     task = Task(
         covariates,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from sdlearn.data.sample import Sample
+from sdlearn.exceptions import Concern
 from sdlearn.nuisance.folds import Folds
 from sdlearn.options import Array
 
@@ -16,6 +17,26 @@ class Outcome:
     """Effects are differences of means, in the outcome's own units."""
 
     kind: ClassVar[str] = "numeric"
+
+    @property
+    def ratio(self) -> bool:
+        """Whether coefficients are logs of ratios, which summaries and plots then show."""
+        return False
+
+    @property
+    def measure(self) -> str:
+        return "difference"
+
+    def checked(self, sample: Sample) -> Outcome:
+        """This kind as it applies to these rows, unless they are refused."""
+        return self
+
+    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+        """More lines for a summary's header."""
+        return []
+
+    def concerns(self, sample: Sample) -> list[Concern]:
+        return []
 
     def prepared(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
         """The sample with the response whose mean is compared between arms."""

@@ -18,6 +18,7 @@ class Review:
 
     notes: list[str]
     precision: float | None = None
+    facts: tuple[wording.Fact, ...] = ()
 
     @classmethod
     def of(cls, fit: Fit, estimate: Estimate, reported: Array) -> Review:

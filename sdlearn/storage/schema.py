@@ -97,7 +97,7 @@ _PARTS = {
     ),
     "sandwich_moments": record(SandwichMoments, "root mean covariance"),
     "selection_event": record(Polyhedron, "slack covariance"),
-    "review": record(Review, "notes precision"),
+    "review": record(Review, "notes precision", Field("facts", default=())),
     "penalty": record(Penalty, "alpha l1_weight grouped free"),
     "penalty_path": record(
         PenalisedSolution, "coefficients alpha degrees_of_freedom alphas path cv_error cv_se"
@@ -123,14 +123,24 @@ ROW_RECORDS = {
         "outcome arm arms names terms controls groups propensity main_effect variance scaling",
         Field("design", "exog"),
         Field("control_names", default=()),
+        Field("exposure", default=None),
+        Field("status", default=None),
+        Field("censoring", default=Source()),
+        Field("visit", default=None),
     ),
     "source": record(Source, "known candidates"),
     "design": record(Design, "text matrix"),
-    "settings": record(Settings, "scheme variance maximize cv seed n_jobs repeats outcome"),
+    "settings": record(
+        Settings,
+        "scheme variance maximize cv seed n_jobs repeats outcome",
+        Field("cov_struct", default=None),
+    ),
     "variance_choices": record(VarianceChoices, "sees_arm loss floor calibrated"),
     "fit": record(Fit, "sample settings nuisance regression penalty solution terms"),
     "nuisance": record(
-        Nuisance, "propensity main_effect variance pilot main_effect_scores variance_scores"
+        Nuisance,
+        "propensity main_effect variance pilot main_effect_scores variance_scores",
+        Field("expected", default=None),
     ),
     "propensity": record(Propensity, "by_arm scores"),
     "regression": record(Regression, Field("design", "exog"), "codes response weights"),

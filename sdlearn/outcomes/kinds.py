@@ -1,0 +1,44 @@
+"""Which kind of outcome a model's options ask for, and which options do not combine."""
+
+from __future__ import annotations
+
+from sdlearn.exceptions import InputError
+from sdlearn.model_options import ModelOptions
+from sdlearn.options import CovStruct, Estimand, Link, check_option
+from sdlearn.outcomes.numeric import Outcome
+
+
+def _check_combinations(options: ModelOptions) -> None:
+    check_option("link", options.link, Link)
+    check_option("estimand", options.estimand, Estimand)
+    if options.cov_struct is not None:
+        check_option("cov_struct", options.cov_struct, CovStruct)
+    link, censored = f"link={options.link!r}", options.status is not None
+    if options.exposure is not None and options.link != "log":
+        raise InputError(f"exposure does not combine with {link}. For rates pass link='log'.")
+    for name in ("horizon", "estimand", "censoring"):
+        if not censored and not options.is_default(name):
+            raise InputError(f"{name} applies only to a time to an event. Pass status too.")
+    if options.time is not None and options.cov_struct is None:
+        raise InputError(
+            "time gives the visits for cov_struct='ar1' or 'unstructured', and does nothing "
+            "without it. A time to an event goes on the left of the formula, with status."
+        )
+    if options.link != "identity" and censored:
+        raise InputError(
+            f"{link} does not combine with status. For an overall ratio fit without the link, "
+            "and use average_effect(scale='ratio')."
+        )
+    if options.link != "identity" and options.cov_struct is not None:
+        raise InputError(
+            f"{link} does not combine with cov_struct. Pass groups alone: the intervals still "
+            "allow for the correlation."
+        )
+
+
+def outcome_kind(options: ModelOptions) -> Outcome:
+    _check_combinations(options)
+    for name in ("link", "status", "cov_struct"):
+        if not options.is_default(name):
+            raise InputError(f"{name} is not available.")
+    return Outcome()
