@@ -89,7 +89,7 @@ class Terms:
     ) -> tuple[Array, Array]:
         """The columns that one contrast estimates, given the `reported` part of B*, and how."""
         vector = contrast_vector(self.n_arms, first, second)
-        present = np.ones(len(self.names), dtype=bool)
+        present: Any = np.ones(len(self.names), dtype=bool)
         if reported is not None:
             present = (reported.reshape(-1, self.width) & (abs(vector) > 1e-12)).any(axis=1)
         return np.flatnonzero(present), np.kron(self.scaling.to_original[present], vector)
