@@ -80,8 +80,8 @@ class Transformed:
 
     response: Array
     uncensored: Array
-    event_scores: CandidateScores | None = None
-    censoring_scores: CandidateScores | None = None
+    event_scores: CandidateScores
+    censoring_scores: CandidateScores
 
 
 def least_chance(n: int) -> float:
@@ -136,15 +136,14 @@ def _transform_rows(
 def transform(
     timeline: Timeline,
     arm: Array,
+    covariates: Array,
     folds: Folds,
-    event_covariates: Array,
-    censoring_covariates: Array,
     censoring_candidates: Sequence[Any],
     event_candidates: Sequence[Any] = ("auto",),
 ) -> Transformed:
     """Each row's R* from models that did not see it, averaged over the splits."""
-    events = Process(timeline.clock, timeline.event, arm, int(arm.max()) + 1, event_covariates)
-    losses = replace(events, failed=timeline.censored, covariates=censoring_covariates)
+    events = Process(timeline.clock, timeline.event, arm, int(arm.max()) + 1, covariates)
+    losses = replace(events, failed=timeline.censored)
     event_models, event_scores = learn_hazard(events, folds, event_candidates)
     censoring_models, censoring_scores = learn_hazard(losses, folds, censoring_candidates)
 
