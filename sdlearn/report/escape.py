@@ -3,7 +3,14 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 
+_GREEK = {
+    letter: (str.title if letter.isupper() else str.lower)(
+        unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")
+    )
+    for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+}
 _LATEX = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -21,14 +28,17 @@ _LATEX = str.maketrans(
         "≥": r"$\geq$",
         "≤": r"$\leq$",
         "−": "$-$",
-        "μ": r"$\mu$",
-        "α": r"$\alpha$",
-        "β": r"$\beta$",
-        "γ": r"$\gamma$",
-        "Δ": r"$\Delta$",
+        "≠": r"$\neq$",
+        "≈": r"$\approx$",
+        "∞": r"$\infty$",
+        **{letter: f"$\\{name}$" for letter, name in _GREEK.items()},
+        **{digit: rf"\textsubscript{{{k}}}" for k, digit in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+        **{digit: rf"\textsuperscript{{{k}}}" for k, digit in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
     }
 )
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*(e[-+]?\d+)?|inf)")
+
+_INTERVAL = re.compile(rf"{_NUMBER.pattern} \({_NUMBER.pattern}(( to |, ){_NUMBER.pattern})?\)")
 
 
 def one_line(text: str) -> str:
@@ -45,7 +55,7 @@ def latex(text: str) -> str:
 
 def latex_number(text: str) -> str:
     """A cell of ours, with a real minus sign."""
-    if not is_number(text):
+    if not is_number(text) and not _INTERVAL.fullmatch(text):
         return latex(text)
     return text.replace("-", "$-$").replace("inf", r"$\infty$").replace("$$", "")
 

@@ -9,8 +9,8 @@ from sdlearn.estimation.fit import Fit
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.inference.diagnostics import Concern, concerns
 from sdlearn.nuisance.task import CandidateScores
-from sdlearn.report import wording
-from sdlearn.report.wording import Fact
+from sdlearn.report import header, wording
+from sdlearn.report.style import Fact, Style
 
 _CROSS_VALIDATED = (
     "Each fold is judged by a rule relearned without it. The target is the mean performance of "
@@ -37,8 +37,17 @@ class Overview:
             "variance": fit.nuisance.variance_scores,
         }
         learned = {name: one for name, one in scores.items() if one is not None}
-        facts = wording.fit_facts(data, fit)
+        facts = header.fit_facts(data, fit)
         return cls(fit.method, fit.sample.n, fit.weighted, facts, concerns(fit), learned)
+
+    def header(self, name: str, yname: str | None, style: Style) -> list[Fact]:
+        facts = header.with_outcome(self.facts, name, yname)
+        return header.of_the_trial(facts) if style.journal else facts
+
+    def notes(self, style: Style) -> list[str]:
+        """Every style prints the concerns, which say that the estimates may be wrong."""
+        fitting = [] if style.journal else wording.unweighted_notes(self.candidates)
+        return [*(message for message, _ in self.concerns), *fitting]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +63,9 @@ class Caption:
         data, scoring = held_out.data, held_out.scoring
         folds = f"{held_out.fold.max() + 1}-fold cross-validation"
         facts = [
-            *wording.sample_facts(data, scoring.settings.maximize),
+            *header.sample_facts(data, scoring.settings.maximize),
             ("Judged on", folds if held_out.cross_validated else "new data"),
-            ("Assignment", wording.assignment(data, scoring.propensity.scores)),
+            ("Assignment", header.assignment(data, scoring.propensity.scores)),
         ]
         notes = [_CROSS_VALIDATED] * held_out.cross_validated
         return cls(facts, notes + [text for text, _ in held_out.concerns], data.layout.outcome_name)

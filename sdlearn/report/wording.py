@@ -8,16 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.reading import Data
-from sdlearn.estimation.fit import Fit
-from sdlearn.exceptions import InputError
-from sdlearn.inference.estimate import Estimate
+from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.inference.truncated import UNBOUNDED_BEYOND
 from sdlearn.nuisance.task import CandidateScores
-from sdlearn.options import check_option
-from sdlearn.report.tables import Table, number, p_value
+from sdlearn.options import Basis, check_option, listing
+from sdlearn.report import escape
+from sdlearn.report.style import Fact as Fact
+from sdlearn.report.style import Style
+from sdlearn.report.style import interval_header as interval_header
+from sdlearn.report.tables import Table, p_value
 
-Fact = tuple[str, str]
+_ANSWERS = ("true", "false", "yes", "no", "y", "n")
+
+SIMPLEX_TITLE = "B*, on the axes of the simplex: these are not effects of arms"
+SIMPLEX_NOTE = (
+    "B* holds each term's coefficients on the axes u1, u2, ... of the simplex whose vertices "
+    "are the arms. For arm against arm use basis='arms'."
+)
 
 VALIDITY = {
     "debiased": "Debiased intervals are valid for every coefficient of the full rule, selected "
@@ -38,87 +45,44 @@ MOVED_TARGET = (
 )
 
 
-def _learned(scores: CandidateScores) -> str:
-    if len(scores.names) == 1:
-        return scores.names[0]
-    used = sorted(zip(scores.weights, scores.names, strict=True), reverse=True)
-    blend = [f"{weight:.2f} {name}" for weight, name in used if weight >= 0.005]
-    if not blend:
-        return f"constant (none of {len(scores.names)} candidates predicts it)"
-    if len(blend) == 1 and used[0][1] == scores.selected:
-        return f"{scores.selected} (best of {len(scores.names)})"
-    return f"{' + '.join(blend)} (alone, {scores.selected} is best of {len(scores.names)})"
-
-
-def _nuisance(values: Any, scores: CandidateScores | None, absent: str) -> str:
-    if scores is None:
-        return absent if values is None else "known"
-    return _learned(scores) + (
-        f"; {scores.n_floored} row(s) at the floor" if scores.n_floored else ""
-    )
-
-
-def assignment(data: Data, scores: CandidateScores | None) -> str:
-    if scores is not None:
-        return f"estimated propensities, {_learned(scores)}"
-    if data.sample.propensity.absent:
-        return "randomised (observed arm shares)"
-    return "known probabilities"
-
-
-def sample_facts(data: Data, maximize: bool) -> list[Fact]:
-    sample = data.sample
-    sizes = zip(sample.arms, sample.arm_sizes, strict=True)
-    rows = f"{sample.n} used, {data.n_dropped} dropped for missing values"
-    if sample.groups is not None:
-        rows += f"; {sample.groups.max() + 1} clusters"
-    return [
-        (
-            "Outcome",
-            f"{data.layout.outcome_name} ({'larger' if maximize else 'smaller'} is better)",
-        ),
-        ("Arms", ", ".join(f"{arm} (n={size})" for arm, size in sizes)),
-        ("Rows", rows),
+def arm_names(arms: Sequence[Any], treatment: str) -> list[str]:
+    """Labels such as 0 and 1 say nothing alone, so they get the treatment's name."""
+    labels = [
+        f"{arm:.0f}" if isinstance(arm, float) and arm.is_integer() else str(arm) for arm in arms
     ]
+    if all(escape.is_number(label) or label.lower() in _ANSWERS for label in labels):
+        return [f"{treatment} = {label}" for label in labels]
+    return [str(arm) for arm in arms]
 
 
-def fit_facts(data: Data, fit: Fit) -> list[Fact]:
-    nuisance = fit.nuisance
-    outcome, arms, rows = sample_facts(data, fit.settings.maximize)
-    scheme = "" if nuisance.variance is None else f", {fit.settings.scheme} scheme"
-    facts = [
-        ("Method", fit.method + scheme),
-        outcome,
-        arms,
-        ("Reference", str(fit.sample.arms[0])),
-        rows,
-        ("Assignment", assignment(data, nuisance.propensity.scores)),
-        (
-            "Main effect",
-            _nuisance(nuisance.main_effect, nuisance.main_effect_scores, "not removed"),
-        ),
-        ("Variance", _nuisance(nuisance.variance, nuisance.variance_scores, "not modelled")),
-    ]
-    if fit.penalty is not None and fit.solution is not None:
-        l1_weight = fit.penalty.l1_weight
-        kind = {1: "LASSO", 0: "ridge"}.get(l1_weight, f"elastic net (L1_wt={l1_weight:g})")  # type: ignore[call-overload]
-        rule = {"cv": "least cross-validated error", "1se": "one-standard-error rule"}
-        facts.append(
-            (
-                "Penalty",
-                f"{'group ' * fit.penalty.grouped}{kind}, alpha={fit.solution.alpha:.4g} "
-                f"({rule.get(str(fit.penalty.alpha), 'given')})",
-            )
+def shows_simplex(basis: Any, n_arms: int, style: Style) -> bool:
+    check_option("basis", basis, Basis)
+    if basis == "simplex" and n_arms > 2 and style.journal:
+        raise InputError(
+            "style='journal' does not go with basis='simplex': the simplex's axes are not "
+            "comparisons of arms, and a reader would take them to be. Leave out one of the two."
         )
-    return facts
+    return bool(basis == "simplex" and n_arms > 2)
 
 
-def covariance_name(estimate: Estimate, *, inverse_variance: bool) -> str:
-    if estimate.cov_type == "asymptotic":
-        return f"asymptotic ({'inverse of U0' if inverse_variance else 'constant variance'})"
-    if estimate.cov_type == "cluster":
-        return f"cluster sandwich ({estimate.n_clusters} clusters)"
-    return "sandwich" if estimate.cov_type == "sandwich" else f"sandwich ({estimate.cov_type})"
+def outcome_label(name: str, yname: Any) -> str:
+    if yname is not None and not isinstance(yname, str):
+        raise InputTypeError(f"yname must be the text to print for the outcome, not {yname!r}.")
+    return name if yname is None else yname
+
+
+def favours(first: str, maximize: bool, ratio: bool = False) -> str:
+    return f"{'above' if maximize else 'below'} {int(ratio)} favours {first}"
+
+
+def unweighted_notes(candidates: Mapping[str, CandidateScores]) -> list[str]:
+    return [
+        f"{listing(scores.unweighted)} cannot take sample_weight, so it learned the "
+        f"{name.replace('_', ' ')} without the weights. That can cost precision. A learner whose "
+        "fit takes sample_weight avoids this."
+        for name, scores in candidates.items()
+        if scores.unweighted
+    ]
 
 
 def relabelled(shown: Iterable[str], names: Sequence[str], xname: Any) -> list[str]:
@@ -137,10 +101,6 @@ def p_clause(pvalue: float) -> str:
     return f"p {shown.replace('<', '< ')}" if shown.startswith("<") else f"p = {shown}"
 
 
-def interval_header(alpha: float) -> list[str]:
-    return [f"[{alpha / 2:.3g}", f"{1 - alpha / 2:.6g}]"]
-
-
 def coefficient_table(
     title: str,
     labels: Iterable[object],
@@ -150,24 +110,4 @@ def coefficient_table(
     first: str = "coef",
 ) -> Table:
     """`frame` comes from `Estimate.table`."""
-    letter = "t" if use_t else "z"
-    header = ["", first, "std err", letter, f"P>|{letter}|", *interval_header(alpha)]
-    rows = [
-        [
-            str(label),
-            number(row.coef),
-            number(row.std_err),
-            "" if np.isnan(row.statistic) else f"{row.statistic:.3f}",
-            p_value(row.pvalue),
-            number(row.ci_lower),
-            number(row.ci_upper),
-        ]
-        for label, row in zip(labels, frame.itertuples(), strict=True)
-    ]
-    return Table(title, header, rows)
-
-
-SIMPLEX_NOTE = (
-    "B* holds each term's coefficients on the axes u1, u2, ... of the simplex whose vertices "
-    "are the arms. For arm against arm use basis='arms'."
-)
+    return Style(alpha).estimates(title, labels, frame, use_t, first=first)

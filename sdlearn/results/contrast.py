@@ -8,10 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from sdlearn.report.tables import Report, Table
+from sdlearn.report import wording
+from sdlearn.report.style import Style, StyleName
+from sdlearn.report.tables import Report
 from sdlearn.results.bands import PredictionResults
 from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper, model_with_names
 from sdlearn.results.intervals import Intervals
+from sdlearn.results.predictions import given_rows
 from sdlearn.results.saving import SaveableResults
 
 
@@ -33,7 +36,10 @@ class ContrastResults(SaveableResults, CoefficientResults):
         self._analysis, terms = intervals.analysis, intervals.analysis.terms
         self.arm, self.versus = terms.arms[first], terms.arms[second]
         columns, functionals = terms.contrast_functionals(first, second, intervals.reported)
+        # The table packages head each column with the outcome's name.
+        heading = f"{self._analysis.layout.outcome_name}: {intervals.pair_name(first, second)}"
         model = model_with_names(self._analysis.layout, [terms.names[k] for k in columns])
+        model.data.ynames = heading
         term_of_row = [terms.terms[k] for k in columns]
         super().__init__(model, intervals.estimate, functionals, term_of_row, intervals.n_rows)
 
@@ -45,38 +51,42 @@ class ContrastResults(SaveableResults, CoefficientResults):
         return ResultsWrapper(cls(Intervals.from_state(state), *state["pair"]))
 
     def __repr__(self) -> str:
-        return f"<ContrastResults: {self.arm} vs {self.versus}; see summary()>"
+        return f"<ContrastResults: {self._intervals.pair_name(*self._positions)}; see summary()>"
 
-    def predict(self, data: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series:
         """Each patient's effect of this arm against the other.
 
         Parameters
         ----------
         data : DataFrame or array, optional
             As in `SDLearningResults.predict`.
+        exog : optional
+            statsmodels' name for `data`.
 
         Returns
         -------
         Series
         """
-        rows = self._analysis.covariates(data)
+        rows = self._analysis.covariates(given_rows(data, exog))
         functionals = self._analysis.terms.effect_functionals(rows.exog, *self._positions)
         effects = rows.spread((functionals @ self._estimate.coefficients)[:, None])
         return pd.Series(effects[:, 0], rows.index, name=self.arm)
 
-    def get_prediction(self, data: Any = None) -> PredictionResults:
+    def get_prediction(self, data: Any = None, *, exog: Any = None) -> PredictionResults:
         """`predict` with standard errors and intervals.
 
         Parameters
         ----------
         data : DataFrame or array, optional
             As in `SDLearningResults.predict`.
+        exog : optional
+            statsmodels' name for `data`.
 
         Returns
         -------
         PredictionResults
         """
-        rows = self._analysis.covariates(data)
+        rows = self._analysis.covariates(given_rows(data, exog))
         functionals = partial(self._analysis.terms.effect_functionals, rows.exog, *self._positions)
         return PredictionResults(self._estimate, rows, {self.arm: functionals})
 
@@ -100,6 +110,9 @@ class ContrastResults(SaveableResults, CoefficientResults):
         *,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         title: str | None = None,
+        yname: str | None = None,
+        digits: int | None = None,
+        style: StyleName = "full",
     ) -> Report:
         """What was fitted, and this contrast's table.
 
@@ -107,23 +120,16 @@ class ContrastResults(SaveableResults, CoefficientResults):
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
-        xname, title
+        xname, title, yname, digits, style
             As in `SDLearningResults.summary`.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        intervals = self._intervals
-        facts = [fact for fact in intervals.facts() if fact[0] != "Reference"]
-        tables = [
-            Table(title or intervals.title, None, facts),
-            intervals.block(*self._positions, alpha, xname),
-        ]
-        return Report(
-            tables,
-            [
-                self._analysis.outcome.coefficient_note(self._analysis.layout.outcome_name),
-                *intervals.cautions(),
-            ],
-        )
+        intervals, chosen = self._intervals, Style.read(alpha, digits, style)
+        outcome = wording.outcome_label(self._analysis.layout.outcome_name, yname)
+        facts = [fact for fact in intervals.facts(chosen, yname) if fact[0] != "Reference"]
+        tables = intervals.blocks([self._positions], chosen, xname, outcome)
+        notes = [self._analysis.outcome.coefficient_note(outcome), *intervals.cautions(chosen)]
+        return chosen.report(title, intervals.title, facts, tables, notes)

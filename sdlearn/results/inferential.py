@@ -15,12 +15,14 @@ from statsmodels.stats import contrast as tests
 from sdlearn.data.new_data import sweep_covariate
 from sdlearn.exceptions import InputError
 from sdlearn.options import Adjustment, Array, Basis, check_flag, check_option
-from sdlearn.report import plots, wording
+from sdlearn.report import header, plots, wording
+from sdlearn.report.style import Fact, Style, StyleName
 from sdlearn.report.tables import Report, Table
 from sdlearn.results.bands import PredictionResults
 from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper
 from sdlearn.results.contrast import ContrastResults
 from sdlearn.results.intervals import Intervals
+from sdlearn.results.predictions import given_rows
 from sdlearn.results.rule import LinearRule
 
 
@@ -38,9 +40,9 @@ class InferentialResults(LinearRule, CoefficientResults):
     def _state(self) -> dict[str, Any]:
         return self._intervals.state()
 
-    def _overall_facts(self) -> list[wording.Fact]:
+    def _overall_facts(self, style: Style) -> list[Fact]:
         facts, gain = self._heterogeneity_fact(), self._intervals.review.precision
-        if gain is not None:
+        if gain is not None and not style.journal:
             facts.append(("Precision", f"{gain:.2f} times that of the unweighted fit"))
         return facts
 
@@ -79,17 +81,12 @@ class InferentialResults(LinearRule, CoefficientResults):
     def _test_all_zero(self, functionals: Array) -> tests.ContrastResults:
         return self._joint_test(functionals, np.zeros(len(functionals)))
 
-    def _heterogeneity_fact(self) -> list[wording.Fact]:
+    def _heterogeneity_fact(self) -> list[Fact]:
         try:
             test = self.test_heterogeneity()
         except InputError:
             return [("Heterogeneity", "not tested")]
-        if test.distribution == "F":
-            name = f"F({test.df_num}, {test.df_denom:.0f})"
-        else:
-            name = f"chi2({test.df_denom})" if test.distribution == "chi2" else "largest |z|"
-        verdict = wording.p_clause(float(test.pvalue))
-        return [("Heterogeneity", f"{name} = {float(test.statistic):.2f}, {verdict}")]
+        return [("Heterogeneity", f"{header.joint_test(test)} (against one effect for all)")]
 
     def summary(
         self,
@@ -98,6 +95,9 @@ class InferentialResults(LinearRule, CoefficientResults):
         *,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         title: str | None = None,
+        yname: str | None = None,
+        digits: int | None = None,
+        style: StyleName = "full",
     ) -> Report:
         """What was fitted, and a table of each arm against the reference.
 
@@ -111,29 +111,37 @@ class InferentialResults(LinearRule, CoefficientResults):
             Labels to print: from some of the columns' names to their labels, or one for each.
         title : str, optional
             The heading.
+        yname : str, optional
+            The label to print for the outcome.
+        digits : int, optional
+            The decimals of estimates, errors and intervals. By default each row has as many as
+            its standard error needs.
+        style : {"full", "journal"}
+            "journal" is one table of "Estimate (95% CI)" and p, without the fitting details.
+            It keeps every note that casts doubt on the intervals.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
-            With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+            With ``as_text``, ``as_latex(caption, label)``, ``as_html`` and ``as_csv``.
         """
-        check_option("basis", basis, Basis)
-        if basis == "arms" or len(self.arms) == 2:
-            blocks = [self._intervals.block(k, 0, alpha, xname) for k in range(1, len(self.arms))]
-            note = self._analysis.outcome.coefficient_note(self._analysis.layout.outcome_name)
+        intervals, chosen = self._intervals, Style.read(alpha, digits, style)
+        outcome = self._outcome_label(yname)
+        if wording.shows_simplex(basis, len(self.arms), chosen):
+            tables, note = [self._simplex_table(chosen, xname)], wording.SIMPLEX_NOTE
         else:
-            table, names = self._estimate.table(self._functionals, alpha), self._terms.names
-            axes = self._terms.axis_names
-            labels = [
-                f"{one}:{axis}" for one in wording.relabelled(names, names, xname) for axis in axes
-            ]
-            shown = compress(labels, self._reported)
-            blocks = [wording.coefficient_table("B*", shown, table, alpha, self.use_t)]
-            note = wording.SIMPLEX_NOTE
-        facts = Table(
-            title or self._intervals.title, None, self._intervals.facts() + self._overall_facts()
-        )
-        return Report([facts, *blocks], [note, *self._intervals.cautions()])
+            pairs = [(k, 0) for k in range(1, len(self.arms))]
+            tables = intervals.blocks(pairs, chosen, xname, outcome)
+            note = self._analysis.outcome.coefficient_note(outcome)
+        facts = intervals.facts(chosen, yname) + self._overall_facts(chosen)
+        notes = [note, *intervals.cautions(chosen)]
+        return chosen.report(title, intervals.title, facts, tables, notes)
+
+    def _simplex_table(self, style: Style, xname: Any) -> Table:
+        names, axes = self._terms.names, self._terms.axis_names
+        labels = [f"{one}:{u}" for one in wording.relabelled(names, names, xname) for u in axes]
+        shown = compress(labels, self._reported)
+        return self._intervals.block(wording.SIMPLEX_TITLE, shown, self._functionals, style)
 
     def summary_frame(
         self, pairwise: bool = False, adjust: Adjustment | None = None, alpha: float = 0.05
@@ -169,19 +177,21 @@ class InferentialResults(LinearRule, CoefficientResults):
             frame["pvalue_adj"] = multipletests(frame["pvalue"], method=adjust)[1]
         return frame
 
-    def get_prediction(self, data: Any = None) -> PredictionResults:
+    def get_prediction(self, data: Any = None, *, exog: Any = None) -> PredictionResults:
         """`predict` with standard errors and intervals.
 
         Parameters
         ----------
         data : DataFrame or array, optional
             As in `predict`.
+        exog : optional
+            statsmodels' name for `data`.
 
         Returns
         -------
         PredictionResults
         """
-        rows = self._analysis.covariates(data)
+        rows = self._analysis.covariates(given_rows(data, exog))
         functionals = {
             arm: partial(self._terms.effect_functionals, rows.exog, k, 0)
             for k, arm in enumerate(self.arms)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,9 @@ import pandas as pd
 
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
-from sdlearn.report import wording
+from sdlearn.report import header, wording
 from sdlearn.report.review import Review
+from sdlearn.report.style import Fact, Scale, Style, stacked
 from sdlearn.report.tables import Table
 from sdlearn.results.analysis import Analysis
 
@@ -44,18 +46,23 @@ class Intervals:
     def title(self) -> str:
         return "Post-Selection Results" if self.selection_method else "Direct Learning Results"
 
-    def facts(self) -> list[wording.Fact]:
+    def facts(self, style: Style, yname: str | None = None) -> list[Fact]:
         overview, method = self.analysis.overview, self.selection_method
-        covariance = wording.covariance_name(self.estimate, inverse_variance=overview.weighted)
-        facts = [*overview.facts, ("Covariance", covariance)]
+        facts = overview.header(self.analysis.layout.outcome_name, yname, style)
+        if not style.journal:
+            covariance = header.covariance_name(self.estimate, inverse_variance=overview.weighted)
+            facts += [("Covariance", covariance), *self.review.facts]
         if method == "split":
             method += f" (estimated on {self.n_rows} rows)"
         return [*facts, ("Inference", method)] if method else facts
 
-    def cautions(self) -> list[str]:
+    def cautions(self, style: Style) -> list[str]:
         validity = [wording.VALIDITY[self.selection_method]] if self.selection_method else []
-        concerns = [message for message, _ in self.analysis.overview.concerns]
-        return [*validity, *self.review.notes, *concerns]
+        return [*validity, *self.review.notes, *self.analysis.overview.notes(style)]
+
+    def pair_name(self, first: int, second: int) -> str:
+        arms = wording.arm_names(self.analysis.terms.arms, self.analysis.layout.treatment_name)
+        return f"{arms[first]} vs {arms[second]}"
 
     def table(self, first: int, second: int, alpha: float) -> pd.DataFrame:
         terms = self.analysis.terms
@@ -68,11 +75,31 @@ class Intervals:
         table.insert(0, "arm", [self.analysis.terms.arms[first]] * len(table))
         return table
 
-    def block(self, first: int, second: int, alpha: float, xname: Any) -> Table:
-        table, terms = self.table(first, second, alpha), self.analysis.terms
-        title = f"Effect of {terms.arms[first]} vs {terms.arms[second]}"
-        labels = wording.relabelled(table.index, terms.names, xname)
-        return wording.coefficient_table(title, labels, table, alpha, self.estimate.use_t)
+    def block(self, title: str, labels: Iterable[str], functionals: Array, style: Style) -> Table:
+        estimate = self.estimate
+        frame = estimate.table(functionals, style.alpha)
+        if estimate.use_t and estimate.moments is not None:
+            frame["df"] = estimate.df_of(functionals)
+        scale = Scale.of(self.analysis.outcome)
+        return style.estimates(title, labels, frame, estimate.use_t, scale)
+
+    def blocks(
+        self, pairs: Sequence[tuple[int, int]], style: Style, xname: Any, outcome: str
+    ) -> list[Table]:
+        """A table for each pair of arms; for a journal, all in one."""
+        terms, tables = self.analysis.terms, []
+        for pair in pairs:
+            columns, functionals = terms.contrast_functionals(*pair, self.reported)
+            labels = wording.relabelled([terms.names[k] for k in columns], terms.names, xname)
+            title = "Effect of " * (not style.journal) + self.pair_name(*pair)
+            tables.append(self.block(title, labels, functionals, style))
+        if not style.journal:
+            return tables
+        effect = self.analysis.outcome.effect_label(outcome)
+        if len(tables) > 1:
+            return [stacked(effect, tables)]
+        tables[0].title = f"{effect}: {tables[0].title}"
+        return tables
 
 
 _FIELDS = ("estimate", "reported", "n_rows", "selection_method")

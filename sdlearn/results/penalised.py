@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ from sdlearn.options import (
     check_option,
 )
 from sdlearn.report import plots, wording
-from sdlearn.report.tables import Report, Table, number
+from sdlearn.report.style import DIFFERENCE, Fact, Scale, Style, StyleName
+from sdlearn.report.tables import Report, Table
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.coefficients import ResultsWrapper, model_with_names
 from sdlearn.results.inferential import InferentialResults
@@ -29,10 +31,10 @@ from sdlearn.results.rule import LinearRule
 from sdlearn.results.unsupported import unsupported
 
 _ROWS_PER_CONSTRAINT_FOR_WALD = 10
-_NO_INFERENCE = (
-    "These coefficients are shrunk, and were chosen on the same data, so they have no p-values. "
-    "Use post_selection() for intervals."
+_SHRUNK = (
+    "These coefficients are shrunk, and were chosen on the same data, so they have no p-values."
 )
+_NO_INFERENCE = f"{_SHRUNK} Use post_selection() for intervals."
 
 
 class RegularizedResults(LinearRule):
@@ -101,37 +103,58 @@ class RegularizedResults(LinearRule):
         curve = {"error": self._solution.cv_error, "std_err": self._solution.cv_se}
         return pd.DataFrame(curve, pd.Index(self._solution.alphas, name="alpha"))
 
-    def summary(self, basis: Basis = "arms") -> Report:
+    def summary(
+        self,
+        basis: Basis = "arms",
+        *,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        title: str | None = None,
+        yname: str | None = None,
+        digits: int | None = None,
+        style: StyleName = "full",
+    ) -> Report:
         """What was fitted, and the coefficients that are not zero.
 
         Parameters
         ----------
         basis : {"arms", "simplex"}
             Each arm against the reference, or B.
+        xname, title, yname, digits, style
+            As in `SDLearningResults.summary`.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        check_option("basis", basis, Basis)
-        analysis, terms, values = self._analysis, self._terms, self.B.to_numpy()
-        header, note = terms.axis_names, wording.SIMPLEX_NOTE
-        if basis == "arms" or terms.n_arms == 2:
+        analysis, terms, chosen = self._analysis, self._terms, Style.read(0.05, digits, style)
+        outcome, scale = self._outcome_label(yname), Scale.of(analysis.outcome)
+        if wording.shows_simplex(basis, terms.n_arms, chosen):
+            values, heads = self.B.to_numpy(), terms.axis_names
+            heading, note = wording.SIMPLEX_TITLE, wording.SIMPLEX_NOTE
+        else:
             values = terms.contrasts(self._coefficients)
-            header = [self._pair_name(k, 0) for k in range(1, terms.n_arms)]
-            note = analysis.outcome.coefficient_note(analysis.layout.outcome_name)
-        candidates = len(terms.names) - (terms.scaling.constant is not None)
+            heads = [self._pair_name(k, 0) for k in range(1, terms.n_arms)]
+            heading = analysis.outcome.effect_label(outcome) if chosen.journal else "Coefficients"
+            note = analysis.outcome.coefficient_note(outcome)
+        if scale != DIFFERENCE:
+            heading += f" ({scale.measure})"
+        labels = wording.relabelled(terms.names, terms.names, xname)
+        rows = [
+            [labels[k], *chosen.coefficients(values[k], scale)] for k in np.flatnonzero(self._kept)
+        ]
+        facts = analysis.overview.header(analysis.layout.outcome_name, yname, chosen)
+        facts += self._overall_facts(chosen)
+        notes = [note, _SHRUNK if chosen.journal else _NO_INFERENCE]
+        notes += analysis.overview.notes(chosen)
+        tables = [Table(heading, ["", *heads], rows)]
+        return chosen.report(title, "Penalised Direct Learning Results", facts, tables, notes)
+
+    def _overall_facts(self, style: Style) -> list[Fact]:
+        candidates = len(self._terms.names) - (self._terms.scaling.constant is not None)
         count = f"{len(self.selected)} of {candidates} columns"
         if not self.selected:
             count += ": the rule gives everyone the same arm"
-        facts = [*analysis.overview.facts, ("Selected", count)]
-        rows = [[terms.names[k], *map(number, values[k])] for k in np.flatnonzero(self._kept)]
-        tables = [
-            Table("Penalised Direct Learning Results", None, facts),
-            Table("Coefficients", ["", *header], rows),
-        ]
-        concerns = [message for message, _ in analysis.overview.concerns]
-        return Report(tables, [note, _NO_INFERENCE, *concerns])
+        return [("Selected", count)]
 
     def post_selection(self, method: SelectionMethod = "debiased") -> PostSelectionResults:
         """Intervals and tests that allow for the selection.

@@ -11,10 +11,17 @@ from sdlearn.data.new_data import NewRows
 from sdlearn.data.reading import Data
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import best_arms
-from sdlearn.exceptions import InputError
+from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array
+from sdlearn.report import wording
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.saving import SaveableResults
+
+
+def given_rows(data: Any, exog: Any) -> Any:
+    if data is not None and exog is not None:
+        raise InputTypeError("data and exog are two names for the new rows. Pass only one.")
+    return exog if data is None else data
 
 
 def rows_frame(rows: NewRows, values: Array, columns: list[Any]) -> pd.Series | pd.DataFrame:
@@ -64,16 +71,25 @@ class Predictions(SaveableResults):
             raise InputError(f"Arm {arm!r} cannot be compared with itself. Set versus to another.")
         return first, second
 
-    def _pair_name(self, first: int, second: int) -> str:
-        return f"{self.arms[first]} vs {self.arms[second]}"
+    @property
+    def _arm_names(self) -> list[str]:
+        return wording.arm_names(self.arms, self._analysis.layout.treatment_name)
 
-    def predict(self, data: Any = None) -> pd.Series | pd.DataFrame:
+    def _pair_name(self, first: int, second: int) -> str:
+        return f"{self._arm_names[first]} vs {self._arm_names[second]}"
+
+    def _outcome_label(self, yname: str | None) -> str:
+        return wording.outcome_label(self._analysis.layout.outcome_name, yname)
+
+    def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series | pd.DataFrame:
         """Each patient's effect against the reference arm.
 
         Parameters
         ----------
         data : DataFrame or array, optional
             New patients; by default the fitted rows. Columns are matched by name.
+        exog : optional
+            statsmodels' name for `data`.
 
         Returns
         -------
@@ -81,39 +97,43 @@ class Predictions(SaveableResults):
             One row per row of `data`, missing where a covariate is. A Series for two arms,
             else a column for each arm but the reference.
         """
-        rows = self._analysis.covariates(data)
+        rows = self._analysis.covariates(given_rows(data, exog))
         return rows_frame(rows, self._terms.effects(self._coefficients, rows.exog), self.arms[1:])
 
-    def decision_function(self, data: Any = None) -> pd.Series | pd.DataFrame:
+    def decision_function(self, data: Any = None, *, exog: Any = None) -> pd.Series | pd.DataFrame:
         """The paper's f(x) = Bᵀx.
 
         Parameters
         ----------
         data : DataFrame or array, optional
             As in `predict`.
+        exog : optional
+            statsmodels' name for `data`.
 
         Returns
         -------
         Series or DataFrame
             For two arms, the effect. For more, a column per axis of the simplex.
         """
-        rows, terms = self._analysis.covariates(data), self._terms
+        rows, terms = self._analysis.covariates(given_rows(data, exog)), self._terms
         return rows_frame(rows, terms.decision(self._coefficients, rows.exog), terms.axis_names)
 
-    def recommend(self, data: Any = None) -> pd.Series:
+    def recommend(self, data: Any = None, *, exog: Any = None) -> pd.Series:
         """Each patient's best arm.
 
         Parameters
         ----------
         data : DataFrame or array, optional
             As in `predict`.
+        exog : optional
+            statsmodels' name for `data`.
 
         Returns
         -------
         Series
             The arms' labels, missing where a covariate is.
         """
-        rows = self._analysis.covariates(data)
+        rows = self._analysis.covariates(given_rows(data, exog))
         best = best_arms(
             self._terms.arm_effects(self._coefficients, rows.exog), self._analysis.maximize
         )

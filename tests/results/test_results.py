@@ -84,7 +84,7 @@ def test_summary_says_what_was_done():
         "Reference:      control",
         "164 dropped",
         "randomised",
-        "best of 5",
+        "Nuisance:       main effect: ",
         "asymptotic",
         "chi2(4)",
         "times that of the unweighted fit",

@@ -1,0 +1,157 @@
+"""The lines at the top of a summary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sdlearn.data.reading import Data
+from sdlearn.estimation.fit import Fit
+from sdlearn.inference.estimate import Estimate
+from sdlearn.nuisance.task import CandidateScores
+from sdlearn.report.style import Fact
+from sdlearn.report.wording import arm_names, p_clause
+
+# A fact of the outcome or of the fit with this label joins the line of that name.
+NUISANCE = "Nuisance"
+_ASSIGNMENT = "Assignment"
+_LEAST_WEIGHT = 0.005
+
+
+def _learned(scores: CandidateScores) -> str:
+    if len(scores.names) == 1:
+        return scores.names[0]
+    pairs = zip(scores.names, scores.weights, strict=True)
+    used = [name for name, weight in pairs if weight >= _LEAST_WEIGHT]
+    return f"blend of {len(used)}" if len(used) > 1 else used[0] if used else "constant"
+
+
+def _source(values: Any, scores: CandidateScores | None, absent: str) -> str:
+    return _learned(scores) if scores is not None else absent if values is None else "known"
+
+
+def assignment(data: Data, scores: CandidateScores | None) -> str:
+    if scores is not None:
+        return f"estimated propensities ({_learned(scores)})"
+    if data.sample.propensity.absent:
+        return "randomised (observed arm shares)"
+    return "known probabilities"
+
+
+def _rows(data: Data, arms: Sequence[str]) -> str:
+    text = f"{data.sample.n} used, {data.n_dropped} dropped for missing values"
+    if data.n_dropped and data.dropped_by_arm is not None:
+        counts = [f"{n} in {arm}" for arm, n in zip(arms, data.dropped_by_arm, strict=True)]
+        others = data.n_dropped - sum(data.dropped_by_arm)
+        text += f" ({', '.join(counts + [f'{others} in none of these arms'] * bool(others))})"
+    return text
+
+
+def _clusters(groups: Any, received: Any, arms: Sequence[str]) -> str:
+    cells = np.unique(groups.astype(np.int64) * len(arms) + received)
+    by_arm = np.bincount(cells % len(arms), minlength=len(arms))
+    arms_of_cluster = np.bincount(cells // len(arms))
+    counts = ", ".join(f"{n} in {arm}" for arm, n in zip(arms, by_arm, strict=True))
+    shared = np.count_nonzero(arms_of_cluster > 1)
+    text = f"{np.count_nonzero(arms_of_cluster)} clusters ({counts})"
+    return text + f"; {shared} with rows in more than one arm" * bool(shared)
+
+
+def sample_facts(data: Data, maximize: bool) -> list[Fact]:
+    sample, layout = data.sample, data.layout
+    arms = arm_names(sample.arms, layout.treatment_name)
+    unit = "" if sample.groups is None else " rows"
+    sizes = [f"{arm} (n={n}{unit})" for arm, n in zip(arms, sample.arm_sizes, strict=True)]
+    facts = [
+        ("Outcome", f"{layout.outcome_name} ({'larger' if maximize else 'smaller'} is better)"),
+        ("Arms", ", ".join(sizes)),
+        ("Rows", _rows(data, arms)),
+    ]
+    if sample.groups is not None:
+        facts.append(("Groups", _clusters(sample.groups, sample.arm, arms)))
+    return facts
+
+
+def _penalty(fit: Fit) -> list[Fact]:
+    if fit.penalty is None or fit.solution is None:
+        return []
+    l1_weight = fit.penalty.l1_weight
+    kind = {1.0: "LASSO", 0.0: "ridge"}.get(l1_weight, f"elastic net (L1_wt={l1_weight:g})")
+    rules = {"cv": "least cross-validated error", "1se": "one-standard-error rule"}
+    choice = f"alpha={fit.solution.alpha:.4g} ({rules.get(str(fit.penalty.alpha), 'given')})"
+    return [("Penalty", f"{'group ' * fit.penalty.grouped}{kind}, {choice}")]
+
+
+def fit_facts(data: Data, fit: Fit) -> list[Fact]:
+    """The trial first; from the assignment on, how it was fitted."""
+    nuisance = fit.nuisance
+    outcome, arms, *rows = sample_facts(data, fit.settings.maximize)
+    of_outcome, of_fit = fit.settings.outcome.facts(fit.sample), fit.facts
+    models = [
+        f"main effect: {_source(nuisance.main_effect, nuisance.main_effect_scores, 'not removed')}",
+        f"variance: {_source(nuisance.variance, nuisance.variance_scores, 'not modelled')}",
+        *(text for label, text in (*of_outcome, *of_fit) if label == NUISANCE),
+    ]
+    scheme = "" if nuisance.variance is None else f", {fit.settings.scheme} scheme"
+    return [
+        ("Method", fit.method + scheme),
+        outcome,
+        *(fact for fact in of_outcome if fact[0] != NUISANCE),
+        arms,
+        ("Reference", arm_names(fit.sample.arms, data.layout.treatment_name)[0]),
+        *rows,
+        (_ASSIGNMENT, assignment(data, nuisance.propensity.scores)),
+        (NUISANCE, "; ".join(models)),
+        *(fact for fact in of_fit if fact[0] != NUISANCE),
+        *_penalty(fit),
+    ]
+
+
+def of_the_trial(facts: Iterable[Fact]) -> list[Fact]:
+    """Those that a journal's table keeps."""
+    kept = []
+    for label, text in facts:
+        if label == _ASSIGNMENT:
+            break
+        if label not in ("Method", "Reference"):
+            kept.append((label, text))
+    return kept
+
+
+def with_outcome(facts: Iterable[Fact], name: str, yname: Any) -> list[Fact]:
+    """The facts with the outcome called `yname`, where that is given."""
+    return [
+        (label, f"{yname}{text.removeprefix(name)}")
+        if label == "Outcome" and yname is not None
+        else (label, text)
+        for label, text in facts
+    ]
+
+
+def covariance_name(estimate: Estimate, *, inverse_variance: bool) -> str:
+    kind = estimate.cov_type
+    if kind == "asymptotic":
+        trusted = "the variance model" if inverse_variance else "a constant variance"
+        return f"asymptotic (relies on {trusted})"
+    if estimate.n_clusters is None:
+        return "sandwich" if kind == "sandwich" else f"sandwich ({kind})"
+    details = [kind] * (kind != "cluster") + [f"{estimate.n_clusters} clusters"]
+    if estimate.use_t:
+        own = estimate.moments is not None
+        details.append("Satterthwaite df" if own else f"{degrees(estimate.df)} df")
+    return f"cluster sandwich ({', '.join(details)})"
+
+
+def degrees(df: float) -> str:
+    return f"{df:.0f}" if abs(df - round(df, 0)) < 1e-9 else f"{df:.1f}"
+
+
+def joint_test(test: Any) -> str:
+    """Such as "F(2, 7.4) = 3.10, p = 0.105", for statsmodels' result of a joint test."""
+    if test.distribution == "F":
+        name = f"F({degrees(test.df_num)}, {degrees(test.df_denom)})"
+    else:
+        name = f"chi2({degrees(test.df_denom)})" if test.distribution == "chi2" else "largest |z|"
+    return f"{name} = {float(test.statistic):.2f}, {p_clause(float(test.pvalue))}"
