@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from sdlearn.estimation.fit import Fit
 from sdlearn.inference.diagnostics import covariance_advice
 from sdlearn.inference.estimate import Estimate
+from sdlearn.inference.linearity import linearity_advice
 from sdlearn.inference.weighting import assess_weighting
 from sdlearn.options import Array
 from sdlearn.report import wording
@@ -26,6 +27,7 @@ class Review:
         if fit.penalty is not None:
             return cls(advice)
         weighting = assess_weighting(fit)
+        advice = linearity_advice(fit, estimate.n_clusters) + advice
         return cls(
             [wording.MOVED_TARGET] * weighting.moves_the_target + advice, weighting.precision
         )

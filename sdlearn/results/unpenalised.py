@@ -18,14 +18,15 @@ from sdlearn.inference.covariance import (
     robust_choice,
 )
 from sdlearn.inference.last_regression import information, statsmodels_results
-from sdlearn.options import CovType
+from sdlearn.options import Array, CovType
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.coefficients import ResultsWrapper, model_with_names
 from sdlearn.results.inferential import InferentialResults
 from sdlearn.results.intervals import Intervals
+from sdlearn.results.linearity import LinearityTest
 
 
-class SDLearningResults(InferentialResults):
+class SDLearningResults(InferentialResults, LinearityTest):
     """What `SDLearning.fit` returns.
 
     With two arms the coefficients are the other arm minus the reference, by term. With more they
@@ -81,6 +82,11 @@ class SDLearningResults(InferentialResults):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
         return ResultsWrapper(cls(Intervals.from_state(state), state.get("choice")))
+
+    @property
+    def _clusters(self) -> Array | None:
+        given = None if self._choice is None else self._choice.groups
+        return self._fit.sample.groups if given is None else given
 
     @property
     def U0(self) -> pd.DataFrame:
