@@ -16,7 +16,7 @@ from typing import Any
 from sdlearn.data.reading import Data
 from sdlearn.exceptions import StorageError
 from sdlearn.storage import format_1
-from sdlearn.storage.records import LEFT_OUT, REQUIRED, State
+from sdlearn.storage.records import COMPUTED, LEFT_OUT, REQUIRED, Record, State
 from sdlearn.storage.schema import RECORDS, ROW_RECORDS
 from sdlearn.storage.values import Decoder, Encoder
 
@@ -26,14 +26,15 @@ FORMAT = 2
 # MIGRATIONS[k] takes a document of format k to one of format k + 1.
 MIGRATIONS: dict[int, Callable[[Document], Document]] = {1: format_1.migrate}
 
-_LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "scikit-learn", "xgboost")
+_LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "scikit-learn")
+_XGBOOST_BUILDS = ("xgboost", "xgboost-cpu")
 _NAMES = {record.cls: name for name, record in RECORDS.items()}
 
 
 @functools.cache
 def _versions() -> dict[str, str]:
     found = {"sdlearn": sys.modules["sdlearn"].__version__, "python": platform.python_version()}
-    for library in _LIBRARIES:
+    for library in _LIBRARIES + _XGBOOST_BUILDS:
         with suppress(importlib.metadata.PackageNotFoundError):
             found[library] = importlib.metadata.version(library)
     return found
@@ -72,7 +73,9 @@ class _Writer(Encoder):
             return ["record", self._key_of(value)]
         package, _, module = cls.__module__.partition(".")
         if package == "sdlearn" and not module.startswith("storage"):
-            raise StorageError(f"Cannot save {where}: the saved format has no {cls.__name__}.")
+            raise StorageError(
+                f"Cannot save {where}: sdlearn.storage.schema has no record for {cls.__name__}."
+            )
         return super()._encode(value, where)
 
     def _key_of(self, value: Any) -> str:
@@ -101,7 +104,12 @@ class _Writer(Encoder):
         sources = {field.source for field in record.fields}
         if isinstance(value, State):
             if unknown := value.keys() - sources - {"kind"}:
-                raise StorageError(f"The saved format has no {sorted(unknown)} in {name!r}.")
+                raise StorageError(f"sdlearn.storage.schema has no {sorted(unknown)} in {name!r}.")
+            needed = {
+                one.source for one in record.fields if one.in_rows and one.default is REQUIRED
+            }
+            if needed - value.keys():  # results that were loaded without their rows
+                self._keep_rows = False
             return value
         special = record.take_apart(value, self._keep_rows) if record.take_apart else {}
         return {one: getattr(value, one) for one in sources - special.keys()} | special
@@ -109,6 +117,7 @@ class _Writer(Encoder):
 
 class _Reader(Decoder):
     def __init__(self, document: Document) -> None:
+        super().__init__()
         self._records, self._rows = document["records"], document["rows"]
         self._built: dict[str, Any] = {}
 
@@ -123,28 +132,42 @@ class _Reader(Decoder):
     def _build(self, key: str) -> Any:
         name = key.partition("#")[0]
         if name not in RECORDS:
-            raise StorageError(
-                f"These results hold a {name!r}, which this sdlearn does not know. Upgrade sdlearn."
-            )
-        record, parts = RECORDS[name], {}
-        stored = self._records.get(key, {}) | (self._rows or {}).get(key, {})
-        for field in record.fields:
-            stand_in = field.without_rows if field.in_rows and self._rows is None else field.default
-            if field.name in stored:
-                parts[field.source] = self.decode(stored[field.name])
-            elif stand_in is REQUIRED:
-                raise StorageError(f"These results are damaged: {key!r} lacks its {field.name!r}.")
-            elif stand_in is not LEFT_OUT:
-                parts[field.source] = copy.copy(stand_in)
+            raise _too_new(f"a {name!r}")
+        record = RECORDS[name]
+        parts = self._parts(key, record)
         if record.cls is State:
             return State(parts, kind=name)
         parts = record.build(parts) if record.build else parts
-        arguments = {one.name for one in dataclasses.fields(record.cls)} & parts.keys()
+        arguments = {one.name for one in dataclasses.fields(record.cls) if one.init} & parts.keys()
         value = record.cls(**{one: parts[one] for one in arguments})
         vars(value).update({one: parts[one] for one in parts.keys() - arguments})
         if isinstance(value, Data):
             _check_lengths(value)
         return value
+
+    def _parts(self, key: str, record: Record) -> dict[str, Any]:
+        found = [section[key] for section in (self._records, self._rows or {}) if key in section]
+        if not found:
+            raise StorageError(f"These results are damaged: they lack the record {key!r}.")
+        stored, parts = found[0] | found[-1], {}
+        # To pass over a later release's key could change what the numbers mean.
+        if unknown := stored.keys() - {field.name for field in record.fields}:
+            raise _too_new(f"{min(unknown)!r} in {key!r}")
+        for field in record.fields:
+            stand_in = field.without_rows if field.in_rows and self._rows is None else field.default
+            if field.name in stored:
+                parts[field.source] = self.decode(stored[field.name])
+            elif stand_in is REQUIRED or (stand_in is COMPUTED and self._rows is None):
+                raise StorageError(f"These results are damaged: {key!r} lacks its {field.name!r}.")
+            elif stand_in is not LEFT_OUT and stand_in is not COMPUTED:
+                parts[field.source] = copy.copy(stand_in)
+        return parts
+
+
+def _too_new(what: str) -> StorageError:
+    return StorageError(
+        f"These results hold {what}, which this sdlearn does not know. Upgrade sdlearn."
+    )
 
 
 def _check_lengths(data: Data) -> None:

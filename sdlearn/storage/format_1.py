@@ -101,7 +101,7 @@ class _Migration:
         if kind == "contrast":
             parent = self._at(self.results(_entries(state["parent"])))
             return self._add(kind, **parent, pair=state["arms"])
-        new = {key: self._converted(one) for key, one in state.items() if key != "model"}
+        new = {key: self._converted(state[key]) for key in state if key not in ("kind", "model")}
         if kind in ("sdlearning", "rdlearning", "dlearning"):
             return self._add(kind, **new)
         if kind in ("value", "comparison", "validation"):

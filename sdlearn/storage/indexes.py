@@ -15,8 +15,9 @@ from sdlearn.storage.scalars import encode_zone
 
 def encode_index(index: pd.Index, encode: Encode) -> list[Any]:
     if isinstance(index, pd.MultiIndex):
-        levels = [index.get_level_values(k) for k in range(index.nlevels)]
-        return ["multi_index", [encode_index(level, encode) for level in levels]]
+        used = index.remove_unused_levels()
+        levels = [encode_index(level, encode) for level in used.levels]
+        return ["nested_index", ["list", levels], ["list", [np.asarray(one) for one in used.codes]]]
     name = encode(index.name, "the name of the index")
     if isinstance(index, pd.RangeIndex):
         return ["range_index", name, index.start, index.stop, index.step]
@@ -59,6 +60,9 @@ def _zoned_index(name: Any, utc: Any, zone: Any) -> pd.Index:
 
 BUILDERS: dict[str, Callable[..., Any]] = {
     "index": _index,
+    "nested_index": lambda levels, codes: pd.MultiIndex(
+        levels, codes, names=[level.name for level in levels]
+    ),
     "range_index": lambda name, *span: pd.RangeIndex(*span, name=name),
     "category_index": lambda name, codes, levels, ordered: pd.CategoricalIndex(
         pd.Categorical.from_codes(codes, levels, ordered), name=name

@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from sdlearn.data.namespaces import patsy_name
@@ -50,6 +51,12 @@ def _recipe(value: Any) -> tuple[Any, tuple[Any, ...], dict[str, Any]] | None:
         return collections.defaultdict, (value.default_factory, dict(value)), {}
     if isinstance(value, dict):
         return type(value), (dict(value),), {}
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return type(value), tuple(value), {}
+    if isinstance(value, pd.CategoricalDtype):
+        return pd.CategoricalDtype, (value.categories, value.ordered), {}
+    if type(value) is pd.DateOffset:
+        return pd.DateOffset, (value.n, value.normalize), value.kwds
     if isinstance(value, types.SimpleNamespace):
         return types.SimpleNamespace, (), vars(value)
     if hasattr(value, "__patsy_stateful_transform__"):
@@ -66,9 +73,21 @@ def _recipe(value: Any) -> tuple[Any, tuple[Any, ...], dict[str, Any]] | None:
     return None
 
 
+def _check_recipe(cls: type, function: Any, args: Any, options: dict[str, Any]) -> None:
+    try:
+        function(*args, **options)
+    except Exception as error:  # a subclass may take other arguments
+        raise NotPlainData(
+            f"a {cls.__name__} cannot be built again from its contents ({error!r}). Use numbers, "
+            "text, lists, dicts or arrays instead."
+        ) from None
+
+
 def _is_its_attributes(value: Any) -> bool:
     """Whether its ``__dict__`` is all that there is to it."""
     cls = type(value)
+    if cls.__module__ == "patsy.contrasts":  # plain, though they refuse to be pickled
+        return True
     hooks = [getattr(cls, name, None) is getattr(object, name, None) for name in _PICKLING_HOOKS]
     has_slots = any(vars(base).get("__slots__") for base in cls.__mro__)
     is_simple = all(hooks) and cls.__new__ is object.__new__ and not has_slots
@@ -85,6 +104,7 @@ def encode_object(value: Any, encode: Encode, where: str) -> list[Any]:
     if (path := _known_path(value)) is not None:
         return ["import", path]
     if (recipe := _recipe(value)) is not None:
+        _check_recipe(type(value), *recipe)
         return ["call", *(encode(part, where) for part in recipe)]
     if isinstance(value, type) or (callable(value) and hasattr(value, "__name__")):
         return ["import", import_path(value)]

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 REQUIRED: Any = object()
-LEFT_OUT: Any = object()  # the class computes it, or does without it
+LEFT_OUT: Any = object()  # the class does without it, or has a default of its own
+COMPUTED: Any = object()  # the class computes it from the rows, so a file without them needs it
 
 
 class State(dict[str, Any]):

@@ -1,7 +1,16 @@
 """Format 2: every record that a file can hold, and its keys. docs/format.md says what they mean.
 
-The names here are the format, and the code's names are free to change: after a rename, write
-``Field("stored name", "new attribute")``. A key added after a release needs a `default`.
+The names here are the format, and the code's names are free to change.
+
+- A new field: add ``Field("name", default=...)`` to its record, with the value that older files
+  imply. Add ``in_rows=True`` if it holds anything of single patients.
+- A new dataclass: add ``"name": record(Class, "its fields")`` to `_PARTS`, or to `ROW_RECORDS` if
+  it holds anything of single patients.
+- A new kind of results: subclass `SaveableResults`, and add its `_kind` to `_KINDS` with the keys
+  of its `_state()`. Add an example to `every_kind` in tests/storage/fixtures.py.
+- A renamed attribute: write ``Field("stored name", "new attribute")``.
+
+Then describe it in docs/format.md, and run tests/storage/test_schema.py.
 """
 
 from __future__ import annotations
@@ -28,18 +37,18 @@ from sdlearn.outcomes.numeric import Outcome
 from sdlearn.report.overview import Caption, Overview
 from sdlearn.report.review import Review
 from sdlearn.storage import formulas
-from sdlearn.storage.records import LEFT_OUT, Field, Record, State, fields, record
+from sdlearn.storage.records import COMPUTED, Field, Record, State, fields, record
 
 _ANALYSIS = fields(
     "layout terms outcome maximize",
-    Field("overview", default=LEFT_OUT),
+    Field("overview", default=COMPUTED),
     Field("model", in_rows=True),
     Field("fit", in_rows=True),
 )
 _INTERVALS = fields(
     *_ANALYSIS,
     "estimate reported n_rows selection_method",
-    Field("review", default=LEFT_OUT),
+    Field("review", default=COMPUTED),
 )
 _MODEL = fields(Field("data", in_rows=True), Field("settings", in_rows=True))
 

@@ -49,7 +49,7 @@ class Encoder:
         if isinstance(value, np.ndarray):
             return self._encode_array(value, where)
         for tag, container in _CONTAINERS.items():
-            if isinstance(value, container):
+            if isinstance(value, container) and not hasattr(value, "_fields"):
                 return [tag, [self.encode(one, where) for one in value]]  # type: ignore[attr-defined]
         if type(value) is dict:
             pairs = [
@@ -78,6 +78,9 @@ class Encoder:
 
 
 class Decoder:
+    def __init__(self) -> None:
+        self._missing: list[str] = []  # why each piece of code so far could not be had
+
     def decode(self, stored: Any) -> Any:
         if not isinstance(stored, list):
             return stored
@@ -89,7 +92,7 @@ class Decoder:
         if tag == "objects":
             items = np.fromiter(map(self.decode, parts[1]), dtype=object, count=len(parts[1]))
             return items.reshape(parts[0])
-        if tag == "multi_index":
+        if tag == "multi_index":  # only format 1 wrote these
             return pd.MultiIndex.from_arrays([self.decode(level) for level in parts[0]])
         if tag == "live":
             return parts[0]
@@ -100,12 +103,15 @@ class Decoder:
     def _decode_object(self, stored: list[Any]) -> Any:
         """Code that is missing here costs only what needs it."""
         tag, first, *rest = stored
-        from_path = tag in objects.BUILDERS_FROM_PATH
+        from_path, before = tag in objects.BUILDERS_FROM_PATH, len(self._missing)
         arguments = [self.decode(one) for one in (rest if from_path else stored[1:])]
-        try:
-            if from_path:
-                return objects.BUILDERS_FROM_PATH[tag](imported(*first), *arguments)
-            return objects.BUILDERS[tag](*arguments)
-        except Exception as error:  # it runs the user's code
-            name = first[-1] if from_path else tag if tag == "module" else "object"
-            return Unavailable(stored, f"The saved {name} cannot be rebuilt here ({error})")
+        # A pipeline that lacks a step is itself missing, and for that step's reason.
+        if len(self._missing) == before:
+            try:
+                if from_path:
+                    return objects.BUILDERS_FROM_PATH[tag](imported(*first), *arguments)
+                return objects.BUILDERS[tag](*arguments)
+            except Exception as error:  # it runs the user's code
+                name = first[-1] if from_path else tag if tag == "module" else "object"
+                self._missing.append(f"The saved {name} cannot be rebuilt here ({error})")
+        return Unavailable(stored, self._missing[before])
