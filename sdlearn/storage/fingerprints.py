@@ -189,6 +189,8 @@ def _instructions(code: types.CodeType) -> list[Any]:
     def argument(step: dis.Instruction) -> Any:
         if isinstance(step.argval, types.CodeType):
             return _instructions(step.argval)
+        if step.opname == "KW_NAMES":  # Python 3.11 does not look these up
+            return code.co_consts[step.arg or 0]
         if isinstance(step.argval, frozenset):
             return sorted(map(repr, step.argval))
         return bisect.bisect_left(offsets, step.argval) if step.opcode in _JUMPS else step.argval

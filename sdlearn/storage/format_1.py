@@ -100,7 +100,8 @@ class _Migration:
         kind = state["kind"]
         if kind == "contrast":
             parent = self._at(self.results(_entries(state["parent"])))
-            return self._add(kind, **parent, pair=state["arms"])
+            shared = {key: one for key, one in parent.items() if key != "covariance_choice"}
+            return self._add(kind, **shared, pair=state["arms"])
         new = {key: self._converted(state[key]) for key in state if key not in ("kind", "model")}
         if kind in ("sdlearning", "rdlearning", "dlearning"):
             return self._add(kind, **new)

@@ -1,17 +1,22 @@
 """Write one file of each kind in the current format: ``python -m tests.storage.fixtures``.
 
-Files of older formats are never rewritten: every later version must load them.
+``--replace`` writes them again. The files of a release are never replaced: every later version
+must load them.
 """
 
 import json
 import pickle
+import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
 from sklearn.linear_model import Ridge
 
 import sdlearn
+import sdlearn.formula.api as sdf
 from sdlearn.storage.format import FORMAT
+from tests.storage.helpers import tens
 from tests.trials import make_trial, quick_model
 
 SAVED = Path(__file__).with_name("saved")
@@ -19,15 +24,19 @@ FORMULA = (
     "y ~ center(x1) + bs(x2, df=3, lower_bound=-LIMIT, upper_bound=LIMIT) + C(sex) + np.log(x3 + 2)"
 )
 LIMIT = 1.5
+N_ROWS = 97
 NEW = {"x1": [-0.9, 0.8], "x2": [0.1, -0.4], "x3": [0.0, 0.5], "sex": ["m", "f"]}
 
 
 def every_kind():
-    model = quick_model(make_trial(90, "abc"), FORMULA, main_effect=Ridge(), cv=3)
+    trial = make_trial(N_ROWS, "abc")
+    model = quick_model(trial, FORMULA, main_effect=Ridge(), cv=3, repeats=1)
+    clustered = sdf.dlearning("y ~ tens(x1)", trial, "arm", groups="site", eval_env={"tens": tens})
     plain, lasso = model.fit(), model.fit_regularized(group=False)
     return {
         "plain": plain,
         "contrast": plain.contrast("c", "b"),
+        "clustered": clustered.fit(cov_type="CR2"),
         "penalised": lasso,
         **{method: lasso.post_selection(method) for method in ("debiased", "selective", "split")},
         "value": lasso.value(),
@@ -42,6 +51,7 @@ def figures(results):
         "params": lambda: results.params,
         "conf_int": lambda: results.conf_int(),
         "predict": lambda: results.predict(NEW),
+        "summary_frame": lambda: results.summary_frame().select_dtypes("number"),
         "calibration": lambda: results.calibration,
     }
     return {
@@ -53,10 +63,14 @@ def figures(results):
 
 if __name__ == "__main__":
     folder = SAVED / f"format_{FORMAT}"
-    folder.mkdir(parents=True)
+    if "--replace" in sys.argv:
+        shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
     made = every_kind()
     for name, results in made.items():
         results.save(folder / f"{name}.sdl")
+    made["without_rows"] = made["plain"]
+    made["plain"].save(folder / "without_rows.sdl", remove_data=True)
     (folder / "plain.pickle").write_bytes(pickle.dumps(made["plain"]))
     expected = {name: figures(results) for name, results in made.items()}
     (folder / "expected.json").write_text(json.dumps(expected))

@@ -1,28 +1,29 @@
-import json
+import copy
 import pickle
 import subprocess
 import sys
+import uuid
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
+from dateutil import tz
 from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from xgboost import XGBRegressor
 
 import sdlearn
+import sdlearn.formula.api as sdf
 from sdlearn.exceptions import StorageError
-from sdlearn.storage.format import FORMAT
-from tests.storage.fixtures import NEW, SAVED, every_kind, figures
+from sdlearn.storage import values
+from tests.storage.documents import document
+from tests.storage.fixtures import NEW, figures
 from tests.trials import design, known_model, quick_model
-
-
-@pytest.fixture(scope="module")
-def kinds():
-    return every_kind()
 
 
 def test_every_kind_comes_back_whole(kinds, tmp_path):
@@ -50,24 +51,34 @@ def test_a_fresh_process_needs_nothing_from_this_one(kinds, tmp_path):
     assert run.stdout == 2 * (" ".join(map(str, eval(report, {"r": results}))) + "\n"), run.stderr
 
 
-@pytest.mark.parametrize(
-    "path", sorted(SAVED.glob("*/*.[sp]*")), ids=lambda p: f"{p.parent.name}/{p.name}"
-)
-def test_files_of_every_released_format_load(path):
-    loaded = sdlearn.load(path) if path.suffix == ".sdl" else pickle.loads(path.read_bytes())
-    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
-    for name, values in expected.items():
-        assert_allclose(figures(loaded)[name], values, rtol=1e-7, atol=1e-10)
-    assert "a (n=" in str(loaded.summary())
+def test_the_saved_numbers_outlive_a_change_of_the_estimator(kinds, path, monkeypatch):
+    results = kinds["plain"]
+    results.save(path)
+    summary, robust = str(results.summary()), results.get_robustcov_results("HC3").bse
+    for step in ("sample.Scaling.of", "sample.standardise"):
+        monkeypatch.setattr(f"sdlearn.data.{step}", None)
+    for step in ("overview.Overview.of", "review.Review.of"):
+        monkeypatch.setattr(f"sdlearn.report.{step}", None)
+    monkeypatch.setattr("sdlearn.estimation.schemes.final_regression", None)
+    loaded = sdlearn.load(path)
+    assert str(loaded.summary()) == summary
+    assert loaded.weights.equals(results.weights)
+    assert_allclose(loaded.get_robustcov_results("HC3").bse, robust, rtol=1e-12)
 
 
-def test_every_format_has_fixtures():
-    assert {path.name for path in SAVED.iterdir()} == {f"format_{k + 1}" for k in range(FORMAT)}
+def test_the_file_records_the_versions(kinds, path):
+    kinds["value"].save(path)
+    versions = document(path)["versions"]
+    assert versions["sdlearn"] == sdlearn.__version__
+    assert versions["pandas"] == pd.__version__
+    assert versions["scikit-learn"] == sklearn.__version__
 
 
 def test_only_plain_data_and_used_columns_are_stored(trial, tmp_path):
     learner = make_pipeline(StandardScaler(), XGBRegressor(n_estimators=3, n_jobs=1))
-    results = quick_model(trial.assign(secret="name"), main_effect=learner, cv=KFold(3)).fit()
+    results = quick_model(
+        trial.assign(secret="name"), main_effect=learner, cv=KFold(2), variance=None
+    ).fit()
     results.save(tmp_path / "file")
     with zipfile.ZipFile(tmp_path / "file") as archive:
         document = archive.read("sdlearn.json").decode()
@@ -89,6 +100,14 @@ def test_only_plain_data_and_used_columns_are_stored(trial, tmp_path):
     [
         pd.MultiIndex.from_product([list("xy"), range(120)], names=["site", None]),
         pd.date_range("2020", periods=240, tz="Europe/Paris"),
+        pd.MultiIndex.from_arrays([[None, *range(239)], pd.Categorical(list("pq") * 120)]),
+        pd.date_range("2020", periods=240, tz=tz.tzutc()),
+        pd.date_range("2020", periods=240, tz=tz.tzoffset(None, 3600)),
+        pd.Index(pd.date_range("2020", periods=240).date),
+        pd.timedelta_range("1D", periods=240),
+        pd.interval_range(0, 240),
+        pd.Index([uuid.UUID(int=k) for k in range(240)]),
+        pd.Index([b"%d" % k for k in range(240)]),
         pd.period_range("2020", periods=240, freq="D"),
         pd.CategoricalIndex(list("pq") * 120),
         pd.Index([f"id{k}" for k in range(240)], name="patient"),
@@ -113,19 +132,14 @@ def test_what_cannot_be_stored_is_refused_by_name(trial, tmp_path):
     )
     for model, message in [
         (known_model(trial, "y ~ doubled(x1)"), "'doubled'.*local function"),
-        (known_model(trial, main_effect=learner), "'func' in FunctionTransformer.*lambda"),
+        (
+            known_model(trial, main_effect=learner, cv=2, repeats=1),
+            "'func' in FunctionTransformer.*lambda",
+        ),
     ]:
         with pytest.raises(StorageError, match=message):
             model.fit().save(tmp_path / "file")
     assert not list(tmp_path.iterdir())
-
-
-def test_a_learner_that_is_gone_costs_only_the_refit(kinds):
-    restore, (packed,) = kinds["plain"].__reduce__()
-    loaded = restore(pickle.loads(pickle.dumps(packed, 0).replace(b"VRidge\n", b"VGone\n")))
-    assert figures(loaded) == figures(kinds["plain"])
-    with pytest.raises(ValueError, match="saved Gone cannot be rebuilt"):
-        loaded.value()
 
 
 def test_a_failed_save_keeps_the_old_file(kinds, tmp_path, monkeypatch):
@@ -143,26 +157,35 @@ def test_a_failed_save_keeps_the_old_file(kinds, tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_files_that_cannot_be_loaded(kinds, tmp_path):
-    path = tmp_path / "file"
-    kinds["plain"].save(path)
-    whole = path.read_bytes()
-    flipped = whole[:100] + bytes([whole[100] ^ 1]) + whole[101:]
-    for content, message in [
-        (b"", "empty or truncated"),
-        (whole[:50], "truncated or damaged"),
-        (whole[:-30], "truncated or damaged"),
-        (flipped, "truncated or damaged"),
-        (b"y,arm\n", "not a file saved by sdlearn"),
-        (pickle.dumps({}), "looks like a pickle"),
-    ]:
-        path.write_bytes(content)
-        with pytest.raises(StorageError, match=message):
-            sdlearn.load(path)
-    np.savez(tmp_path / "other.npz", x=1)
-    with pytest.raises(StorageError, match="not a file saved by sdlearn"):
-        sdlearn.load(tmp_path / "other.npz")
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("sdlearn.json", json.dumps({"format": FORMAT + 1}))
-    with pytest.raises(StorageError, match=r"newer sdlearn.*Upgrade"):
-        sdlearn.load(path)
+def test_a_file_that_would_not_open_is_not_written(kinds, path, monkeypatch):
+    monkeypatch.delitem(values._BUILDERS, "range_index")
+    with pytest.raises(StorageError, match="would not open"):
+        kinds["plain"].save(path)
+    assert not list(path.parent.iterdir())
+
+
+def test_copies_do_not_use_the_format(trial, monkeypatch):
+    results = sdf.dlearning(
+        "y ~ f(x1) + np.exp(x2)", trial, "arm", eval_env={"f": lambda x: -x}
+    ).fit()
+    monkeypatch.setattr("sdlearn.results.saving.pack", None)
+    for one in (results, results.contrast("b"), results.model.fit_regularized(alpha=0.1)):
+        for twin in (copy.copy(one), copy.deepcopy(one)):
+            assert twin is not one
+            assert twin.predict(trial).equals(one.predict(trial))
+    assert not np.shares_memory(copy.deepcopy(results).model.exog, results.model.exog)
+
+
+def test_a_fit_with_local_code_passes_through_the_pickler_of_joblib(trial):
+    from joblib.externals.loky.backend.reduction import dumps
+
+    def squared(values):
+        return values**2
+
+    learner = make_pipeline(FunctionTransformer(lambda x: x), Ridge())
+    results = sdf.rdlearning(
+        "y ~ squared(x1)", trial, "arm", main_effect=learner, cv=2, repeats=1
+    ).fit()
+    returned = pickle.loads(dumps(results))
+    assert returned.predict(trial).equals(results.predict(trial))
+    assert returned.value().estimate == results.value().estimate
