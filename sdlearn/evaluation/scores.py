@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from sdlearn.data.sample import Sample
+from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
+from sdlearn.exceptions import InputError
 from sdlearn.nuisance.folds import Folds
-from sdlearn.nuisance.main_effect import learn_outcome
+from sdlearn.nuisance.main_effect import PILOT, learn_outcome
 from sdlearn.nuisance.propensity import Propensity, learn_propensity
 from sdlearn.options import Array
 from sdlearn.runtime import one_job, single_threaded
+
+# For a fit that learned no main effect: quick enough for every summary.
+_QUICK, _QUICK_SPLITS = ("lasso",), 3
 
 
 def doubly_robust(sample: Sample, expected: Array, propensity: Array) -> Array:
@@ -50,3 +55,76 @@ class Scoring:
                 sample, self.folds, sample.main_effect.candidates or ["auto"]
             )
         return doubly_robust(sample, expected, self.propensity.by_arm)
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """A fit's own rows, with E(R | x, a) and π, both n×K.
+
+    `held_out` is False if a row's own outcome helped to predict it. `source` names the model.
+    """
+
+    sample: Sample
+    expected: Array
+    by_arm: Array
+    held_out: bool = True
+    source: str = "the fit's own"
+
+    @classmethod
+    def of(cls, fit: Fit, clusters: Array | None = None) -> Scores:
+        """`clusters` are for a covariance that was given other clusters than the model's."""
+        sample, expected = fit.sample, fit.nuisance.expected
+        propensity, known = fit.nuisance.propensity.by_arm, fit.sample.main_effect.known
+        if clusters is not None:
+            sample = replace(sample, groups=clusters)
+        if known is not None:
+            if expected is None:
+                expected = known[:, None] + fit.terms.arm_effects(fit.coefficients, sample.exog)
+            return cls(sample, expected, propensity, False, "known main effect, and the rule")
+        # Folds that split the clusters give residuals that can hide the clusters' effects.
+        if expected is not None and clusters is None:
+            return cls(sample, expected, propensity)
+        return cls._learned(sample, fit.settings, propensity)
+
+    @classmethod
+    def _learned(cls, sample: Sample, settings: Settings, propensity: Array) -> Scores:
+        try:
+            folds = settings.for_rows(sample).folds(sample).first(_QUICK_SPLITS)
+        except InputError:  # an arm has a single cluster or row
+            means = np.bincount(sample.arm, sample.outcome) / sample.arm_sizes
+            return cls(sample, np.tile(means, (sample.n, 1)), propensity, False, "the arms' means")
+        default = PILOT if sample.propensity.candidates else _QUICK
+        with single_threaded(), one_job():
+            expected, found = learn_outcome(sample, folds, sample.main_effect.candidates or default)
+        return cls(sample, expected, propensity, source=", ".join(found.names))
+
+    @cached_property
+    def values(self) -> Array:
+        return doubly_robust(self.sample, self.expected, self.by_arm)
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.sample.outcome - self.sample.observed(self.expected)
+
+    @cached_property
+    def propensity(self) -> Array:
+        """Of the arm that each row received."""
+        return self.sample.observed(self.by_arm)
+
+    @cached_property
+    def exposure(self) -> Array:
+        return np.ones(self.sample.n) if self.sample.exposure is None else self.sample.exposure
+
+    @cached_property
+    def is_risk(self) -> bool:
+        """Whether a mean is a chance, and so has odds."""
+        outcome = self.sample.outcome
+        return self.sample.exposure is None and bool(outcome.min() >= 0 and outcome.max() <= 1)
+
+    @cached_property
+    def is_binary(self) -> bool:
+        return self.is_risk and bool(np.isin(self.sample.outcome, (0, 1)).all())
+
+    @property
+    def events(self) -> Array | None:
+        return self.sample.outcome if self.is_binary else None

@@ -6,9 +6,10 @@ import pandas as pd
 
 from sdlearn.results.nuisance import NuisanceViews
 from sdlearn.results.performance import Performance
+from sdlearn.results.trial_report import TrialReport
 
 
-class Rule(NuisanceViews, Performance):
+class Rule(NuisanceViews, Performance, TrialReport):
     """A rule of any form."""
 
 

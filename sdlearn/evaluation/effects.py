@@ -1,0 +1,178 @@
+"""From the arms' means to effects on a scale, over all patients and within subgroups."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from sdlearn.evaluation.means import ArmMeans, Counts
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array, check_fraction, check_option
+
+Scale = Literal["difference", "ratio", "odds_ratio"]
+
+LEAST_ROWS = 5
+LEAST_CLUSTERS = 2
+# Why an estimate has no interval.
+FEW_ROWS = "too few patients"
+FEW_CLUSTERS = "too few clusters"
+NO_EVENTS = "no events in an arm"
+ONLY_EVENTS = "only events in an arm"
+OUT_OF_RANGE = "mean out of range"
+NO_VARIATION = "outcome does not vary"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Each has a t law of its own. One that has no interval has NaN for its `df`."""
+
+    values: Array
+    covariance: Array
+    df: Array
+
+    @property
+    def std_err(self) -> Array:
+        return np.where(np.isnan(self.df), np.nan, np.sqrt(abs(self.covariance.diagonal())))
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        check_fraction("alpha", alpha)
+        statistic = self.values / self.std_err
+        half = stats.t.isf(alpha / 2, self.df) * self.std_err
+        return pd.DataFrame(
+            {
+                "coef": self.values,
+                "std_err": self.std_err,
+                "statistic": statistic,
+                "pvalue": 2 * stats.t.sf(abs(statistic), self.df),
+                "ci_lower": self.values - half,
+                "ci_upper": self.values + half,
+            }
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """`estimates` run over the sets of rows, and within each over the arms but `versus`.
+
+    They are logs on a ratio scale. `reasons` says why one has no interval, or is empty.
+    `means` run over the sets and all arms, in the outcome's units.
+    """
+
+    scale: str
+    arms: tuple[Any, ...]
+    versus: int
+    estimates: Estimates
+    reasons: tuple[str, ...]
+    means: Estimates
+    counts: Counts
+
+    @property
+    def others(self) -> list[int]:
+        return [arm for arm in range(len(self.arms)) if arm != self.versus]
+
+    @property
+    def cells(self) -> list[tuple[int, int]]:
+        """The set and the arm of each estimate."""
+        return [(k, arm) for k in range(len(self.counts.rows)) for arm in self.others]
+
+    def frame(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of the `estimates` as users get it: with their arms, and ratios for logs."""
+        frame = table.rename(columns={"coef": "effect"})
+        if self.scale != "difference":
+            shown = ["effect", "ci_lower", "ci_upper"]
+            with np.errstate(over="ignore"):
+                frame[shown] = np.exp(frame[shown])
+        frame.insert(0, "versus", [self.arms[self.versus]] * len(frame))
+        frame.insert(0, "arm", [self.arms[arm] for _, arm in self.cells])
+        return frame
+
+
+def check_scale(scale: Any, overall: ArmMeans) -> None:
+    check_option("scale", scale, Scale)
+    if scale == "odds_ratio" and not overall.is_risk:
+        raise InputError(
+            "scale='odds_ratio' needs an outcome that lies between 0 and 1. Use 'ratio' or "
+            "'difference'."
+        )
+    if scale == "ratio" and (overall.counts.mean < 0).any():
+        raise InputError(
+            "scale='ratio' needs a positive mean outcome in every arm. Use 'difference'."
+        )
+
+
+def _on_scale(means: Array, scale: str) -> tuple[Array, Array]:
+    """The transformed means, NaN where that is undefined, and their derivatives."""
+    if scale == "difference":
+        return means, np.ones_like(means)
+    inside = np.where((means > 0) & ((means < 1) | (scale == "ratio")), means, np.nan)
+    if scale == "ratio":
+        return np.log(inside), 1 / inside
+    return special.logit(inside), 1 / (inside * (1 - inside))
+
+
+def _too_small(counts: Counts, k: int, arms: Sequence[int], least_rows: int) -> str:
+    if counts.rows[k, arms].min() < least_rows:
+        return FEW_ROWS
+    if counts.clusters is not None and counts.clusters[k, arms].min() < LEAST_CLUSTERS:
+        return FEW_CLUSTERS
+    return ""
+
+
+def _undefined(found: ArmMeans, k: int, arms: Sequence[int], scale: str) -> str:
+    """Whatever the models predict, a ratio needs something observed in both arms."""
+    counts = found.counts
+    if not counts.rows[k, arms].all():
+        return FEW_ROWS
+    if scale != "difference" and (counts.mean[k, arms] == 0).any():
+        return NO_EVENTS
+    if scale == "odds_ratio" and (counts.mean[k, arms] == 1).any():
+        return ONLY_EVENTS
+    return OUT_OF_RANGE if np.isnan(_on_scale(found.means[k, arms], scale)[0]).any() else ""
+
+
+def functionals_of(found: ArmMeans, scale: str, versus: int) -> Array:
+    """By the delta method, each effect as a linear function of the means."""
+    n_sets, n_arms = found.means.shape
+    pairs = np.delete(np.eye(n_arms) - np.eye(n_arms)[versus], versus, axis=0)
+    slopes = np.nan_to_num(_on_scale(found.means, scale)[1])
+    return np.kron(np.eye(n_sets), pairs) * slopes.ravel()
+
+
+def _means(found: ArmMeans, least_rows: int) -> Estimates:
+    cells = zip(np.ndindex(found.means.shape), np.eye(found.means.size), strict=True)
+    df = [
+        np.nan if _too_small(found.counts, k, [arm], least_rows) else found.df(unit[None])
+        for (k, arm), unit in cells
+    ]
+    values = np.where(found.counts.rows > 0, found.means, np.nan).ravel()
+    return Estimates(values, found.covariance, np.array(df))
+
+
+def compare_arms(
+    found: ArmMeans, arms: Sequence[Any], scale: str, versus: int = 0, *, subgroups: bool = False
+) -> Effects:
+    least_rows = LEAST_ROWS if subgroups else 2
+    transformed, functionals = (
+        _on_scale(found.means, scale)[0],
+        functionals_of(found, scale, versus),
+    )
+    cells = [cell for cell in np.ndindex(found.means.shape) if cell[1] != versus]
+    values, df, reasons = [], [], []
+    for (k, arm), functional in zip(cells, functionals, strict=True):
+        pair = [arm, versus]
+        undefined = _undefined(found, k, pair, scale)
+        varies = found.counts.varies[k, pair]
+        flat = found.counts.events is None and not (varies.all() if subgroups else varies.any())
+        reason = _too_small(found.counts, k, pair, least_rows) or undefined or NO_VARIATION * flat
+        values.append(np.nan if undefined else transformed[k, arm] - transformed[k, versus])
+        df.append(np.nan if reason else found.df(functional[None]))
+        reasons.append(reason)
+    covariance = functionals @ found.covariance @ functionals.T
+    estimates = Estimates(np.array(values), covariance, np.array(df))
+    means = _means(found, least_rows)
+    return Effects(scale, tuple(arms), versus, estimates, tuple(reasons), means, found.counts)

@@ -1,0 +1,197 @@
+"""Each arm's mean within sets of rows, from the doubly robust scores."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from sdlearn.evaluation.scores import Scores
+from sdlearn.options import Array
+
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """What was observed, sets × arms. `events` is None for an outcome that has none."""
+
+    rows: Array
+    clusters: Array | None
+    mean: Array
+    events: Array | None
+    varies: Array
+
+    @property
+    def whole(self) -> Array:
+        """`rows` as integers, unless they are means over imputations that differ."""
+        return self.rows.astype(int) if (self.rows % 1 == 0).all() else self.rows
+
+
+@dataclass(frozen=True, eq=False)
+class ArmMeans:
+    """`means` is sets × arms, and the matrices follow its cells row by row. It holds no patient.
+
+    `noise` is each cell's variance from its own residuals. Relative to their sizes, the estimates
+    of two cells' `noise` have the covariance 2·`overlap`: for one cell, 2 over its degrees of
+    freedom. Without `overlap` the law is normal.
+    """
+
+    means: Array
+    covariance: Array
+    noise: Array
+    overlap: Array | None
+    counts: Counts
+    is_risk: bool
+    is_binary: bool
+
+    def df(self, functionals: Array) -> float:
+        """Of the Wishart law that is as variable as the covariance of these functions of the means.
+
+        For one difference between independent arms this is Welch's number.
+        """
+        if self.overlap is None:
+            return np.inf
+        used = functionals.any(axis=0)
+        parts = functionals[:, used] * np.sqrt(self.noise.ravel()[used] + _TINY)
+        _, singular, basis = np.linalg.svd(parts, full_matrices=False)
+        basis = basis[singular > 1e-10 * singular[0]]
+        shares, count = basis.T @ basis, len(basis)
+        spread = shares**2 + np.outer(shares.diagonal(), shares.diagonal())
+        total = np.sum(spread * self.overlap[np.ix_(used, used)])
+        return max(count * (count + 1) / max(float(total), _TINY), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One set of rows. `influence` and `shares` are clusters × arms."""
+
+    means: Array
+    clusters: Array
+    influence: Array
+    noise: Array
+    shares: Array
+    added_variance: Array
+
+
+def _sums(values: Array, codes: Array) -> Array:
+    return np.column_stack([np.bincount(codes, column) for column in values.T])
+
+
+def _correlation(residuals: Array, weights: Array, codes: Array) -> float:
+    """Between two weighted residuals of one cluster and arm, held to 0 to 1."""
+    pairs = np.sum(_sums(weights, codes) ** 2) - np.sum(weights**2)
+    squares = np.sum(residuals**2)
+    if pairs <= 1e-9 * np.sum(weights**2) or not squares:
+        return 0.0
+    products = np.sum(_sums(residuals, codes) ** 2) - squares
+    return float(np.clip(products / pairs * np.sum(weights**2) / squares, 0, 1))
+
+
+def _one_more_event(scores: Scores, rows: Array, precision: Array) -> Array:
+    """What an arm's variance gains from one more event and one more non-event.
+
+    Residuals alone would give a risk that was never observed a variance near zero.
+    """
+    sample = scores.sample
+    size = np.bincount(sample.arm[rows], minlength=sample.n_arms)
+    events = np.bincount(sample.arm[rows], sample.outcome[rows], sample.n_arms)
+    seen, smoothed = events / np.maximum(size, 1), (events + 1) / (size + 2)
+    return (smoothed * (1 - smoothed) - seen * (1 - seen)) * precision
+
+
+def _part(scores: Scores, rows: Array, *, corrected: bool) -> _Part:
+    sample = scores.sample
+    clusters, codes = rows, np.arange(len(rows))
+    if sample.groups is not None:
+        clusters, codes = np.unique(sample.groups[rows], return_inverse=True)
+    time = scores.exposure[rows, None] / scores.exposure[rows].sum()
+    values = scores.values[rows] / scores.exposure[rows].sum()
+    means = values.sum(axis=0)
+    influence = _sums(values - time * means, codes)
+    weights = np.eye(sample.n_arms)[sample.arm[rows]] / scores.propensity[rows, None]
+    residuals = weights * scores.residuals[rows, None] / scores.exposure[rows].sum()
+    # Each cluster's share of an arm's variance, if all rows had one variance and one correlation.
+    shares = _sums(weights**2, codes)
+    if sample.groups is not None:
+        shares += _correlation(residuals, weights, codes) * (_sums(weights, codes) ** 2 - shares)
+    shares /= np.maximum(shares.sum(axis=0), _TINY)
+    if corrected:
+        # A cluster pulls the mean towards itself; and its arm's too, unless it was held out.
+        leverage = _sums(time, codes)
+        if not scores.held_out and sample.groups is not None:
+            leverage = _sums(weights, codes) / np.maximum(weights.sum(axis=0), _TINY)
+        influence /= np.sqrt(np.maximum(1 - leverage, 1e-6))
+    added = np.zeros(sample.n_arms)
+    if scores.is_binary:
+        precision = np.sum(weights**2, axis=0) / np.maximum(weights.sum(axis=0), 1) ** 2
+        needed = corrected | ~_varies(scores, rows)
+        added = needed * _one_more_event(scores, rows, precision)
+    noise = np.sum(_sums(residuals, codes) ** 2, axis=0) + added
+    return _Part(means, clusters, influence, noise, shares, added)
+
+
+def _varies(scores: Scores, rows: Array) -> Array:
+    sample = scores.sample
+    by_arm = (sample.outcome[rows[sample.arm[rows] == arm]] for arm in range(sample.n_arms))
+    return np.array([len(values) > 1 and np.ptp(values) > 0 for values in by_arm])
+
+
+def _counts(scores: Scores, sets: Sequence[Array], parts: Sequence[_Part]) -> Counts:
+    sample = scores.sample
+
+    def totals(values: Array) -> Array:
+        return np.array([np.bincount(sample.arm[one], values[one], sample.n_arms) for one in sets])
+
+    clusters = np.array([np.count_nonzero(part.shares, axis=0) for part in parts])
+    with np.errstate(invalid="ignore"):
+        mean = totals(sample.outcome) / totals(scores.exposure)
+    return Counts(
+        totals(np.ones(sample.n)),
+        None if sample.groups is None else clusters,
+        mean,
+        None if scores.events is None else totals(scores.events),
+        np.array([_varies(scores, rows) for rows in sets]),
+    )
+
+
+def _cross_products(blocks: Sequence[Array], parts: Sequence[_Part]) -> Array:
+    """BᵀB, for blocks of columns that are zero outside their part's clusters."""
+    if len(blocks) == 1:
+        return blocks[0].T @ blocks[0]
+    width = blocks[0].shape[1]
+    rows = np.concatenate([np.repeat(part.clusters, width) for part in parts])
+    columns = np.concatenate(
+        [np.tile(np.arange(width) + k * width, len(block)) for k, block in enumerate(blocks)]
+    )
+    matrix = sparse.csc_matrix((np.concatenate([b.ravel() for b in blocks]), (rows, columns)))
+    return np.asarray((matrix.T @ matrix).toarray())
+
+
+def _overlap(parts: Sequence[_Part]) -> Array:
+    products = _cross_products([part.shares for part in parts], parts)
+    # Estimating a cell's mean costs one of its effective clusters.
+    left = np.sqrt(np.maximum(1 - products.diagonal(), 1e-6))
+    return products / np.outer(left, left)
+
+
+def arm_means(scores: Scores, sets: Sequence[Array] | None = None) -> ArmMeans:
+    """Within each set of row numbers, or else over all rows.
+
+    Over all of some independent rows the variance is the large-sample one, with a normal law.
+    """
+    corrected = sets is not None or scores.sample.groups is not None
+    sets = [np.arange(scores.sample.n)] if sets is None else sets
+    parts = [_part(scores, rows, corrected=corrected) for rows in sets]
+    covariance = _cross_products([part.influence for part in parts], parts)
+    return ArmMeans(
+        np.array([part.means for part in parts]),
+        covariance + np.diag(np.concatenate([part.added_variance for part in parts])),
+        np.array([part.noise for part in parts]),
+        _overlap(parts) if corrected else None,
+        _counts(scores, sets, parts),
+        scores.is_risk,
+        scores.is_binary,
+    )

@@ -1,0 +1,138 @@
+"""Effects within the levels of some variables: interaction tests and simultaneous intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sdlearn.data.subgroups import Partition
+from sdlearn.evaluation.effects import Effects, compare_arms, functionals_of
+from sdlearn.evaluation.means import arm_means
+from sdlearn.evaluation.scores import Scores
+from sdlearn.options import Array, check_fraction
+
+_DRAWS = 2**15
+_LEAST_TAIL = 50 / _DRAWS  # beyond this the draws are too sparse, and Šidák's bound takes over
+# The F statistic, and the degrees of freedom of its numerator and denominator.
+FTest = tuple[float, float, float]
+NO_TEST: FTest = (np.nan, np.nan, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    name: str
+    levels: tuple[Any, ...]
+    n_missing: int
+    interaction: FTest
+
+    @property
+    def pvalue(self) -> float:
+        return float(stats.f.sf(*self.interaction))
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroups:
+    """The sets of `effects` are the levels of each variable in turn."""
+
+    variables: tuple[Variable, ...]
+    effects: Effects
+    overall: Effects
+    joint: bool
+
+    @property
+    def sets(self) -> list[tuple[Variable, Any]]:
+        return [(variable, level) for variable in self.variables for level in variable.levels]
+
+    @cached_property
+    def _least_pvalues(self) -> Array:
+        """Sorted draws of the least p-value among the estimates, each tested at its true value."""
+        estimates = self.effects.estimates
+        usable = ~np.isnan(estimates.df)
+        errors = estimates.std_err[usable]
+        values, vectors = np.linalg.eigh(
+            estimates.covariance[np.ix_(usable, usable)] / np.outer(errors, errors)
+        )
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        normal = stats.qmc.MultivariateNormalQMC(np.zeros(len(root)), seed=0)
+        largest = [abs(normal.random(_DRAWS // 8) @ root).max(axis=1) for _ in range(8)]
+        return np.sort(2 * stats.norm.sf(np.concatenate(largest)))
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        """As `Estimates.table`; if `joint`, with wider intervals and ``pvalue_adj``."""
+        check_fraction("alpha", alpha)
+        count = np.count_nonzero(~np.isnan(self.effects.estimates.df))
+        if not self.joint or count < 2:
+            table = self.effects.estimates.table(alpha)
+            return table.assign(pvalue_adj=table.pvalue) if self.joint else table
+        draws, each = self._least_pvalues, -np.expm1(np.log1p(-alpha) / count)
+        if alpha > _LEAST_TAIL:
+            each = np.clip(np.quantile(draws, alpha), each, alpha)
+        table = self.effects.estimates.table(float(each))
+        pvalues = table.pvalue.to_numpy()
+        with np.errstate(divide="ignore"):
+            sidak = -np.expm1(count * np.log1p(-pvalues))
+        drawn = np.maximum(np.searchsorted(draws, pvalues) / len(draws), _LEAST_TAIL)
+        return table.assign(pvalue_adj=np.clip(drawn, pvalues, sidak))
+
+
+def _level_contrasts(effects: Effects, sets: range) -> Array:
+    """For each arm, each level minus the first, among the levels that have an interval."""
+    unit, rows = np.eye(len(effects.reasons)), []
+    for arm in effects.others:
+        usable = [
+            position
+            for position, cell in enumerate(effects.cells)
+            if cell[0] in sets and cell[1] == arm and not effects.reasons[position]
+        ]
+        rows += [unit[position] - unit[usable[0]] for position in usable[1:]]
+    return np.array(rows)
+
+
+def interaction_tests(
+    effects: Effects, sizes: Sequence[int], test: Callable[[Array], FTest]
+) -> list[FTest]:
+    """For variables with so many levels each. `test` is given contrasts of the estimates."""
+    stops = np.cumsum(sizes)
+    contrasts = (
+        _level_contrasts(effects, range(stop - size, stop))
+        for size, stop in zip(sizes, stops, strict=True)
+    )
+    return [test(one) if len(one) else NO_TEST for one in contrasts]
+
+
+def hotelling(values: Array, covariance: Array, wishart_df: float) -> FTest:
+    """The Wald test that all values are zero, allowing for the noise in their covariance."""
+    count, errors = len(values), np.sqrt(covariance.diagonal())
+    correlation, df = covariance / np.outer(errors, errors), wishart_df - count + 1
+    if df <= 0 or np.linalg.eigvalsh(correlation)[0] < 1e-10:
+        return NO_TEST
+    wald = values / errors @ np.linalg.solve(correlation, values / errors)
+    return float(wald / count * df / wishart_df), float(count), float(df)
+
+
+def estimate_subgroups(
+    scores: Scores, partitions: Sequence[Partition], overall: Effects, joint: bool
+) -> Subgroups:
+    found = arm_means(scores, [rows for one in partitions for rows in one.rows])
+    effects = compare_arms(found, overall.arms, overall.scale, overall.versus, subgroups=True)
+    estimates, of_means = effects.estimates, functionals_of(found, overall.scale, overall.versus)
+
+    def test(contrasts: Array) -> FTest:
+        return hotelling(
+            contrasts @ np.nan_to_num(estimates.values),
+            contrasts @ estimates.covariance @ contrasts.T,
+            found.df(contrasts @ of_means),
+        )
+
+    tests = interaction_tests(effects, [len(one.levels) for one in partitions], test)
+    variables = tuple(
+        Variable(one.name, one.levels, one.n_missing, result)
+        for one, result in zip(partitions, tests, strict=True)
+    )
+    return Subgroups(variables, effects, overall, joint)

@@ -1,0 +1,107 @@
+"""The average effect as a fit keeps it, with no patient's row, and its lines in a summary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from sdlearn.data.reading import Data
+from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.terms import Terms
+from sdlearn.evaluation.effects import Effects, compare_arms
+from sdlearn.evaluation.means import ArmMeans, arm_means
+from sdlearn.evaluation.scores import Scores
+from sdlearn.inference.diagnostics import assignment_concerns
+from sdlearn.report import header, wording
+from sdlearn.report.style import Fact, Scale, Style
+
+ONLY_AN_INTERCEPT = (
+    "The rule has only an intercept. It is the average effect only if the effect is the same for "
+    "everyone, as the fit can weigh patients unequally. For the trial's overall effect report "
+    "results.average_effect()."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class TrialWords:
+    """What tables say around their numbers. `quantity` is what an arm's mean is, as in "risk"."""
+
+    facts: list[Fact]
+    cautions: list[str]
+    outcome: str
+    treatment: str
+    maximize: bool
+    quantity: str
+
+    def header(self, yname: Any, style: Style) -> list[Fact]:
+        facts = header.with_outcome(self.facts, self.outcome, yname)
+        return header.of_the_trial(facts) if style.journal else facts
+
+    def arm_names(self, effects: Effects) -> list[str]:
+        return wording.arm_names(effects.arms, self.treatment)
+
+    def scale(self, effects: Effects) -> Scale:
+        """As `Style` takes it."""
+        if effects.scale == "odds_ratio":
+            return Scale("odds ratio", ratio=True)
+        if self.quantity in ("risk", "rate"):
+            return Scale(f"{self.quantity} {effects.scale}", effects.scale == "ratio")
+        return Scale(effects.scale, effects.scale == "ratio")
+
+    def label(self, effects: Effects, yname: Any) -> str:
+        """Such as "Difference in mean pain"."""
+        outcome, measure = wording.outcome_label(self.outcome, yname), self.scale(effects).measure
+        if measure != effects.scale:
+            return f"{measure.capitalize()} for {outcome}"
+        link = "in" if measure == "difference" else "of"
+        return f"{measure.capitalize()} {link} {self.quantity} {outcome}"
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    means: ArmMeans
+    words: TrialWords
+
+    @classmethod
+    def of(cls, data: Data, fit: Fit, scores: Scores) -> Average:
+        means, layout, outcome = arm_means(scores), data.layout, fit.settings.outcome
+        facts = header.fit_facts(data, fit)
+        facts = [*header.of_the_trial(facts), *(one for one in facts if one[0] == "Assignment")]
+        facts.append(("Estimator", f"doubly robust (AIPW); outcome model: {scores.source}"))
+        concerns = assignment_concerns(fit.sample, fit.nuisance.propensity)
+        cautions = [message for message, _ in (*concerns, *outcome.concerns(fit.sample))]
+        if means.counts.clusters is not None:
+            assert scores.sample.groups is not None
+            count = scores.sample.groups.max() + 1
+            facts.append(("Covariance", f"{count} clusters, with Welch's degrees of freedom"))
+        quantity = "rate" if fit.sample.exposure is not None else "mean"
+        words = TrialWords(
+            facts,
+            cautions,
+            layout.outcome_name,
+            layout.treatment_name,
+            fit.settings.maximize,
+            "risk" if means.is_binary and quantity == "mean" else quantity,
+        )
+        return cls(means, words)
+
+
+def average_facts(average: Average, terms: Terms, measure: str, style: Style) -> list[Fact]:
+    """A header's lines. `measure` is that of the rule, so that both are on one scale."""
+    scale = "odds_ratio" if "odds" in measure else "ratio" if "ratio" in measure else "difference"
+    effects = compare_arms(average.means, terms.arms, scale)
+    arms, shown = average.words.arm_names(effects), average.words.scale(effects)
+    table, lines = effects.estimates.table(style.alpha), []
+    for row, arm, reason in zip(table.itertuples(), effects.others, effects.reasons, strict=True):
+        text = f"not estimated ({reason})"
+        if not reason:
+            interval = style.interval(row, shown).replace("(", f"({style.level} CI ")
+            text = f"{shown.measure} " * shown.ratio + f"{interval}, {wording.p_clause(row.pvalue)}"
+        lines.append(f"{arms[arm]} vs {arms[0]}: " * (len(arms) > 2) + text)
+    if style.journal:
+        return [("Average effect", "; ".join(lines))]
+    return [("" if k else "Average effect", line) for k, line in enumerate(lines)]
+
+
+def average_notes(terms: Terms) -> list[str]:
+    return [ONLY_AN_INTERCEPT] * (len(terms.names) == 1 and terms.scaling.constant is not None)

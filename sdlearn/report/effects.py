@@ -1,0 +1,227 @@
+"""Average and subgroup effects as tables, and as the rows of a forest plot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.evaluation import effects as why
+from sdlearn.evaluation.effects import Effects
+from sdlearn.evaluation.subgroups import Subgroups, Variable
+from sdlearn.report import wording
+from sdlearn.report.average import TrialWords
+from sdlearn.report.forest import Forest, Row
+from sdlearn.report.style import Style, stacked
+from sdlearn.report.tables import Table, p_value
+
+_OVERALL = "Overall"
+_NO_INTERVAL = {
+    why.FEW_ROWS: f"A level with fewer than {why.LEAST_ROWS} patients in an arm is too small for "
+    "an interval.",
+    why.FEW_CLUSTERS: f"An interval needs at least {why.LEAST_CLUSTERS} clusters in each arm.",
+    why.NO_EVENTS: "A ratio has no estimate where an arm has no events: use scale='difference'.",
+    why.ONLY_EVENTS: "An odds ratio has no estimate where everyone in an arm had the event: use "
+    "scale='difference'.",
+    why.OUT_OF_RANGE: "An adjusted mean can fall outside the range of a ratio's scale where there "
+    "are few events: use scale='difference'.",
+    why.NO_VARIATION: "An interval needs the outcome to vary within each arm.",
+}
+
+
+def no_interval_notes(reasons: Sequence[str]) -> list[str]:
+    return [text for reason, text in _NO_INTERVAL.items() if reason in reasons]
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The text for one `Effects`. `table` has its estimates, as logs on a ratio scale."""
+
+    effects: Effects
+    table: pd.DataFrame
+    words: TrialWords
+    style: Style
+
+    @cached_property
+    def _rows(self) -> dict[tuple[int, int], tuple[Any, str]]:
+        pairs = zip(self.table.itertuples(), self.effects.reasons, strict=True)
+        return dict(zip(self.effects.cells, pairs, strict=True))
+
+    @property
+    def arms(self) -> list[str]:
+        return self.words.arm_names(self.effects)
+
+    def pair(self, arm: int) -> str:
+        return f"{self.arms[arm]} vs {self.arms[self.effects.versus]}"
+
+    @property
+    def observed_head(self) -> str:
+        unit = "n" if self.effects.counts.clusters is None else "rows"
+        if self.effects.counts.events is None:
+            return f"{self.words.quantity} ({unit})"
+        return f"events/{unit} (%)"
+
+    def observed(self, k: int, arm: int) -> str:
+        counts = self.effects.counts
+        rows = counts.rows[k, arm]
+        if counts.events is not None:
+            events = counts.events[k, arm]
+            return f"{events:.0f}/{rows:.0f}" + (f" ({100 * events / rows:.1f})" if rows else "")
+        short = Style(digits=self.style.digits, journal=True)
+        return f"{short.number(counts.mean[k, arm], self._error) or '-'} ({rows:.0f})"
+
+    @cached_property
+    def _error(self) -> float | None:
+        """One for a whole column, so that its decimals agree."""
+        errors = self.effects.means.std_err
+        return None if np.isnan(errors).all() else float(np.nanmedian(errors))
+
+    def interval(self, k: int, arm: int) -> str:
+        row, reason = self._rows[k, arm]
+        short = Style(self.style.alpha, self.style.digits, journal=True)
+        return reason or short.interval(row, self.words.scale(self.effects))
+
+    def pvalue(self, k: int, arm: int) -> str:
+        row = self._rows[k, arm][0]
+        return p_value(getattr(row, "pvalue_adj", row.pvalue))
+
+    def point(self, k: int, arm: int) -> tuple[float, float, float] | None:
+        row, reason = self._rows[k, arm]
+        ends = np.array([row.coef, row.ci_lower, row.ci_upper])
+        return None if reason else tuple(self.words.scale(self.effects).values(ends))
+
+
+def average_tables(cells: Cells, yname: Any) -> list[Table]:
+    effects, words, style = cells.effects, cells.words, cells.style
+    scale, label = words.scale(effects), words.label(effects, yname)
+    means = effects.means.table(style.alpha)
+    short = Style(style.alpha, style.digits, journal=True)
+    adjusted = [short.interval(row) for row in means.itertuples()]
+    head = [f"Observed {cells.observed_head}", style.interval_head(f"Adjusted {words.quantity}")]
+    by_arm = [[name, cells.observed(0, k), adjusted[k]] for k, name in enumerate(cells.arms)]
+    if style.journal:
+        for k, row in enumerate(by_arm):
+            row += (
+                ["reference", ""]
+                if k == effects.versus
+                else [cells.interval(0, k), cells.pvalue(0, k)]
+            )
+        return [Table(label, ["", *head, style.interval_head(scale.measure), "p"], by_arm)]
+    use_t = bool(np.isfinite(effects.estimates.df).any())
+    table = cells.table.assign(df=effects.estimates.df) if use_t else cells.table
+    pairs = [cells.pair(arm) for arm in effects.others]
+    return [
+        style.estimates(label, pairs, table, use_t, scale, "effect"),
+        Table("Each arm, if all patients had received it", ["", *head], by_arm),
+    ]
+
+
+def variable_labels(variables: Sequence[Variable], xname: Any) -> list[str]:
+    names = [one.name for one in variables]
+    return wording.relabelled(names, names, xname)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The lines that the subgroups' table and their plot share."""
+
+    overall: Cells
+    levels: Cells | None = None
+    variables: Sequence[Variable] = ()
+    labels: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, found: Subgroups, words: TrialWords, style: Style, xname: Any) -> Layout:
+        overall = Cells(found.overall, found.overall.estimates.table(style.alpha), words, style)
+        levels = Cells(found.effects, found.table(style.alpha), words, style)
+        return cls(overall, levels, found.variables, variable_labels(found.variables, xname))
+
+    def lines(self) -> list[tuple[str, Cells | None, int, str]]:
+        """A label, the cells and their set (or None for a heading), and an interaction's p."""
+        lines: list[tuple[str, Cells | None, int, str]] = [(_OVERALL, self.overall, 0, "")]
+        sets = iter(range(sum(len(one.levels) for one in self.variables)))
+        for variable, label in zip(self.variables, self.labels, strict=True):
+            lines.append((label, None, 0, p_value(variable.pvalue) or "not tested"))
+            lines += [(_level(level), self.levels, next(sets), "") for level in variable.levels]
+        return lines
+
+    def _interval_head(self) -> str:
+        cells = self.overall
+        return cells.style.interval_head(cells.words.scale(cells.effects).measure)
+
+    def tables(self, yname: Any) -> list[Table]:
+        first = self.overall
+        label, versus = first.words.label(first.effects, yname), first.effects.versus
+        tested, tables = not first.style.journal, []
+        for arm in first.effects.others:
+            names = [first.arms[arm], first.arms[versus]]
+            if first.style.journal and len(first.arms) > 2:
+                names[0] = "Arm"
+            header = ["", *(f"{name}, {first.observed_head}" for name in names)]
+            header += [self._interval_head(), *["p"] * tested, "Interaction p"]
+            rows = []
+            for text, cells, k, interaction in self.lines():
+                row = [text, *[""] * (3 + tested), interaction]
+                if cells is not None:
+                    row[0] = "  " * (cells is not first) + text
+                    row[1:4] = (
+                        cells.observed(k, arm),
+                        cells.observed(k, versus),
+                        cells.interval(k, arm),
+                    )
+                    row[4:-1] = [cells.pvalue(k, arm)] * tested
+                rows.append(row)
+            tables.append(Table(f"{label}: {first.pair(arm)}", header, rows))
+        if first.style.journal and len(tables) > 1:
+            for table, arm in zip(tables, first.effects.others, strict=True):
+                table.title = first.pair(arm)
+            return [stacked(label, tables)]
+        return tables
+
+    def forest(self, shown: Sequence[int], yname: Any, note: str) -> Forest:
+        """With several arms `shown`, each level has a row for each."""
+        first, several, tested = self.overall, len(shown) > 1, bool(self.variables)
+        versus, everyone = first.effects.versus, first.effects.counts.rows.sum()
+        names = ["Arm" if several else first.arms[shown[0]], first.arms[versus]]
+        header = Row(
+            [
+                "Subgroup" * tested,
+                *[""] * several,
+                *(f"{one}\n{first.observed_head}" for one in names),
+            ],
+            [self._interval_head().replace(" (", "\n("), "p for\ninteraction" if tested else "p"],
+        )
+        rows = []
+        for text, cells, k, interaction in self.lines():
+            if cells is None:
+                rows.append(Row([text, *[""] * (2 + several)], ["", interaction]))
+                continue
+            for position, arm in enumerate(shown):
+                left = [text * (not position), *[first.arms[arm]] * several, cells.observed(k, arm)]
+                rows.append(
+                    Row(
+                        [*left, cells.observed(k, versus) * (not position)],
+                        [cells.interval(k, arm), cells.pvalue(k, arm) * (not tested)],
+                        cells.point(k, arm),
+                        position if several else None,
+                        cells.effects.counts.rows[k].sum() / everyone,
+                        overall=cells is first,
+                        indented=cells is not first,
+                    )
+                )
+        favoured = ["Favours " + one for one in (names[1], "the arm" if several else names[0])]
+        left_side, right_side = favoured if first.words.maximize else favoured[::-1]
+        label = first.words.label(first.effects, yname)
+        ratio = first.effects.scale != "difference"
+        return Forest(
+            header, rows, label + " (log scale)" * ratio, (left_side, right_side), ratio, note
+        )
+
+
+def _level(level: Any) -> str:
+    text = f"{level:.0f}" if isinstance(level, float) and level.is_integer() else str(level)
+    return text if text.strip() else repr(text)
