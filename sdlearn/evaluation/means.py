@@ -124,7 +124,7 @@ def _part(scores: Scores, rows: Array, *, corrected: bool) -> _Part:
         if not scores.held_out and sample.groups is not None:
             leverage = _sums(weights, codes) / np.maximum(weights.sum(axis=0), _TINY)
         influence /= np.sqrt(np.maximum(1 - leverage, 1e-6))
-    added = np.zeros(sample.n_arms)
+    added: Array = np.zeros(sample.n_arms)
     if scores.is_binary:
         precision = np.sum(weights**2, axis=0) / np.maximum(weights.sum(axis=0), 1) ** 2
         needed = corrected | ~_varies(scores, rows)

@@ -171,7 +171,7 @@ def _draw_footer(ax: Any, forest: Forest, left: float, width: float) -> float:
     return depth
 
 
-def _place(ax: Any, own: bool, panel: float, room: Sequence[float]) -> None:
+def _place(ax: Any, own: bool, panel: float, room: Array) -> None:
     """Make `room` to the left, right, top and bottom of the panel."""
     figure, (left, right, top, bottom) = ax.figure, room
     if own:
