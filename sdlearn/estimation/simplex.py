@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -48,6 +48,9 @@ class Regression:
     response: Array
     weights: Array
 
+    # If so, a whitened row is not the row times the root of its weight: always ask `whitened`.
+    mixes_rows: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         if not (np.isfinite(self.weights).all() and np.isfinite(self.response).all()):
             raise InputError("The weights or the outcome overflow. Rescale the outcome.")
@@ -72,6 +75,10 @@ class Regression:
 
     def whitened_residuals(self, coefficients: Array) -> Array:
         return self.residuals(coefficients) * np.sqrt(self.weights)
+
+    def part(self, rows: Array, exog: Array) -> Regression:
+        """These rows, which are whole clusters, with `exog` as their columns."""
+        return Regression(exog, self.codes[rows], self.response[rows], self.weights[rows])
 
     def blocks(self) -> Iterator[tuple[slice, Array, Array]]:
         """The whitened design and response, some rows at a time."""

@@ -1,0 +1,62 @@
+"""What a fit says of its kind of trial and its working correlation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sdlearn.estimation.clustered import ClusteredRegression
+from sdlearn.estimation.correlation import WorkingCorrelation
+from sdlearn.estimation.simplex import Regression
+from sdlearn.exceptions import Concern, PropensityWarning
+
+_TRIALS = {
+    "cluster-randomised": "one arm per cluster",
+    "repeated measures": "one arm per patient",
+    "multi-centre": "arms mixed within a cluster",
+    "crossover": "arms balanced within a patient or matched set",
+}
+
+TRUSTS_THE_STRUCTURE = (
+    "These standard errors hold only if the working correlation and variance are right. Use "
+    "cov_type='CR2', which does not need that."
+)
+RESPONDING_COVARIATE = (
+    "With cov_struct, another cause is a covariate that responds to earlier treatment or "
+    "outcomes. That biases the estimates: remove it, or fit with groups alone."
+)
+_UNEQUAL_SEQUENCES = (
+    "The arms' shares differ between visits, as when a crossover's sequences are unequal. The "
+    "coefficients allow for that, but values and average effects take the same shares at every "
+    "visit. Give the probabilities by visit, or a propensity formula in the visit."
+)
+
+
+def _described(correlation: WorkingCorrelation) -> str:
+    if correlation.structure == "exchangeable":
+        return f"exchangeable, {correlation.value:.3f}"
+    if correlation.matrix is None:
+        text = f"AR(1), {correlation.per_unit:.3f} at one unit of time"
+        if correlation.step == 1:
+            return text
+        return f"{text} and {correlation.value:.3f} at the usual gap of {correlation.step:.4g}"
+    pairs = correlation.matrix[np.triu_indices(len(correlation.matrix), 1)]
+    return (
+        f"unstructured, {pairs.min():.3f} to {pairs.max():.3f} over {len(correlation.matrix)} "
+        f"visits (shrunk {correlation.shrinkage:.0%} towards exchangeable)"
+    )
+
+
+def cluster_facts(regression: Regression, cov_struct: str | None) -> list[tuple[str, str]]:
+    if cov_struct is None:
+        return []
+    if not isinstance(regression, ClusteredRegression):
+        return [("Correlation", f"{cov_struct}, but no cluster has two rows to estimate it from")]
+    return [
+        ("Design", f"{regression.trial} ({_TRIALS[regression.trial]})"),
+        ("Correlation", _described(regression.correlation)),
+    ]
+
+
+def cluster_concerns(regression: Regression) -> list[Concern]:
+    unequal = isinstance(regression, ClusteredRegression) and regression.differs_by_visit
+    return [(_UNEQUAL_SEQUENCES, PropensityWarning)] * unequal
