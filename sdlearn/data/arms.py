@@ -64,7 +64,7 @@ def read_arms(column: pd.Series, name: str, reference: Any) -> tuple[Array, Arms
         raise InputError(f"The treatment {name!r} has infinite values. Correct them.")
     check_levels(levels, f"The treatment {name!r}")
     sizes = np.bincount(codes)
-    for position in np.flatnonzero(sizes <= 2):
+    for position in np.flatnonzero(sizes <= 2).tolist():
         advice = typo_advice(position, levels, sizes)
         if advice:
             raise InputError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 from collections.abc import Hashable, Iterable, Mapping
 from decimal import Decimal
+from itertools import compress
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,7 +14,7 @@ import pandas as pd
 from pandas.io.stata import StataMissingValue
 
 from sdlearn.data.labels import SAS_ZERO, label_array, plain, sort_labels
-from sdlearn.data.text import check_labels_are_not_values, dates_error, strays
+from sdlearn.data.text import check_labels_are_not_values, dates_error, is_partly_labelled, strays
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing
 
@@ -26,10 +27,17 @@ def is_missing(column: pd.Series) -> Array:
         return np.isnan(column.to_numpy(dtype=np.float64, na_value=np.nan))
     if is_categorical(column):
         return np.append(is_missing(pd.Series(column.array.categories)), True)[column.array.codes]
+    if column.dtype == object and _all_text(column.to_numpy()):
+        return np.zeros(len(column), dtype=bool)
     absent = column.isna().to_numpy()
     if column.dtype == object and StataMissingValue in set(map(type, column.to_numpy())):
         return absent | [isinstance(value, StataMissingValue) for value in column]
     return absent
+
+
+def _all_text(values: Array) -> bool:
+    """The usual case, and much quicker to tell than the type of each value."""
+    return bool(pd.api.types.infer_dtype(values, skipna=False) == "string")
 
 
 def any_missing(columns: Iterable[pd.Series], n_rows: int) -> Array:
@@ -37,7 +45,10 @@ def any_missing(columns: Iterable[pd.Series], n_rows: int) -> Array:
 
 
 def take(columns: Columns, rows: Any) -> dict[Hashable, pd.Series]:
-    return {name: column.iloc[rows].reset_index(drop=True) for name, column in columns.items()}
+    taken = {name: column.iloc[rows] for name, column in columns.items()}
+    for column in taken.values():
+        column.index = pd.RangeIndex(len(column))
+    return taken
 
 
 def normalise(column: pd.Series, name: str) -> pd.Series:
@@ -94,7 +105,9 @@ def _from_categories(column: pd.Series) -> pd.Series:
     found = [plain(level) for level in column.array.categories]
     levels = [one for one in dict.fromkeys(found) if not isinstance(one, StataMissingValue)]
     codes = _recoded(column.array.codes, found, levels)
-    return categorical(codes, levels, ordered=bool(column.dtype.ordered))
+    return categorical(
+        codes, levels, ordered=bool(column.dtype.ordered), text=is_partly_labelled(levels)
+    )
 
 
 def _recoded(codes: Array, found: list[Any], levels: list[Any]) -> Array:
@@ -103,6 +116,8 @@ def _recoded(codes: Array, found: list[Any], levels: list[Any]) -> Array:
 
 
 def _from_objects(values: Array, name: str) -> pd.Series:
+    if _all_text(values):
+        return _from_labels(values, name)
     kinds = set(map(type, values))
 
     def all_are(*bases: type) -> bool:
@@ -161,9 +176,11 @@ def codes_and_levels(column: pd.Series) -> tuple[Array, list[Any]]:
 
 
 def codes_and_used_levels(column: pd.Series) -> tuple[Array, list[Any]]:
-    if is_categorical(column):
-        column = pd.Series(column.array.remove_unused_categories())
-    return codes_and_levels(column)
+    codes, levels = codes_and_levels(column)
+    used = np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0
+    if used.all():
+        return codes, levels
+    return np.append(np.cumsum(used) - 1, -1)[codes], list(compress(levels, used))
 
 
 def check_not_text(column: pd.Series, name: str) -> None:
@@ -171,7 +188,9 @@ def check_not_text(column: pd.Series, name: str) -> None:
     if column.dtype.kind in "mM" or column.dtype == object:
         raise dates_error(name)
     if is_text(column):
-        check_labels_are_not_values(list(column.array.categories), name)
+        codes, levels = codes_and_levels(column)
+        counts = np.bincount(codes[codes >= 0], minlength=len(levels))
+        check_labels_are_not_values(levels, counts, name)
 
 
 def as_floats(column: pd.Series, name: str) -> Array:

@@ -25,9 +25,11 @@ from sdlearn.data.operations import (
     gaps,
     has_rows,
     is_row_by_row,
+    member,
     trace_gaps,
 )
 from sdlearn.data.parsing import free_names, function_nodes, parse_factor, quoted_name
+from sdlearn.data.tracing import works_row_by_row
 from sdlearn.exceptions import InputError
 
 _OPERATORS: dict[type, tuple[str, Callable[..., Any]]] = {
@@ -52,7 +54,6 @@ _OPERATORS: dict[type, tuple[str, Callable[..., Any]]] = {
     ast.GtE: (">=", operator.ge),
     ast.MatMult: ("@", operator.matmul),
 }
-_ACCESSORS = {".str": "str", ".dt": "dt", ".cat": "cat", "fixed categories": "cat"}
 
 
 @dataclass
@@ -67,6 +68,11 @@ def _operator_of(node: ast.AST) -> tuple[str, Callable[..., Any]] | None:
     if isinstance(node, ast.Compare) and len(node.ops) == 1:
         return _OPERATORS.get(type(node.ops[0]))
     return _OPERATORS.get(type(node.op)) if isinstance(node, ast.BinOp | ast.UnaryOp) else None
+
+
+def _compares_with_itself(node: Any) -> bool:
+    """As in ``x != x``, the old test for a missing value."""
+    return ast.dump(node.left) == ast.dump(node.comparators[0])
 
 
 class Expression:
@@ -201,11 +207,12 @@ class Evaluation:
         made_by = operation.name
         if made_by == ".cat" and parts[0].made_by in ("column", "pd.cut"):
             made_by = "fixed categories"
+        by_row = self.learning and parts[0].by_row
         return Operand(
             value,
             made_by,
             varies=True,
-            by_row=self.learning and parts[0].by_row and is_row_by_row(operation),
+            by_row=by_row and (is_row_by_row(operation) or works_row_by_row(operation, value)),
             undefined=undefined,
             minds_gaps=takes_gaps or any(one.minds_gaps for one in parts),
             items=parts if operation.name == "list" else None,
@@ -217,10 +224,12 @@ class Evaluation:
         if isinstance(node, ast.Call):
             return self._call_operation(node, parts)
         if isinstance(node, ast.Attribute):
-            return Operation(_member(parts[0], node.attr), parts), operator.attrgetter(node.attr)
+            return Operation(member(parts[0], node.attr), parts), operator.attrgetter(node.attr)
         if isinstance(node, ast.Subscript):
-            return Operation(_member(parts[0], "[]"), parts), operator.getitem
+            return Operation(member(parts[0], "[]"), parts), operator.getitem
         known = _operator_of(node)
+        if known and known[0] in ("==", "!=") and _compares_with_itself(node):
+            return Operation(".isna", parts[:1]), pd.isna if known[0] == "!=" else pd.notna
         if known:
             return Operation(known[0], parts), known[1]
         container = list if isinstance(node, ast.List) else tuple
@@ -242,7 +251,7 @@ class Evaluation:
             else:
                 options[argument.arg] = part
         if isinstance(node.func, ast.Attribute) and self.expression.varies(node.func):
-            name = _member(head, node.func.attr)
+            name = member(head, node.func.attr)
             return Operation(name, [head, *args], options), _method(name, node.func.attr)
         function = head.data
         if head.varies:
@@ -296,10 +305,6 @@ def _inside(container: Operand, value: Any) -> Operand:
     return Operand(value, "unknown", varies, not varies, container.undefined)
 
 
-def _member(owner: Operand, name: str) -> str:
-    return f"{_ACCESSORS.get(owner.made_by, '')}.{name}"
-
-
 def _widened(value: Any) -> Any:
     is_single = isinstance(value, pd.Series) and value.dtype == np.float32
     return value.astype(np.float64) if is_single else value
@@ -327,6 +332,8 @@ def _call(compute: Callable[..., Any], operation: Operation) -> Any:
         value = operand.data
         if operand.made_by == "column" and operation.name not in COMPARISONS:
             value = _widened(value)
+        if operation.name == "function" and operand.made_by == "column":
+            value = value.copy()  # the user's function may change it in place
         needs_numpy = operation.function is not None and operation.name not in ("I", "C")
         return value.astype(float) if needs_numpy and _has_nullable_booleans(value) else value
 

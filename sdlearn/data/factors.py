@@ -24,7 +24,7 @@ from sdlearn.data.new_columns import holds_plain_dates
 from sdlearn.data.operations import Operand, gaps
 from sdlearn.data.text import dates_error
 from sdlearn.exceptions import InputError
-from sdlearn.options import Array
+from sdlearn.options import Array, is_number
 
 Values = Any  # a Series, or an n×k array of floats
 
@@ -87,7 +87,9 @@ def _first_pass(
 ) -> tuple[Operand, Memory, bool]:
     """Evaluate and learn, on converted columns if the term, such as ``text.cat``, needs them."""
     errors = []
-    for converted in (False, True) if as_held else (True,):
+    # Codes that are made from text would be numbered afresh on new rows; a category's are fixed.
+    order = (True, False) if re.search(r"\.codes\b", expression.code) else (False, True)
+    for converted in order if as_held else (True,):
         memory, view = Memory(), shown(expression, columns, converted)
         try:
             evaluation = Evaluation(expression, view, n_rows, memory, learning=True, **options)
@@ -150,6 +152,8 @@ def as_values(value: Any, n_rows: int, name: str) -> Values:
     if np.ndim(value) == 1:
         dtype = object if getattr(value, "dtype", None) == np.object_ else None
         return pd.Series(value, dtype=dtype).reset_index(drop=True)
+    if not np.shape(value)[1]:
+        raise InputError(f"{name} gives no columns.")
     table = pd.DataFrame(np.asarray(value))
     return np.column_stack([cols.as_floats(cols.normalise(table[k], name), name) for k in table])
 
@@ -157,11 +161,17 @@ def as_values(value: Any, n_rows: int, name: str) -> Values:
 def _check_inputs(expression: Expression, columns: Columns) -> None:
     for node in ast.walk(expression.tree):
         # Python would repeat, join or alphabetise numbers that are held as text.
-        orders = isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.Eq | ast.NotEq)
-        if orders or isinstance(node, ast.BinOp):
-            for name in map(expression.column_at, ast.iter_child_nodes(node)):
-                if name is not None and cols.is_text(columns[name]):
-                    cols.check_not_text(columns[name], f"Column {name!r}")
+        if not isinstance(node, ast.Compare | ast.BinOp):
+            continue
+        parts = list(ast.iter_child_nodes(node))
+        equates = isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq)
+        numbers = set(filter(is_number, (getattr(one, "value", None) for one in parts)))
+        for name in map(expression.column_at, parts):
+            if name is None or not cols.is_text(columns[name]):
+                continue
+            # It would also find that "1" never equals 1.
+            if not equates or numbers - set(columns[name].array.categories):
+                cols.check_not_text(columns[name], f"Column {name!r}")
 
 
 def _check_labels(expression: Expression, columns: Columns) -> None:

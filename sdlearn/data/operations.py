@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dis
+import functools
 import inspect
 import re
 import types
@@ -82,6 +84,8 @@ _LOOKUPS = (
     | _names("cat.", "add_categories set_categories")
 )
 _ACROSS_ROWS = _names("str.", "cat get_dummies extractall repeat") | _names("dt.", "freq")
+_ACCESSORS = {".str": "str", ".dt": "dt", ".cat": "cat", "fixed categories": "cat"}
+_DISTRIBUTION_METHODS = _names("", "cdf logcdf sf logsf pdf logpdf pmf logpmf ppf isf")
 _ROW_OPTIONS = {"axis", "method", "limit", "expand", "downcast", "ambiguous"}
 QUANTILES = {".quantile"} | _names("np.", "quantile percentile nanquantile nanpercentile")
 _GAP_WORDS = re.compile(
@@ -99,6 +103,20 @@ _FUNCTIONS: dict[int, str] = {
 def function_name(function: Any) -> str:
     """Found by identity, so that no alias or namesake can mislead."""
     return _FUNCTIONS.get(id(function), "function")
+
+
+def member(owner: Operand, name: str) -> str:
+    """The name of the operation that is this attribute or method."""
+    return f"{_ACCESSORS.get(owner.made_by, '')}.{name}"
+
+
+def _is_elementwise(function: Any) -> bool:
+    """A ufunc, or a method of one of SciPy's univariate distributions."""
+    if isinstance(function, np.ufunc):
+        return function.signature is None
+    home = getattr(function, "__module__", None)
+    is_distribution = home == "scipy.stats._distn_infrastructure"
+    return is_distribution and getattr(function, "__name__", "") in _DISTRIBUTION_METHODS
 
 
 def is_scalar(value: Any) -> bool:
@@ -134,10 +152,11 @@ def is_row_by_row(operation: Operation) -> bool:
         return only_first_varies and form is not None and "%" in str(form.data)
     if name == ".astype" and not _has_a_stable_type(operands[0]):
         return operands[-1].data in (int, float, bool, "int", "float", "bool", "category")
-    is_ufunc = isinstance(operation.function, np.ufunc) and operation.function.signature is None
+    if name == "np.where" and len(operands) != 3:  # with one argument it lists positions
+        return False
     if name in ("np.select", "np.column_stack"):
         operands = [item for one in operands for item in one.items or [one]]
-    return (is_ufunc or name in _ELEMENTWISE) and _line_up(operands)
+    return (_is_elementwise(operation.function) or name in _ELEMENTWISE) and _line_up(operands)
 
 
 def _line_up(operands: list[Operand]) -> bool:
@@ -177,6 +196,20 @@ def gaps(value: Any, n_rows: int) -> Any:
     return absent if absent.ndim == 1 else absent.any(axis=tuple(range(1, absent.ndim)))
 
 
+@functools.lru_cache
+def _compares_with_itself(code: types.CodeType) -> bool:
+    """As in ``v != v``, the old test for a missing value."""
+    loaded: list[Any] = []
+    for step in dis.get_instructions(code):
+        if step.opname == "COMPARE_OP" and len(loaded) > 1 and loaded[-1] == loaded[-2]:
+            return True
+        if not step.opname.startswith("LOAD_FAST"):
+            loaded = []
+        else:  # from Python 3.13 one step may load two names
+            loaded += step.argval if isinstance(step.argval, tuple) else [step.argval]
+    return False
+
+
 def _mentions_gaps(function: Any, depth: int = 0) -> bool:
     """Whether a user's function, or one that it calls, tests for missing values or fills them."""
     function = inspect.unwrap(getattr(function, "func", function))
@@ -185,11 +218,11 @@ def _mentions_gaps(function: Any, depth: int = 0) -> bool:
     home = str(getattr(function, "__module__", "")).partition(".")[0]
     if not inspect.isfunction(function) or home in ("numpy", "pandas", "scipy", "patsy"):
         return False
-    codes, words = [function.__code__], set()
+    codes, words = [function.__code__], set[str]()
     for code in codes:
         codes.extend(one for one in code.co_consts if isinstance(one, types.CodeType))
         words.update(code.co_names)
-    if any(map(_GAP_WORDS.fullmatch, words)):
+    if any(map(_GAP_WORDS.fullmatch, words)) or any(map(_compares_with_itself, codes)):
         return True
     called = [function.__globals__.get(word) for word in words]
     return depth < 3 and any(

@@ -162,7 +162,7 @@ class Reading:
         }
         groups = None
         if self.groups_key is not None:
-            groups = cluster_codes(self.columns[self.groups_key])
+            groups = cluster_codes(self.rows.labels(self.groups_key, self.kept))
         vectors: dict[str, Any] = {
             field: read(self.columns[self.vector_keys[name]], self.vector_keys[name])
             for name, (field, read) in _VECTORS.items()

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.columns import Columns, as_labels, is_missing, normalise
+from sdlearn.data.labels import plain
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing, suggestion
 
@@ -104,7 +105,7 @@ class Screen:
 
 def _spelling(label: Hashable) -> str:
     # Python rewrites a name in a formula so, turning the micro sign into a Greek mu.
-    return unicodedata.normalize("NFKC", str(label))
+    return unicodedata.normalize("NFKC", str(plain(label)))
 
 
 class Rows:
@@ -185,6 +186,11 @@ class Rows:
     def hint(self, absent: Hashable) -> str:
         """Why a column may be absent: a misspelling, or a file that was read wrongly."""
         names = [str(name) for name in self.frame.columns]
+        if absent is not None and absent in self.frame.index.names:
+            return " It is in the index: call .reset_index() first."
+        padded = [name for name in names if name != name.strip() == str(absent)]
+        if padded:
+            return f" The column {padded[0]!r} has spaces in its name: strip them."
         if len(names) <= 2 and any(re.search(r"[;\t|,]", name) for name in names):
             return f" The columns are {listing(names)}: read the file with the right sep=."
         unnamed = sum(name.startswith("Unnamed: ") for name in names)

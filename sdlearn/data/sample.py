@@ -10,6 +10,8 @@ import numpy as np
 
 from sdlearn.options import Array
 
+_GLANCE = 1_000
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -89,6 +91,15 @@ class Scaling:
 
 def is_flat(matrix: Array) -> Array:
     """Which columns are constant, up to rounding."""
+    if matrix.ndim == 2 and len(matrix) > _GLANCE:
+        # A column that spans more than rounding on its first rows does so on all of them.
+        flat = is_flat(matrix[:_GLANCE])
+        flat[flat] = [_is_flat(matrix[:, k]) for k in np.flatnonzero(flat)]
+        return flat
+    return _is_flat(matrix)
+
+
+def _is_flat(matrix: Array) -> Array:
     low, high = matrix.min(axis=0), matrix.max(axis=0)
     return high - low <= 8 * np.finfo(float).eps * np.maximum(abs(low), abs(high))
 

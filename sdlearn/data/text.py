@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any
 
 from sdlearn.exceptions import InputError
-from sdlearn.options import listing
+from sdlearn.options import Array, listing
 
 _NUMBER = re.compile(
     r"[<>~$€£]?\s*[-+−]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?\s*(?!(st|nd|rd|th)$)"
@@ -51,14 +51,27 @@ def strays(labels: Sequence[Any]) -> list[Any]:
     return [label for label in others if not _parses(label)] or others
 
 
-def check_labels_are_not_values(labels: Sequence[Any], name: str) -> None:
+def is_partly_labelled(labels: Sequence[Any]) -> bool:
+    """What pandas makes of a Stata or SPSS number with a label on a code, as 999 "Refused"."""
+    n_texts = sum(isinstance(label, str) for label in labels)
+    return n_texts > 0 and sum(isinstance(label, Real) for label in labels) > _MOST_GRADES
+
+
+def _has_one_stray_cell(labels: Sequence[Any], counts: Array) -> bool:
+    return sum(n for label, n in zip(labels, counts, strict=True) if not _parses(label)) == 1
+
+
+def check_labels_are_not_values(labels: Sequence[Any], counts: Array, name: str) -> None:
+    """`counts` gives the number of rows with each label."""
     step = -(-len(labels) // _LABELS_INSPECTED) or 1
     texts = [str(label).strip() for label in labels[::step]]
     texts = [text for text in texts if text.lower() not in _PLACEHOLDERS]
     if 2 * sum(bool(_DATE.fullmatch(text)) for text in texts) > len(texts):
         raise dates_error(name)
     mostly_numbers = 2 * sum(bool(_NUMBER.fullmatch(text)) for text in texts) > len(texts)
-    if mostly_numbers and strays(labels) and not _is_a_scale(texts):
+    if not mostly_numbers or not strays(labels):
+        return
+    if not _is_a_scale(texts) or _has_one_stray_cell(labels, counts):
         raise InputError(
             f"{name} holds numbers as text, such as {listing(strays(labels)[:3])}. Convert it "
             "with pd.to_numeric, or read the file with the right decimal= and na_values=. If the "

@@ -197,8 +197,8 @@ def test_bad_new_data(fit, call):
 
 
 def test_terms_that_new_data_would_change():
-    with pytest.raises(InputError, match=r"x1.mean\(\)\)' depend on the other rows"):
-        known_model(T, "y ~ I(x1 - x1.mean())").fit().predict(T[:5])
+    with pytest.raises(InputError, match=r"x1.rank\(\)' depend on the other rows"):
+        known_model(T, "y ~ x1.rank()").fit().predict(T[:5])
     with pytest.raises(InputError, match="lower_bound"):
         known_model(T, "y ~ bs(x1, df=4)").fit().predict({"x1": [5.0]})
 
