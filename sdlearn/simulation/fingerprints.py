@@ -23,8 +23,10 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels", "scikit-learn"
 # Code with these names takes its settings from somewhere that cannot be seen from here.
 _READS_THE_WORLD = re.compile(
     r"eval|exec|globals|__import__|import_module|input|environ|getenv|argv|subprocess|urlopen"
-    r"|read(lines?|_\w+)?|load(txt|_model)?|genfromtxt|fromfile|scan_\w+"
+    r"|read(lines?|_\w+)?|load(txt|_model)?|genfromtxt|fromfile|scan_\w+|loadmat|memmap|connect"
+    r"|ExcelFile|HDFStore|Booster|ConfigParser|listdir|iterdir|r?glob|modules|vars"
 )
+_WRITE_MODE = re.compile(r"[wax][bt]?")
 _CLASS_CACHES = {"__dict__", "__weakref__", "__slotnames__", "_abc_impl", "__firstlineno__"}
 
 
@@ -58,6 +60,18 @@ def _version(distribution: str) -> str | None:
         return None
 
 
+@functools.cache
+def _is_a_private_build(distribution: str) -> bool:
+    """Installed from a folder or a repository, whose code changes under one version number."""
+    try:
+        files = importlib.metadata.distribution(distribution)
+    except importlib.metadata.PackageNotFoundError:
+        return False
+    # conda records a build folder for every package, and those are releases.
+    is_conda = "conda" in (files.read_text("INSTALLER") or "")
+    return files.read_text("direct_url.json") is not None and not is_conda
+
+
 def _library(module_name: str | None) -> str | None:
     """The name and version of an installed library; None for the user's own code."""
     top = (module_name or "__main__").partition(".")[0]
@@ -69,7 +83,7 @@ def _library(module_name: str | None) -> str | None:
         return None
     if {"site-packages", "dist-packages"} & set(Path(file).parts):
         version = getattr(module, "__version__", None) or _version(top)
-        return None if version is None else f"{top} {version}"
+        return None if version is None or _is_a_private_build(top) else f"{top} {version}"
     return top if Path(file).is_relative_to(sysconfig.get_path("stdlib")) else None
 
 
@@ -78,6 +92,21 @@ def _is_importable(value: Any) -> bool:
     for name in value.__qualname__.split("."):
         found = getattr(found, name, None)
     return found is value
+
+
+def _is_a_reader(function: Any) -> bool:
+    """A library's function that reads from outside, under whatever name it was imported."""
+    name = getattr(function, "__name__", None)
+    reads = isinstance(name, str) and (name == "open" or _READS_THE_WORLD.fullmatch(name))
+    return bool(reads) and _library(getattr(function, "__module__", None)) is not None
+
+
+def _opens_to_read(steps: list[dis.Instruction]) -> bool:
+    """Whether some ``open`` lacks a mode that only writes, as a log's has."""
+    opened = sum(step.argval == "open" and step.opname != "LOAD_CONST" for step in steps)
+    texts = [one.argval for one in steps if one.opname == "LOAD_CONST" and type(one.argval) is str]
+    writes = any(re.match("write|print|dump", str(step.argval)) for step in steps)
+    return opened > writes * sum(bool(_WRITE_MODE.fullmatch(text)) for text in texts)
 
 
 class _Digest:
@@ -96,7 +125,9 @@ class _Digest:
         kind = type(value)
         if value is None or value is ... or kind in (bool, int, float, complex, bytes, str):
             self._write(value)
-            if kind is str and re.search(r"[~(]", value):
+            if kind is str and value.isidentifier():  # getattr may be given it
+                self._attributes.add(value)
+            elif kind is str and re.search(r"[~()<>*+]", value):  # a formula, or a piece of one
                 self._formula_words.update(re.findall(r"\w+", value))
         elif kind in (tuple, list):
             self._write(kind.__name__, len(value))
@@ -135,6 +166,8 @@ class _Digest:
             if _library(value.__name__) is None:
                 self._modules[id(value)] = vars(value)
             return "module", value.__name__, _library(value.__name__)
+        if callable(value) and _is_a_reader(value):
+            raise _Opaque
         if isinstance(value, type):
             return self._class_parts(value)
         if isinstance(value, types.FunctionType):
@@ -180,18 +213,19 @@ class _Digest:
         return "function", self._code_parts(function.__code__, function), settings
 
     def _code_parts(self, code: types.CodeType, function: types.FunctionType) -> Any:
-        names = set(code.co_names)
-        only_writes = any(name.startswith(("write", "print", "dump")) for name in names)
-        if any(map(_READS_THE_WORLD.fullmatch, names)) or ("open" in names and not only_writes):
+        names, steps = set(code.co_names), list(dis.get_instructions(code))
+        if any(map(_READS_THE_WORLD.fullmatch, names)) or _opens_to_read(steps):
             raise _Opaque
-        self._attributes |= names | {one for one in code.co_consts if isinstance(one, str)}
+        self._attributes |= names
         used: list[Any] = []
-        for step in dis.get_instructions(code):
+        for step in steps:
             if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:
                 used.append((step.argval, function.__globals__[step.argval]))
             elif step.opname == "IMPORT_NAME":
-                top = step.argval.partition(".")[0]
-                used += [importlib.import_module(step.argval), sys.modules[top]]
+                source = step.argval
+                used += [importlib.import_module(source), sys.modules[source.partition(".")[0]]]
+            elif step.opname == "IMPORT_FROM":
+                __import__(source, fromlist=[step.argval])  # a submodule may not be loaded yet
         constants = [
             self._code_parts(one, function) if isinstance(one, types.CodeType) else one
             for one in code.co_consts

@@ -143,7 +143,7 @@ def test_one_mask_for_every_role(holes, nullable):
     assert f"{(~kept).sum()} dropped" in str(results.summary())
     assert results.predict().index.equals(whole.index[kept])
     robust = results.get_robustcov_results("cluster", groups=whole.site.to_numpy())
-    assert_allclose(robust.bse, results.bse)
+    assert_allclose(robust.bse, results.get_robustcov_results("cluster").bse)
 
 
 def test_missing_values_in_arrays():
