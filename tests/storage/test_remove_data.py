@@ -30,9 +30,7 @@ def test_no_row_or_label_is_in_the_bytes(trial, path):
             found.append(any(form in content for pair in forms for form in pair))
         return found
 
-    whole = traces()
-    assert whole[0]
-    assert all(whole[2:])
+    assert all(traces())
     assert not any(traces(remove_data=True))
 
 
