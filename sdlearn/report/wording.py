@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from sdlearn.exceptions import InputError, InputTypeError
@@ -13,6 +12,7 @@ from sdlearn.inference.truncated import UNBOUNDED_BEYOND
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Basis, check_option, listing
 from sdlearn.report import escape
+from sdlearn.report.labels import relabelled as relabelled
 from sdlearn.report.style import Fact as Fact
 from sdlearn.report.style import Style
 from sdlearn.report.style import interval_header as interval_header
@@ -83,17 +83,6 @@ def unweighted_notes(candidates: Mapping[str, CandidateScores]) -> list[str]:
         for name, scores in candidates.items()
         if scores.unweighted
     ]
-
-
-def relabelled(shown: Iterable[str], names: Sequence[str], xname: Any) -> list[str]:
-    """The user's labels for the `shown` ones among the rule's `names`."""
-    if xname is not None and not isinstance(xname, Mapping):
-        if np.ndim(xname) != 1 or len(xname) != len(names):
-            raise InputError(f"xname must be a dict, or a list of {len(names)} labels.")
-        xname = dict(zip(names, xname, strict=True))
-    for name in xname or ():
-        check_option("A key of xname", name, tuple(names))
-    return [str((xname or {}).get(name, name)) for name in shown]
 
 
 def p_clause(pvalue: float) -> str:

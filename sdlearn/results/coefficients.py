@@ -19,14 +19,20 @@ from sdlearn.exceptions import InputError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 from sdlearn.results.saving import SaveableResults
-from sdlearn.results.unsupported import unsupported
+from sdlearn.results.unsupported import MODEL_PREDICT, NO_LIKELIHOOD, unsupported
+
+
+class _NamesOnly(Model):  # type: ignore[misc]
+    predict = MODEL_PREDICT
 
 
 def model_with_names(layout: Layout, names: Sequence[str], *, labelled: bool = True) -> Model:
     """A stand-in model, from which statsmodels and the table packages read the labels."""
     outcome = pd.Series([np.nan], name=layout.outcome_name)
-    model = Model(outcome if labelled else outcome.to_numpy())
+    model = _NamesOnly(outcome if labelled else outcome.to_numpy())
     model.data.xnames = list(names)
+    if layout.formula is not None:
+        model.formula = layout.formula
     return model
 
 
@@ -34,7 +40,15 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
     """Coefficients that are `functionals` of an estimate, one per row, each in some term."""
 
     # statsmodels has these, but they would be meaningless or wrong here.
-    llf = unsupported("llf", "There is no likelihood.")
+    llf = unsupported("llf", NO_LIKELIHOOD)
+    aic = unsupported("aic", NO_LIKELIHOOD)
+    bic = unsupported("bic", NO_LIKELIHOOD)
+    rsquared = unsupported("rsquared", "No patient's effect is observed. Use validate().")
+    fvalue = unsupported("fvalue", "Use test_heterogeneity(), or f_test.")
+    f_pvalue = unsupported("f_pvalue", "Use test_heterogeneity(), or f_test.")
+    get_margeff = unsupported("get_margeff", "Use average_effect().")
+    get_influence = unsupported("get_influence", "The last regression is wls.")
+    summary2 = unsupported("summary2", "Use summary(), or summary_frame() for a DataFrame.")
     remove_data = unsupported("remove_data", "Use save(path, remove_data=True).")
     t_test_pairwise = unsupported("t_test_pairwise", "Use t_test, or summary_frame(pairwise=True).")
     load = unsupported("load", "Use sdlearn.load(path).")

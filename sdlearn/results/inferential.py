@@ -12,12 +12,12 @@ import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.stats import contrast as tests
 
-from sdlearn.data.new_data import sweep_covariate
 from sdlearn.exceptions import InputError
 from sdlearn.options import Adjustment, Array, Basis, check_flag, check_option
-from sdlearn.report import header, plots, wording
+from sdlearn.report import header, wording
 from sdlearn.report.style import Fact, Style, StyleName
 from sdlearn.report.tables import Report, Table
+from sdlearn.results import effect_plots, table_packages
 from sdlearn.results.bands import PredictionResults
 from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper
 from sdlearn.results.contrast import ContrastResults
@@ -36,6 +36,15 @@ class InferentialResults(LinearRule, CoefficientResults):
         functionals = self._terms.to_original[reported]
         CoefficientResults.__init__(self, model, estimate, functionals, terms, intervals.n_rows)
         self._intervals, self._reported = intervals, reported
+        if self._terms.n_arms > 2:
+            self.default_model_infos = table_packages.simplex_rows()
+
+    @property
+    def bse(self) -> Array:
+        """The standard errors."""
+        if self._terms.n_arms > 2:
+            table_packages.warn_if_tabulated()
+        return super().bse
 
     def _state(self) -> dict[str, Any]:
         return self._intervals.state()
@@ -108,7 +117,7 @@ class InferentialResults(LinearRule, CoefficientResults):
         basis : {"arms", "simplex"}
             "simplex" shows B* instead.
         xname : dict or list, optional
-            Labels to print: from some of the columns' names to their labels, or one for each.
+            Labels to print: one for each column, or a dict from columns or variables to labels.
         title : str, optional
             The heading.
         yname : str, optional
@@ -213,6 +222,8 @@ class InferentialResults(LinearRule, CoefficientResults):
         standardize: bool = True,
         alpha: float = 0.05,
         ax: Any = None,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        yname: str | None = None,
     ) -> Any:
         """Draw a forest plot of the arms against the reference.
 
@@ -227,27 +238,15 @@ class InferentialResults(LinearRule, CoefficientResults):
             One minus the confidence level.
         ax : matplotlib Axes, optional
             Where to draw.
+        xname, yname : optional
+            Labels for the terms and the outcome, as in `summary`.
 
         Returns
         -------
         matplotlib Figure
         """
-        sample, series = self._fit.sample, {}
-        for first, second in self._pairs(arm, versus):
-            columns, functionals = self._terms.contrast_functionals(first, second, self._reported)
-            labels = [sample.names[column] for column in columns]
-            for row, column in enumerate(columns if standardize else []):
-                if column == sample.scaling.constant:
-                    mean = sample.exog.mean(axis=0, keepdims=True)
-                    functionals[row] = self._terms.effect_functionals(mean, first, second)[0]
-                    labels[row] = "Average patient"
-                elif len(np.unique(sample.exog[:, column])) > 2:
-                    functionals[row] *= sample.exog[:, column].std()
-                    labels[row] += " (per SD)"
-            table = self._estimate.table(functionals, alpha)
-            series[self._pair_name(first, second)] = table.set_axis(labels)
-        x = f"Effect on {self._data.layout.outcome_name}, or its change with the term"
-        return plots.forest(series, x, _title(list(series), alpha), ax)
+        pairs, labels = self._pairs(arm, versus), (xname, yname)
+        return effect_plots.coefficients(self._intervals, pairs, standardize, alpha, labels, ax)
 
     def plot_effect(
         self,
@@ -257,8 +256,12 @@ class InferentialResults(LinearRule, CoefficientResults):
         *,
         alpha: float = 0.05,
         ax: Any = None,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        yname: str | None = None,
     ) -> Any:
         """Plot the effect along one covariate, averaged over the others, with a pointwise band.
+
+        The axis stops short of a few values that lie far from all the others, and counts them.
 
         Parameters
         ----------
@@ -270,28 +273,12 @@ class InferentialResults(LinearRule, CoefficientResults):
             One minus the confidence level.
         ax : matplotlib Axes, optional
             Where to draw.
+        xname, yname : optional
+            Labels for the terms and the outcome, as in `summary`.
 
         Returns
         -------
         matplotlib Figure
         """
-        sweep = sweep_covariate(self._data, covariate)
-        series = {
-            self._pair_name(*pair): self._estimate.table(
-                self._terms.effect_functionals(sweep.exog, *pair), alpha
-            )
-            for pair in self._pairs(arm, versus)
-        }
-        effect, title = f"Effect on {self._data.layout.outcome_name}", _title(list(series), alpha)
-        if sweep.observed is None:
-            levels = [f"{covariate} = {level}" for level in sweep.grid]
-            return plots.forest(
-                {k: v.set_axis(levels) for k, v in series.items()}, effect, title, ax
-            )
-        labels = (covariate, effect, title)
-        return plots.curves(np.array(sweep.grid), series, labels, ax, sweep.observed)
-
-
-def _title(contrasts: Sequence[str], alpha: float) -> str:
-    subject = contrasts[0] if len(contrasts) == 1 else "Estimates"
-    return f"{subject}, with {100 * (1 - alpha):g}% intervals"
+        pairs, labels = self._pairs(arm, versus), (xname, yname)
+        return effect_plots.effect(self._intervals, pairs, covariate, alpha, labels, ax)

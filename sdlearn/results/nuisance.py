@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.arms import arm_position
+from sdlearn.data.bulk import bulk
 from sdlearn.exceptions import InputError
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array
@@ -85,13 +86,17 @@ class NuisanceViews(Predictions):
         """How the propensity's candidates fared; None if it was not learned."""
         return self._nuisance_model("propensity")
 
-    def plot_variance(self, ax: Any = None) -> Any:
+    def plot_variance(self, ax: Any = None, *, yname: str | None = None) -> Any:
         """Plot the size of the residuals before and after weighting.
+
+        Where the variance model is right, the line after weighting is flat at 1.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
+        yname : str, optional
+            The label for the outcome.
 
         Returns
         -------
@@ -103,13 +108,13 @@ class NuisanceViews(Predictions):
         return plots.residual_spread(
             np.sqrt(sample.observed(self._fit.nuisance.variance)),
             self._fit.residuals,
-            self._analysis.layout.outcome_name,
+            self._outcome_label(yname),
             ax,
         )
 
     def _by_arm_received(self, values: Array) -> dict[str, Array]:
         received = self._fit.sample.arm
-        return {str(arm): values[received == k] for k, arm in enumerate(self.arms)}
+        return {arm: values[received == k] for k, arm in enumerate(self._arm_names)}
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Plot the distribution of the weights in each arm.
@@ -126,7 +131,7 @@ class NuisanceViews(Predictions):
         weights = self._fit.regression.weights / self._fit.regression.weights.mean()
         labels = ("Weight, relative to the mean", "Share of the arm", f"Weights of {self.method}")
         return plots.histograms(
-            self._by_arm_received(weights), labels, ax, (0, 1.02 * weights.max())
+            self._by_arm_received(weights), labels, ax, (0, 1.02 * bulk(weights)[1])
         )
 
     def plot_overlap(self, arm: Any = None, ax: Any = None) -> Any:
@@ -145,7 +150,7 @@ class NuisanceViews(Predictions):
         """
         k = 1 if arm is None else arm_position(arm, self.arms, "arm")
         series = self._by_arm_received(self._fit.nuisance.propensity.by_arm[:, k])
-        x = f"Probability of receiving {self.arms[k]}"
+        x = f"Probability of receiving {self._arm_names[k]}"
         return plots.histograms(
             series, (x, "Share of the arm", "Overlap, by arm received"), ax, (0, 1)
         )

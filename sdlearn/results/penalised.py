@@ -60,6 +60,12 @@ class RegularizedResults(LinearRule):
     summary_frame = unsupported("summary_frame", _NO_INFERENCE)
     plot_coefficients = unsupported("plot_coefficients", _NO_INFERENCE)
     plot_effect = unsupported("plot_effect", _NO_INFERENCE)
+    tvalues = unsupported("tvalues", _NO_INFERENCE)
+    cov_params = unsupported("cov_params", _NO_INFERENCE)
+    t_test = unsupported("t_test", _NO_INFERENCE)
+    wald_test = unsupported("wald_test", _NO_INFERENCE)
+    f_test = unsupported("f_test", _NO_INFERENCE)
+    summary2 = unsupported("summary2", "Use summary(), or params for the numbers.")
 
     def __init__(self, analysis: Analysis, penalty: Penalty, solution: PenalisedSolution) -> None:
         super().__init__(analysis, solution.coefficients)
@@ -136,7 +142,7 @@ class RegularizedResults(LinearRule):
             heads = [self._pair_name(k, 0) for k in range(1, terms.n_arms)]
             heading = analysis.outcome.effect_label(outcome) if chosen.journal else "Coefficients"
             note = analysis.outcome.coefficient_note(outcome)
-        if scale != DIFFERENCE:
+        if scale != DIFFERENCE and not chosen.journal:
             heading += f" ({scale.measure})"
         labels = wording.relabelled(terms.names, terms.names, xname)
         rows = [
@@ -186,26 +192,38 @@ class RegularizedResults(LinearRule):
         )
         return ResultsWrapper(PostSelectionResults(intervals))
 
-    def plot_path(self, ax: Any = None) -> Any:
+    def plot_path(
+        self, ax: Any = None, *, xname: Mapping[str, str] | Sequence[str] | None = None
+    ) -> Any:
         """Plot the coefficients against the penalty, naming the seven largest.
+
+        With more than two arms there is a line for each arm against the reference.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
+        xname : dict or list, optional
+            Labels for the terms, as in `summary`.
 
         Returns
         -------
         matplotlib Figure
         """
         terms, solution = self._terms, self._solution
-        shown = np.repeat(np.arange(len(terms.names)) != terms.scaling.constant, terms.width)
-        path = pd.DataFrame(solution.path, solution.alphas, terms.coefficient_names).loc[:, shown]
+        names = wording.relabelled(terms.names, terms.names, xname)
+        pairs = [f", {self._pair_name(k, 0)}" for k in range(1, terms.n_arms)]
+        labels = [name + pair * (len(pairs) > 1) for name in names for pair in pairs]
+        per_sd = [terms.contrasts(one) * terms.scaling.scale[:, None] for one in solution.path]
+        shown = np.repeat(np.arange(len(names)) != terms.scaling.constant, len(pairs))
+        path = pd.DataFrame([one.ravel() for one in per_sd], solution.alphas).loc[:, shown]
         chosen = path.iloc[int(abs(solution.alphas - self.alpha).argmin())].abs()
         # Where few are selected, the rest of the path says which came nearest.
         sizes = pd.DataFrame({"chosen": chosen, "overall": path.abs().sum()})
-        largest = list(sizes[sizes.overall > 0].nlargest(7, ["chosen", "overall"]).index)
-        return plots.penalty_path(path[path.index > 0], self.alpha, largest, ax)
+        largest = sizes[sizes.overall > 0].nlargest(7, ["chosen", "overall"]).index
+        named, scale = {k: labels[k] for k in largest}, Scale.of(self._analysis.outcome)
+        y = f"{scale.head('coefficient').capitalize()} per SD of its term"
+        return plots.penalty_path(path[path.index > 0], self.alpha, named, y, ax, ratio=scale.ratio)
 
     def plot_cv(self, ax: Any = None) -> Any:
         """Plot the cross-validated error against the penalty.

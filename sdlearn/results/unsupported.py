@@ -10,3 +10,9 @@ def unsupported(name: str, advice: str) -> property:
         raise AttributeError(f"{type(self).__name__} has no {name!r}. {advice}")
 
     return property(absent)
+
+
+NO_LIKELIHOOD = "There is no likelihood. To choose between rules, use sdlearn.compare."
+MODEL_PREDICT = unsupported(
+    "predict", "Predictions come from the results: model.fit().predict(data) gives the effects."
+)
