@@ -90,8 +90,8 @@ def _first_pass(
     # Codes that are made from text would be numbered afresh on new rows; a category's are fixed.
     order = (True, False) if re.search(r"\.codes\b", expression.code) else (False, True)
     for converted in order if as_held else (True,):
-        memory, view = Memory(), shown(expression, columns, converted)
         try:
+            memory, view = Memory(), shown(expression, columns, converted)
             evaluation = Evaluation(expression, view, n_rows, memory, learning=True, **options)
             return evaluation.run(), memory, converted
         except InputError:

@@ -58,7 +58,7 @@ def _as_once_saved(label: Any) -> list[str]:
     if isinstance(label, str):
         return [str(label.encode(encoding, "backslashreplace")) for encoding in _ENCODINGS]
     if isinstance(label, datetime.date):
-        return [str(label), str(pd.to_datetime(label, utc=True).tz_localize(None))]
+        return [str(label), str(pd.to_datetime(label, utc=True, errors="coerce").tz_localize(None))]
     if isinstance(label, datetime.timedelta):
         return [str(pd.Timedelta(label))]
     return [] if is_primitive(label) else [str(label)]

@@ -65,7 +65,13 @@ def like_training(
             return pd.Series(codes == 1)
         return pd.Series(pd.arrays.BooleanArray(codes == 1, codes < 0))
     if kind not in ("text", "category"):
-        return _like_times(column, trained, f"{label} of the new data", as_held)
+        try:
+            return _like_times(column, trained, f"{label} of the new data", as_held)
+        except (pd.errors.OutOfBoundsDatetime, pd.errors.OutOfBoundsTimedelta) as error:
+            raise InputError(
+                f"{label} of the new data cannot be read: {error}. If that stands for a missing "
+                "value, set it to NaT."
+            ) from None
     levels = trained["levels"] or []
     if any_label:
         found = cols.codes_and_used_levels(column)[1]

@@ -34,8 +34,8 @@ def encoded(factor: Factor, values: Values, name: str) -> Array:
 def at_once(factor: Factor, columns: Columns, n_rows: int) -> Array:
     """The encoded values on these rows, evaluated together."""
     expression = factor.expression
-    view = shown(expression, columns, factor.converted)
     try:
+        view = shown(expression, columns, factor.converted)
         result = Evaluation(expression, view, n_rows, factor.memory, strict=factor.strict).run()
     except Exception as error:  # the user's own code can raise anything
         cause = cause_of(error)
