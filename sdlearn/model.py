@@ -29,6 +29,7 @@ from sdlearn.results.analysis import Analysis
 from sdlearn.results.penalised import RegularizedResults
 from sdlearn.results.saving import Saveable
 from sdlearn.results.unpenalised import SDLearningResults
+from sdlearn.results.unsupported import MODEL_PREDICT
 
 M = TypeVar("M", bound="SDLearning")
 
@@ -121,6 +122,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     """
 
     _kind = "sdlearning"
+    predict = MODEL_PREDICT
     _fixed: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, endog: Any, exog: Any, treatment: Any, **options: Any) -> None:
@@ -157,6 +159,8 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         Model.__init__(self, endog, exog, hasconst=sample.scaling.constant is not None)
         self.data.xnames = list(sample.names)
         self.data.param_names = Terms.of(sample).coefficient_names
+        if data.layout.formula is not None:
+            self.formula = data.layout.formula
         self._data, self._settings = data, settings
 
     @classmethod

@@ -11,6 +11,7 @@ import pandas as pd
 
 from sdlearn.data import columns as cols
 from sdlearn.data.arms import find_arm, match_arms
+from sdlearn.data.bulk import bulk
 from sdlearn.data.columns import Columns
 from sdlearn.data.formula import Formula
 from sdlearn.data.labels import label_array
@@ -211,7 +212,7 @@ def sweep_covariate(trained: Data, name: Any) -> Sweep:
     if discrete:
         grid = cols.codes_and_used_levels(column)[1]
     else:
-        grid = np.linspace(float(column.min()), float(column.max()), 60).tolist()
+        grid = np.linspace(*bulk(column.dropna().to_numpy(float)), 60).tolist()
     exog = np.tile(sample.exog.mean(axis=0), (len(grid), 1))
     if rule is None:
         exog[:, sample.names.index(name)] = grid

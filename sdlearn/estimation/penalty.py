@@ -148,6 +148,7 @@ def _elementwise_path(
         alphas=alphas,
         precompute=design.T @ design,
         Xy=response @ design,
+        random_state=0,  # else it draws from NumPy's global generator
         check_input=False,
         tol=tolerance,
         max_iter=1_000 if tolerance == _LOOSE else 100_000,

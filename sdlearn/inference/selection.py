@@ -156,6 +156,7 @@ def _nodewise_supports(design: Array) -> Array:
                 alphas=alphas,
                 precompute=gram,
                 Xy=np.where(np.arange(width) == j, 0, row),
+                random_state=0,  # else it draws from NumPy's global generator
                 check_input=False,
                 tol=1e-7,
             )[1][:, 0]

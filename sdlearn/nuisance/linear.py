@@ -84,6 +84,7 @@ def lasso(task: Task, folds: Folds) -> HeldOut:
             alphas=alphas,
             precompute=matrix.T @ matrix,
             Xy=target @ matrix,
+            random_state=0,  # else it draws from NumPy's global generator
             check_input=False,
             max_iter=300,
         )
