@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,7 @@ class Data:
     """A sample with its row labels. `kept` marks the complete rows among `all_rows`.
 
     `dropped_by_arm` counts the other rows, where their arm is known, in the order of the arms.
+    `covariates` has the columns of the controls and the nuisance formulas, for subgroups.
     """
 
     sample: Sample
@@ -88,6 +89,7 @@ class Data:
     all_rows: pd.Index
     kept: Array
     dropped_by_arm: tuple[int, ...] | None = None
+    covariates: dict[Hashable, pd.Series] = field(default_factory=dict)
 
     @property
     def index(self) -> pd.Index:
@@ -164,8 +166,8 @@ class Reading:
         if self.groups_key is not None:
             groups = cluster_codes(self.rows.labels(self.groups_key, self.kept))
         vectors: dict[str, Any] = {
-            field: read(self.columns[self.vector_keys[name]], self.vector_keys[name])
-            for name, (field, read) in _VECTORS.items()
+            attribute: read(self.columns[self.vector_keys[name]], self.vector_keys[name])
+            for name, (attribute, read) in _VECTORS.items()
             if name in self.vector_keys
         }
         return Sample(
@@ -184,7 +186,10 @@ class Reading:
 
     def data(self, sample: Sample, layout: Layout) -> Data:
         dropped = count_by_arm(self.rows.labels(self.treatment_key, ~self.kept), sample.arms)
-        return Data(sample, layout, self.rows.index.copy(deep=True), self.kept, dropped)
+        keys = {name: key for _, one in self.formulas() for name, key in one.keys.items()}
+        keys |= {} if isinstance(self.controls, FormulaRequest) else self.controls
+        used = {name: self.columns[key] for name, key in keys.items() if key != self.treatment_key}
+        return Data(sample, layout, self.rows.index.copy(deep=True), self.kept, dropped, used)
 
     def _controls(self) -> tuple[Array, list[str]]:
         if isinstance(self.controls, FormulaRequest):

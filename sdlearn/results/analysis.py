@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from sdlearn.data.new_data import NewRows, read_covariates, read_new_rows
 from sdlearn.data.reading import Data, Layout
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms
+from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import StorageError
+from sdlearn.options import Array
 from sdlearn.outcomes.numeric import Outcome
+from sdlearn.report.average import Average
 from sdlearn.report.overview import Overview
 from sdlearn.results.saving import from_state, state_of
 from sdlearn.storage.formulas import rule_fault, trial_fault
@@ -26,6 +32,8 @@ class Analysis:
     # Found on loading: why the rule, or else the other formulas, cannot be run on new rows.
     formula_fault: str | None = None
     trial_fault: str | None = None
+    # Each row's cluster, where a covariance was given other clusters than the model's.
+    clusters: Array | None = None
 
     def __init__(self, model: Any, fit: Fit) -> None:
         self._rows: tuple[Any, Fit] | None = (model, fit)
@@ -61,6 +69,26 @@ class Analysis:
     def overview(self) -> Overview:
         return Overview.of(self.data, self.fit)
 
+    @cached_property
+    def scores(self) -> Scores:
+        return Scores.of(self.fit, self.clusters)
+
+    @cached_property
+    def average(self) -> Average:
+        return Average.of(self.data, self.fit, self.scores)
+
+    def clustered_by(self, groups: Array | None) -> Analysis:
+        """For results whose covariance has these clusters, which their average effect follows."""
+        own = self.fit.sample.groups
+        same = groups is None or (own is not None and np.array_equal(groups, own))
+        if same and self.clusters is None:
+            return self
+        twin = copy.copy(self)
+        twin.clusters = None if same else groups
+        for name in ("scores", "average"):
+            vars(twin).pop(name, None)
+        return twin
+
     def check_formula(self) -> None:
         """Before any of the model's formulas is evaluated again."""
         _refuse(self.formula_fault or self.trial_fault)
@@ -75,13 +103,14 @@ class Analysis:
     def state(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in _ROW_FREE}
         if self.has_rows:
-            state |= {"model": state_of(self.model), "fit": self.fit}
+            state |= {"model": state_of(self.model), "fit": self.fit, "clusters": self.clusters}
         return state
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Analysis:
         analysis = cls.__new__(cls)
         analysis._rows = (from_state(state["model"]), state["fit"]) if "fit" in state else None
+        analysis.clusters = state.get("clusters")
         # What was saved stands in for what this version would compute.
         vars(analysis).update({name: state[name] for name in _ROW_FREE if name in state})
         data = analysis.data if analysis.has_rows else None
@@ -98,4 +127,4 @@ def _refuse(fault: str | None) -> None:
         )
 
 
-_ROW_FREE = ("layout", "terms", "outcome", "maximize", "overview")
+_ROW_FREE = ("layout", "terms", "outcome", "maximize", "overview", "average")

@@ -2,6 +2,7 @@
 
 from sdlearn.results.bands import PredictionResults
 from sdlearn.results.contrast import ContrastResults
+from sdlearn.results.effects import AverageEffectResults, SubgroupResults
 from sdlearn.results.nuisance import NuisanceModel
 from sdlearn.results.penalised import PostSelectionResults, RegularizedResults
 from sdlearn.results.unpenalised import SDLearningResults
@@ -9,6 +10,7 @@ from sdlearn.results.validation import ValidationResults
 from sdlearn.results.value import ComparisonResults, ValueResults
 
 __all__ = [
+    "AverageEffectResults",
     "ComparisonResults",
     "ContrastResults",
     "NuisanceModel",
@@ -16,6 +18,7 @@ __all__ = [
     "PredictionResults",
     "RegularizedResults",
     "SDLearningResults",
+    "SubgroupResults",
     "ValidationResults",
     "ValueResults",
 ]

@@ -53,7 +53,7 @@ class InferentialResults(LinearRule, CoefficientResults):
         facts, gain = self._heterogeneity_fact(), self._intervals.review.precision
         if gain is not None and not style.journal:
             facts.append(("Precision", f"{gain:.2f} times that of the unweighted fit"))
-        return facts
+        return self._average_facts(style) + facts
 
     def contrast(self, arm: Any, versus: Any = None) -> ContrastResults:
         """One arm against another, term by term, on the outcome's scale.
@@ -143,7 +143,7 @@ class InferentialResults(LinearRule, CoefficientResults):
             tables = intervals.blocks(pairs, chosen, xname, outcome)
             note = self._analysis.outcome.coefficient_note(outcome)
         facts = intervals.facts(chosen, yname) + self._overall_facts(chosen)
-        notes = [note, *intervals.cautions(chosen)]
+        notes = [note, *self._average_notes(), *intervals.cautions(chosen)]
         return chosen.report(title, intervals.title, facts, tables, notes)
 
     def _simplex_table(self, style: Style, xname: Any) -> Table:

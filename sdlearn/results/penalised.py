@@ -160,7 +160,7 @@ class RegularizedResults(LinearRule):
         count = f"{len(self.selected)} of {candidates} columns"
         if not self.selected:
             count += ": the rule gives everyone the same arm"
-        return [("Selected", count)]
+        return [("Selected", count), *self._average_facts(style)]
 
     def post_selection(self, method: SelectionMethod = "debiased") -> PostSelectionResults:
         """Intervals and tests that allow for the selection.

@@ -71,7 +71,7 @@ class SDLearningResults(InferentialResults, LinearityTest):
 
     @classmethod
     def _of(cls, analysis: Analysis, choice: CovarianceChoice) -> SDLearningResults:
-        fit = analysis.fit
+        analysis, fit = analysis.clustered_by(choice.groups), analysis.fit
         estimate = estimate_from(fit.least_squares, choice, inverse_variance=fit.weighted)
         everything = np.ones(len(estimate.coefficients), dtype=bool)
         return ResultsWrapper(cls(Intervals(analysis, estimate, everything, fit.sample.n), choice))

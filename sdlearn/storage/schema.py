@@ -24,6 +24,9 @@ from sdlearn.estimation.schemes import Nuisance
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.simplex import Regression
 from sdlearn.estimation.terms import Terms
+from sdlearn.evaluation.effects import Effects, Estimates
+from sdlearn.evaluation.means import ArmMeans, Counts
+from sdlearn.evaluation.subgroups import Subgroups, Variable
 from sdlearn.evaluation.validation import Validation
 from sdlearn.evaluation.value import Values
 from sdlearn.inference.covariance import CovarianceChoice
@@ -34,6 +37,7 @@ from sdlearn.nuisance.propensity import Propensity
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.nuisance.variance import VarianceChoices
 from sdlearn.outcomes.numeric import Outcome
+from sdlearn.report.average import Average, TrialWords
 from sdlearn.report.overview import Caption, Overview
 from sdlearn.report.review import Review
 from sdlearn.storage import formulas
@@ -42,6 +46,8 @@ from sdlearn.storage.records import COMPUTED, Field, Record, State, fields, reco
 _ANALYSIS = fields(
     "layout terms outcome maximize",
     Field("overview", default=COMPUTED),
+    Field("average", default=COMPUTED),
+    Field("clusters", default=None, in_rows=True),
     Field("model", in_rows=True),
     Field("fit", in_rows=True),
 )
@@ -61,6 +67,8 @@ _KINDS = {
     "value": record(State, "values caption"),
     "comparison": record(State, "values caption"),
     "validation": record(State, Field("curves", "validation"), "caption comparison alpha"),
+    "average_effect": record(State, "effects words"),
+    "subgroup_effects": record(State, "subgroups words"),
     "sdlearning": record(State, *_MODEL),
     "rdlearning": record(State, *_MODEL),
     "dlearning": record(State, *_MODEL),
@@ -116,6 +124,14 @@ _PARTS = {
         Validation,
         "sizes predicted observed observed_covariance qini qini_covariance n_clusters",
     ),
+    "average": record(Average, "means words"),
+    "arm_means": record(ArmMeans, "means covariance noise overlap counts is_risk is_binary"),
+    "counts": record(Counts, "rows clusters mean events varies"),
+    "trial_words": record(TrialWords, "facts cautions outcome treatment maximize quantity"),
+    "effects": record(Effects, "scale arms versus estimates reasons means counts"),
+    "estimates": record(Estimates, "values covariance df"),
+    "subgroups": record(Subgroups, "variables effects overall joint"),
+    "subgroup_variable": record(Variable, "name levels n_missing interaction"),
     "caption": record(Caption, "facts notes outcome"),
 }
 
@@ -126,6 +142,7 @@ ROW_RECORDS = {
         "sample layout kept",
         Field("row_labels", "all_rows"),
         Field("dropped_by_arm", default=None),
+        Field("covariates", default={}),
     ),
     "sample": record(
         Sample,
