@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from sdlearn.data.checks import check_penalised, check_unpenalised
+from sdlearn.data.follow_up import refuse_surv
 from sdlearn.data.formula import capture_namespace
 from sdlearn.data.reading import Arguments, Data, read_arrays, read_formula
 from sdlearn.estimation.fit import fit_rule
@@ -145,6 +146,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
             exposure=options.exposure,
             status=options.status,
             time=options.time,
+            censoring=options.censoring,
         )
         return arguments, make_settings(options)
 
@@ -220,6 +222,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         >>> model.exog_names
         ['Intercept', 'pd_baseline', 'age']
         """
+        refuse_surv(formula)
         arguments, settings = cls._interpret(treatment, {**options, "missing": missing})
         namespace = capture_namespace(eval_env, depth=1)
         read = read_formula(formula, data, arguments, subset, namespace)

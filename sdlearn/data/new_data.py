@@ -133,15 +133,16 @@ def read_trial(trained: Data, data: Any) -> Data:
         rows = Rows.of_data(data)
         endog, exog, treatment = layout.outcome_name, None, layout.treatment_name
     if layout.outcome is not None:
-        pick_outcome = _request_formula(layout.outcome, rows, "The outcome", screen=True)
+        screen = not trained.sample.time_unit  # durations are no values of a formula
+        pick_outcome = _request_formula(layout.outcome, rows, "The outcome", screen=screen)
     else:
         outcome_key = rows.vector(endog, "The outcome")
     build = _request_rule(layout, len(trained.sample.names), rows, exog, screen=True)
     reading = Reading(rows, Arguments(treatment, **portable), layout.outside)
     if layout.outcome is not None:
-        outcome = layout.outcome.outcome(pick_outcome(reading.columns))
+        outcome = reading.outcome(layout.outcome, "The outcome", pick_outcome(reading.columns))
     else:
-        outcome = cols.as_numbers(reading.columns[outcome_key], "The outcome")
+        outcome = reading.outcome(outcome_key, "The outcome")
     old = trained.sample
     arm, arms = reading.arms(old.arms)
     matrix = build(reading.columns, reading.n)

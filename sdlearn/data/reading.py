@@ -14,7 +14,7 @@ from sdlearn.data import columns as cols
 from sdlearn.data.arms import Arms, count_by_arm, match_arms, read_arms
 from sdlearn.data.checks import check_sample
 from sdlearn.data.columns import Columns
-from sdlearn.data.follow_up import read_status
+from sdlearn.data.follow_up import read_status, read_times, request_censoring
 from sdlearn.data.formula import Formula, FormulaRequest, request_formula
 from sdlearn.data.labels import check_levels, plain
 from sdlearn.data.limits import check_size
@@ -42,6 +42,7 @@ class Arguments:
     exposure: Any = None
     status: Any = None
     time: Any = None
+    censoring: Any = "auto"
 
 
 # Arguments that are one more column: the field of `Sample` that each fills, and its reader.
@@ -121,6 +122,9 @@ class Reading:
             name: request_source(name, getattr(arguments, name), rows, namespace)
             for name in ("propensity", "main_effect", "variance")
         }
+        if arguments.status is not None:
+            self.sources["censoring"] = request_censoring(arguments.censoring, rows, namespace)
+        self.time_unit = ""
         self.kept, self.columns = rows.complete(drop=arguments.drop_missing)
         self.n = int(self.kept.sum())
         if not self.n:
@@ -148,6 +152,16 @@ class Reading:
             raise InputError(f"The new data have no rows in the arm(s) {listing(absent)}.")
         return codes, Arms(fitted, True)
 
+    def outcome(self, source: Formula | str, name: str, columns: Columns | None = None) -> Array:
+        """From a column's key, or from a formula on its own rows or on the `columns` of others."""
+        found = self.columns[source] if isinstance(source, str) else source
+        if self.arguments.status is not None:
+            times, self.time_unit = read_times(found, columns)
+            return times
+        return (
+            found.outcome(columns) if isinstance(found, Formula) else cols.as_numbers(found, name)
+        )
+
     def sample(
         self,
         outcome: Array,
@@ -158,7 +172,7 @@ class Reading:
         arms: Arms,
     ) -> Sample:
         controls, control_names = self._controls()
-        sources = {
+        sources: dict[str, Any] = {
             name: bind_source(request, self.columns, self.n, arms, self.treatment_name)
             for name, request in self.sources.items()
         }
@@ -180,6 +194,7 @@ class Reading:
             controls,
             groups,
             control_names=tuple(control_names),
+            time_unit=self.time_unit,
             **sources,
             **vectors,
         )
@@ -216,7 +231,7 @@ class Reading:
     def finish(self, sample: Sample, layout: Layout) -> Data:
         check_sample(sample, layout.outcome_name)
         arguments = self.arguments
-        portable = {name: self.sources[name].portable for name in ("propensity", "main_effect")}
+        portable = {name: one.portable for name, one in self.sources.items() if name != "variance"}
         portable["controls"] = _portable(arguments.controls)
         for name in ("groups", *self.vector_keys):
             portable[name] = _portable(getattr(arguments, name))
@@ -285,7 +300,8 @@ def read_formula(
     arm, arms = reading.arms()
     outcome = outcome_request.bind(reading.columns, reading.n)
     rule = rule_request.bind(reading.columns, reading.n)
-    endog, exog = outcome.outcome(), rule.build(copies=len(arms.labels) - 1)
+    endog = reading.outcome(outcome, "The outcome")
+    exog = rule.build(copies=len(arms.labels) - 1)
     sample = reading.sample(endog, exog, rule.names, rule.terms, arm, arms)
     outcome_name = re.sub(r"""^Q\(["']([^"']*)["']\)$""", r"\1", outcome_text.removeprefix("0 + "))
     layout = Layout(
@@ -296,7 +312,10 @@ def read_formula(
 
 def _check_roles(reading: Reading, outcome: FormulaRequest, rule: FormulaRequest) -> None:
     for name, request in [("the formula", rule), *reading.formulas()]:
-        if reading.treatment_key in request.keys.values() and name != "variance":
+        used = request.keys.values()
+        if reading.vector_keys.get("status") in used:
+            raise InputError(f"The status is among the covariates of {name}. Remove it.")
+        if reading.treatment_key in used and name not in ("variance", "censoring"):
             raise InputError(
                 f"The treatment {reading.treatment_name!r} is among the covariates of {name}. "
                 "Remove it: every term of the rule is already crossed with the treatment."
@@ -329,7 +348,7 @@ def read_arrays(endog: Any, exog: Any, arguments: Arguments, namespace: Mapping[
     reading = Reading(rows, arguments, namespace)
     arm, arms = reading.arms()
     check_size({"exog": len(exog_keys)}, reading.n, len(arms.labels) - 1)
-    outcome = cols.as_numbers(reading.columns[outcome_key], "The outcome (endog)")
+    outcome = reading.outcome(outcome_key, "The outcome (endog)")
     matrix = stack_columns(exog_keys, reading.columns, reading.n)
     named = is_frame(exog) or getattr(exog, "name", None) is not None
     names = [str(label) for label in exog_keys] if named else _default_names(matrix)

@@ -46,6 +46,22 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
+class Adjustment:
+    """What is kept once censored times have been replaced by a response.
+
+    `uncensored` is each row's chance of remaining so until the horizon. The models are named.
+    """
+
+    time: Array
+    uncensored: Array
+    event_model: str = ""
+    censoring_model: str = ""
+
+    def take(self, rows: Array) -> Adjustment:
+        return replace(self, time=self.time[rows], uncensored=self.uncensored[rows])
+
+
+@dataclass(frozen=True, eq=False)
 class Scaling:
     """The change of units that gives the rule's columns mean 0 and variance 1.
 
@@ -132,6 +148,8 @@ class Sample:
     status: Array | None = None
     censoring: Source = Source()
     visit: Array | None = None
+    time_unit: str = ""
+    adjustment: Adjustment | None = None
 
     @property
     def n(self) -> int:
@@ -202,6 +220,7 @@ class Sample:
             status=None if self.status is None else self.status[rows],
             censoring=self.censoring.take(rows),
             visit=None if self.visit is None else self.visit[rows],
+            adjustment=self.adjustment and self.adjustment.take(rows),
         )
 
 

@@ -6,6 +6,7 @@ from sdlearn.exceptions import InputError
 from sdlearn.model_options import ModelOptions
 from sdlearn.options import CovStruct, Estimand, Link, check_option
 from sdlearn.outcomes.numeric import Outcome
+from sdlearn.outcomes.survival import Survival
 
 
 def _check_combinations(options: ModelOptions) -> None:
@@ -38,7 +39,9 @@ def _check_combinations(options: ModelOptions) -> None:
 
 def outcome_kind(options: ModelOptions) -> Outcome:
     _check_combinations(options)
-    for name in ("link", "status", "cov_struct"):
+    if options.status is not None:
+        return Survival.of(options.estimand, options.horizon)
+    for name in ("link", "cov_struct"):
         if not options.is_default(name):
             raise InputError(f"{name} is not available.")
     return Outcome()

@@ -17,7 +17,7 @@ from __future__ import annotations
 
 from sdlearn.data.formula import Formula
 from sdlearn.data.reading import Data, Layout
-from sdlearn.data.sample import Design, Sample, Scaling, Source
+from sdlearn.data.sample import Adjustment, Design, Sample, Scaling, Source
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty
 from sdlearn.estimation.schemes import Nuisance
@@ -37,6 +37,7 @@ from sdlearn.nuisance.propensity import Propensity
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.nuisance.variance import VarianceChoices
 from sdlearn.outcomes.numeric import Outcome
+from sdlearn.outcomes.survival import Survival
 from sdlearn.report.average import Average, TrialWords
 from sdlearn.report.overview import Caption, Overview
 from sdlearn.report.review import Review
@@ -101,6 +102,7 @@ _PARTS = {
     "terms": record(Terms, "arms names terms scaling variation"),
     "scaling": record(Scaling, "centre scale constant"),
     "numeric_outcome": record(Outcome),
+    "survival_outcome": record(Survival, "estimand horizon unit"),
     "overview": record(Overview, "method n_rows weighted facts concerns candidates"),
     "candidate_scores": record(
         CandidateScores,
@@ -153,7 +155,10 @@ ROW_RECORDS = {
         Field("status", default=None),
         Field("censoring", default=Source()),
         Field("visit", default=None),
+        Field("time_unit", default=""),
+        Field("adjustment", default=None),
     ),
+    "censoring_adjustment": record(Adjustment, "time uncensored event_model censoring_model"),
     "source": record(Source, "known candidates"),
     "design": record(Design, "text matrix"),
     "settings": record(
