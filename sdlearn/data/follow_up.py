@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import datetime
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -72,6 +72,12 @@ def _durations(source: Formula | pd.Series, columns: Columns) -> pd.Series | Non
         values = cols.normalise(pd.Series(expression.whole(expression.tree, columns)), code)
         return _durations(values, {})
     return None
+
+
+def request_durations(outcome: Formula, rows: Rows) -> Callable[[Columns], Columns]:
+    """Ask new data for an outcome's columns. The formula itself cannot evaluate durations."""
+    keys = {name: rows.column(name, "The outcome") for name in outcome.column_names}
+    return lambda columns: {name: columns[key] for name, key in keys.items()}
 
 
 def read_times(source: Formula | pd.Series, columns: Columns | None = None) -> tuple[Array, str]:

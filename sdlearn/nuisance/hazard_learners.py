@@ -93,7 +93,10 @@ class _Boosting:
         def risks(rows: Array) -> Array:
             features = self._features(np.repeat(rows, len(periods)), np.tile(periods, len(rows)))
             added = self.booster.inplace_predict(
-                features, (0, rounds), predict_type="margin", validate_features=False
+                features,
+                iteration_range=(0, rounds),
+                predict_type="margin",
+                validate_features=False,
             )
             return self.base(rows) + added.reshape(len(rows), -1)
 

@@ -1,0 +1,39 @@
+"""Kaplan-Meier curves of the patients whom a rule sorts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdlearn.options import Array
+from sdlearn.outcomes.censored import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """`survival` holds from each of `times` to the next. `exits` are all rows' times, sorted."""
+
+    times: Array
+    survival: Array
+    exits: Array
+
+    def at_risk(self, times: Array) -> Array:
+        return len(self.exits) - np.searchsorted(self.exits, times)
+
+
+def kaplan_meier(timeline: Timeline, rows: Array, weights: Array) -> Curve:
+    """Of these rows, from 0 to the horizon or to the end of their follow-up."""
+    time, weights = timeline.time[rows], weights[rows]
+    if not len(time):
+        return Curve(time, time, time)
+    times, position = np.unique(time, return_inverse=True)
+    at_risk = np.cumsum(np.bincount(position, weights)[::-1])[::-1]
+    failing = np.bincount(position, weights * timeline.event[rows])
+    steps = failing > 0
+    survival = np.concatenate([[1.0], np.cumprod(1 - failing[steps] / at_risk[steps])])
+    return Curve(
+        np.concatenate([[0.0], times[steps], [min(times[-1], timeline.horizon)]]),
+        np.append(survival, survival[-1]),
+        np.sort(time),
+    )
