@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -81,7 +81,7 @@ class Subgroups:
         return table.assign(pvalue_adj=np.clip(drawn, pvalues, sidak))
 
 
-def _level_contrasts(effects: Effects, sets: range) -> Array:
+def _within_variable(effects: Effects, sets: range) -> Array:
     """For each arm, each level minus the first, among the levels that have an interval."""
     unit, rows = np.eye(len(effects.reasons)), []
     for arm in effects.others:
@@ -94,16 +94,10 @@ def _level_contrasts(effects: Effects, sets: range) -> Array:
     return np.array(rows)
 
 
-def interaction_tests(
-    effects: Effects, sizes: Sequence[int], test: Callable[[Array], FTest]
-) -> list[FTest]:
-    """For variables with so many levels each. `test` is given contrasts of the estimates."""
-    stops = np.cumsum(sizes)
-    contrasts = (
-        _level_contrasts(effects, range(stop - size, stop))
-        for size, stop in zip(sizes, stops, strict=True)
-    )
-    return [test(one) if len(one) else NO_TEST for one in contrasts]
+def level_contrasts(effects: Effects, sizes: Sequence[int]) -> list[Array]:
+    """For variables with so many levels each, the contrasts that are zero without interaction."""
+    ends = zip(sizes, np.cumsum(sizes), strict=True)
+    return [_within_variable(effects, range(stop - size, stop)) for size, stop in ends]
 
 
 def hotelling(values: Array, covariance: Array, wishart_df: float) -> FTest:
@@ -130,7 +124,8 @@ def estimate_subgroups(
             found.df(contrasts @ of_means),
         )
 
-    tests = interaction_tests(effects, [len(one.levels) for one in partitions], test)
+    contrasts = level_contrasts(effects, [len(one.levels) for one in partitions])
+    tests = [test(one) if len(one) else NO_TEST for one in contrasts]
     variables = tuple(
         Variable(one.name, one.levels, one.n_missing, result)
         for one, result in zip(partitions, tests, strict=True)

@@ -8,7 +8,7 @@ from typing import Any
 from sdlearn.data.reading import Data
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms
-from sdlearn.evaluation.effects import Effects, compare_arms
+from sdlearn.evaluation.effects import Effects
 from sdlearn.evaluation.means import ArmMeans, arm_means
 from sdlearn.evaluation.scores import Scores
 from sdlearn.inference.diagnostics import assignment_concerns
@@ -86,11 +86,14 @@ class Average:
         return cls(means, words)
 
 
-def average_facts(average: Average, terms: Terms, measure: str, style: Style) -> list[Fact]:
-    """A header's lines. `measure` is that of the rule, so that both are on one scale."""
-    scale = "odds_ratio" if "odds" in measure else "ratio" if "ratio" in measure else "difference"
-    effects = compare_arms(average.means, terms.arms, scale)
-    arms, shown = average.words.arm_names(effects), average.words.scale(effects)
+def natural_scale(measure: str) -> Any:
+    """The scale of the average effect that goes with a rule's `measure`."""
+    return "odds_ratio" if "odds" in measure else "ratio" if "ratio" in measure else "difference"
+
+
+def average_facts(effects: Effects, words: TrialWords, style: Style) -> list[Fact]:
+    """A header's lines."""
+    arms, shown = words.arm_names(effects), words.scale(effects)
     table, lines = effects.estimates.table(style.alpha), []
     for row, arm, reason in zip(table.itertuples(), effects.others, effects.reasons, strict=True):
         text = f"not estimated ({reason})"

@@ -16,6 +16,8 @@ class Rule(NuisanceViews, Performance, TrialReport):
 class LinearRule(Rule):
     """A rule that is linear in its terms."""
 
+    _is_linear = True
+
     @property
     def B_star(self) -> pd.Series:
         """B* = vec(Bᵀ), in which the term varies slowest."""

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from sdlearn.data.arms import arm_position
 from sdlearn.data.subgroups import Partition, read_subgroups
 from sdlearn.evaluation.effects import Scale, check_scale, compare_arms
 from sdlearn.evaluation.subgroups import estimate_subgroups
 from sdlearn.options import check_flag
-from sdlearn.report.average import average_facts, average_notes
+from sdlearn.report.average import average_facts, average_notes, natural_scale
 from sdlearn.report.style import Fact, Style
 from sdlearn.results.effects import AverageEffectResults, SubgroupResults
 from sdlearn.results.predictions import Predictions
+from sdlearn.results.rule_summary import RuleSummary, state_rule
 
 
 class TrialReport(Predictions):
+    _is_linear: ClassVar[bool] = False
+
     def _average_facts(self, style: Style) -> list[Fact]:
-        analysis = self._analysis
-        return average_facts(analysis.average, self._terms, analysis.outcome.measure, style)
+        average = self.average_effect(natural_scale(self._analysis.outcome.measure))
+        return average_facts(average._effects, average._words, style)
 
     def _average_notes(self) -> list[str]:
         return average_notes(self._terms)
@@ -98,3 +101,24 @@ class TrialReport(Predictions):
         overall = self.average_effect(scale, versus=versus)
         found = estimate_subgroups(self._analysis.scores, partitions, overall._effects, bool(joint))
         return SubgroupResults(found, overall._words)
+
+    def rule_summary(self) -> RuleSummary:
+        """The rule as a reader would apply it, the share sent to each arm, and those patients.
+
+        With one measured covariate it is a cut point in that covariate's own units, for each level
+        of any others. With more it is a threshold for a sum, or with more arms a score for each.
+
+        Returns
+        -------
+        RuleSummary
+
+        Examples
+        --------
+        >>> import sdlearn
+        >>> trial = sdlearn.datasets.load_opt()
+        >>> model = sdlearn.DLearning.from_formula("pd_reduction ~ pd_baseline", trial, "arm")
+        >>> print(model.fit().rule_summary().text)  # doctest: +ELLIPSIS
+        Give treatment if pd_baseline > 2...; otherwise give control.
+        """
+        rule = state_rule(self._analysis, self._terms, self._coefficients, linear=self._is_linear)
+        return RuleSummary(rule)

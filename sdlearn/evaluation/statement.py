@@ -1,0 +1,209 @@
+"""A fitted rule restated in the user's own units: as cut points, or as a score."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data import columns as cols
+from sdlearn.data.labels import label_array
+from sdlearn.data.reading import Data
+from sdlearn.data.subgroups import Covariate, rule_covariates
+from sdlearn.estimation.terms import Terms, best_arms
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array
+
+_MOST_CASES = 12
+_MOST_CUTS = 4
+_GRID = 64
+_LEAST_DIGITS, _MOST_DIGITS = 3, 8
+# Each row's best arm, from the rule's columns.
+Chooser = Callable[[Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Among the patients with these `levels`, the best arm below, between and above the `cuts`."""
+
+    levels: tuple[tuple[str, Any], ...]
+    covariate: str | None
+    cuts: tuple[float, ...]
+    arms: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """Each arm but the reference has `constant` plus `weights` times the `names`.
+
+    `digits` significant ones give every fitted patient the same arm as the exact rule.
+    """
+
+    names: tuple[str, ...]
+    weights: Array
+    constant: Array
+    digits: int = 4
+
+
+def rounded(values: Any, digits: int) -> Array:
+    return np.vectorize(lambda value: float(f"{value:.{digits}g}"), otypes=[float])(values)
+
+
+def _fewest_digits(agrees: Callable[[int], bool]) -> int | None:
+    return next(filter(agrees, range(_LEAST_DIGITS, _MOST_DIGITS + 1)), None)
+
+
+def used_covariates(data: Data, used: Array | None) -> dict[Hashable, Covariate]:
+    """Those behind the `used` columns of the rule; or all of them."""
+    covariates = rule_covariates(data)
+    if used is None:
+        return covariates
+    terms = set(itertools.compress(data.sample.terms, used))
+    if data.layout.rule is None:
+        return {key: one for key, one in covariates.items() if one.name in terms}
+    text = " ".join(terms)
+    return {
+        key: one
+        for key, one in covariates.items()
+        if re.search(rf"(?<!\w){re.escape(one.name)}(?!\w)", text)
+    }
+
+
+def _as_covariate(column: Array, term: str, covariates: Sequence[Covariate]) -> Any:
+    """The covariate of which this column is a + b·x, as under ``center``, with x, a and b."""
+    for one in covariates:
+        if one.name in term and one.column.dtype.kind in "fi" and not one.is_factor:
+            values = one.column.to_numpy(dtype=float)
+            if np.isnan(values).any() or len(np.unique(values[:1000])) < 3:
+                continue
+            centred = values - values.mean()
+            slope = centred @ column / (centred @ centred)
+            if abs(column - column.mean() - slope * centred).max() < 1e-9 * np.ptp(column):
+                return one.name, values, column.mean() - slope * values.mean(), slope
+    return None
+
+
+def score_of(
+    terms: Terms, coefficients: Array, maximize: bool, data: Data | None, choice: Array | None
+) -> Score:
+    """Without the `data`, the rule's columns stay as the formula wrote them."""
+    weights, position = terms.contrasts(coefficients), terms.scaling.constant
+    kept = [k for k in np.flatnonzero(weights.any(axis=1)) if k != position]
+    constant = np.zeros(terms.width)
+    if position is not None:
+        constant += weights[position] * terms.scaling.scale[position]
+    names, weights = [terms.names[k] for k in kept], weights[kept]
+    if data is None or choice is None:
+        return Score(tuple(names), weights, constant, _MOST_DIGITS // 2 + 1)
+    values, covariates = data.sample.exog[:, kept], rule_covariates(data)
+    for k, name in enumerate(names):
+        if name not in covariates and data.layout.rule is not None:
+            if found := _as_covariate(values[:, k], name, list(covariates.values())):
+                names[k], values[:, k], shift, slope = found
+                constant += shift * weights[k]
+                weights[k] *= slope
+
+    def agrees(digits: int) -> bool:
+        scores = values @ rounded(weights, digits) + rounded(constant, digits)
+        chosen = best_arms(np.column_stack([np.zeros(len(values)), scores]), maximize)
+        return bool(np.array_equal(chosen, choice))
+
+    return Score(tuple(names), weights, constant, _fewest_digits(agrees) or _MOST_DIGITS)
+
+
+def _is_measured(covariate: Covariate) -> bool:
+    column = covariate.column
+    return column.dtype.kind in "fi" and not covariate.is_factor and column.nunique() > 2
+
+
+def _design(data: Data, values: dict[Hashable, Sequence[Any]], size: int) -> Array:
+    """The rule's columns for copies of the first patient, with some covariates replaced."""
+    rule, first = data.layout.rule, np.zeros(size, dtype=int)
+    if rule is None:
+        exog, labels = data.sample.exog[first], list(data.layout.exog_labels or data.sample.names)
+        for key, column in values.items():
+            exog[:, labels.index(key)] = column
+        return exog
+    given = {
+        key: cols.normalise(pd.Series(label_array(list(column))), str(key))
+        for key, column in values.items()
+    }
+    return rule.new_matrix({**cols.take(rule.columns, first), **given}, size)
+
+
+def _cuts(arms_at: Callable[[Array], Array], observed: Array) -> tuple[Array, Array]:
+    """Where the best arm changes within the observed range, and the arm in each stretch."""
+    even = np.linspace(observed.min(), observed.max(), _GRID)
+    grid = np.unique(np.concatenate([even, np.quantile(observed, np.linspace(0, 1, _GRID))]))
+    for _ in range(6):  # each round narrows every change of arm 32 times
+        arms = arms_at(grid)
+        changes = np.flatnonzero(np.diff(arms))
+        cuts, stretches = (grid[changes] + grid[changes + 1]) / 2, arms[[0, *(changes + 1)]]
+        if not 0 < len(changes) <= _MOST_CUTS:
+            break
+        grid = np.linspace(grid[changes], grid[changes + 1], 33).T.ravel()
+    return cuts, stretches
+
+
+def _case(
+    data: Data, choose: Chooser, fixed: dict[Hashable, Any], key: Hashable | None, observed: Array
+) -> tuple[Array, Array]:
+    def arms_at(grid: Array) -> Array:
+        values: dict[Hashable, Any] = {name: [level] * len(grid) for name, level in fixed.items()}
+        return choose(_design(data, values | ({} if key is None else {key: grid}), len(grid)))
+
+    return (np.empty(0), arms_at(np.zeros(1))) if key is None else _cuts(arms_at, observed)
+
+
+def cases_of(
+    data: Data, covariates: dict[Hashable, Covariate], choose: Chooser, choice: Array
+) -> tuple[Case, ...]:
+    """The rule as cut points, if it has one measured covariate at most, and few other levels.
+
+    They are given only if they send every fitted patient to the arm in `choice`.
+    """
+    measured = [key for key, one in covariates.items() if _is_measured(one)]
+    if len(measured) > 1 or any(one.column.isna().any() for one in covariates.values()):
+        return ()
+    key = measured[0] if measured else None
+    coded = {
+        name: cols.codes_and_used_levels(one.column)
+        for name, one in covariates.items()
+        if name != key
+    }
+    if np.prod([float(len(levels)) for _, levels in coded.values()]) > _MOST_CASES:
+        return ()
+    observed = np.zeros(len(choice)) if key is None else covariates[key].column.to_numpy(float)
+    cases = []
+    for codes in itertools.product(*(range(len(levels)) for _, levels in coded.values())):
+        fixed, rows = {}, np.ones(len(choice), dtype=bool)
+        for (name, (own, levels)), code in zip(coded.items(), codes, strict=True):
+            fixed[name], rows = levels[code], rows & (own == code)
+        try:
+            cuts, arms = _case(data, choose, fixed, key, observed)
+        except InputError:  # a term has no value between the observed ones
+            return ()
+        short = _shortened(cuts, arms, observed, rows, choice)
+        if short is None or len(cuts) > _MOST_CUTS:
+            return ()
+        levels_named = tuple((covariates[name].name, level) for name, level in fixed.items())
+        name = None if key is None else covariates[key].name
+        cases.append(Case(levels_named, name, tuple(short.tolist()), tuple(arms.tolist())))
+    return tuple(cases)
+
+
+def _shortened(
+    cuts: Array, arms: Array, observed: Array, rows: Array, choice: Array
+) -> Array | None:
+    """The cuts with the fewest digits that still give these `rows` their arms."""
+    for digits in range(_LEAST_DIGITS, 16):
+        short = rounded(cuts, digits)
+        near = (abs(short - cuts) <= 0.002 * np.ptp(observed)).all()
+        if near and np.array_equal(arms[np.searchsorted(short, observed[rows])], choice[rows]):
+            return short
+    return None

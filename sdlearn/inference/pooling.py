@@ -1,0 +1,133 @@
+"""Rubin's rules, with Barnard and Rubin's degrees of freedom."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdlearn.inference.estimate import Estimate
+from sdlearn.options import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Imputed:
+    """`values` has a row for each imputation. `within` is the mean of their covariances."""
+
+    values: Array
+    within: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.values.mean(axis=0)
+
+    @property
+    def added(self) -> Array:
+        """The covariance that the missing values add."""
+        m, deviations = len(self.values), self.values - self.mean
+        return (1 + 1 / m) * deviations.T @ deviations / (m - 1)
+
+    @property
+    def total(self) -> Array:
+        return self.within + self.added
+
+    def share(self, functionals: Array) -> Array:
+        """λ: the share of each function's variance that is due to the missing values."""
+        added, total = (
+            np.einsum("ij,ij->i", functionals @ one, functionals)
+            for one in (self.added, self.total)
+        )
+        return np.clip(added / np.maximum(total, 1e-300), 0, 1 - 1e-12)
+
+    def df(self, functionals: Array, complete: Array | float) -> Array:
+        """`complete` are the degrees of freedom had nothing been missing."""
+        share = self.share(functionals)
+        return _with_finite_sample(share**2 / (len(self.values) - 1), share, complete)
+
+
+def _with_finite_sample(
+    inverse_df: Array | float, share: Array | float, complete: Array | float
+) -> Array:
+    inverse = 1 / np.asarray(complete, dtype=float)
+    observed = inverse * (1 + 3 * inverse) / (1 + inverse) / (1 - share)
+    return np.asarray(1 / np.maximum(inverse_df + observed, 1e-300))
+
+
+def pooled_f_test(
+    wald: float, spread: float, count: int, m: int, complete: float
+) -> tuple[float, int, float]:
+    """The D1 test of Li, Raghunathan and Rubin, with Barnard and Rubin's bound on its denominator.
+
+    Under the mean covariance, `wald` is the statistic of the mean estimate, and `spread` is the
+    sum of the statistics of the imputations' deviations from it.
+    """
+    increase = (1 + 1 / m) * spread / (m - 1) / count
+    share, t = increase / (1 + increase), count * (m - 1)
+    if count == 1 or t <= 4:
+        inverse_df = 2 * share**2 / (t * (1 + 1 / count))
+    else:
+        inverse_df = increase**2 / (4 * increase**2 + (t - 4) * (increase + 1 - 2 / t) ** 2)
+    df = float(_with_finite_sample(inverse_df, share, complete))
+    return wald / count / (1 + increase), count, df
+
+
+@dataclass(frozen=True, eq=False)
+class PooledEstimate(Estimate):
+    """`parts` are the imputations' own estimates, in the same units."""
+
+    parts: tuple[Estimate, ...] = ()
+
+    @classmethod
+    def of(cls, parts: Sequence[Estimate]) -> PooledEstimate:
+        imputed, first = _imputed(parts), parts[0]
+        df = float(np.mean([part.df for part in parts]))
+        return cls(
+            imputed.mean,
+            imputed.total,
+            first.cov_type,
+            df,
+            True,
+            first.n_clusters,
+            parts=tuple(parts),
+        )
+
+    @property
+    def imputed(self) -> Imputed:
+        return _imputed(self.parts)
+
+    def df_of(self, functionals: Array) -> Array:
+        complete = [
+            np.broadcast_to(part.df_of(functionals), len(functionals)) for part in self.parts
+        ]
+        return self.imputed.df(functionals, np.mean(complete, axis=0))
+
+    def f_test(self, functionals: Array, null: Array) -> tuple[float, int, float]:
+        within = Estimate(self.coefficients, self.imputed.within, self.cov_type, self.df)
+        wald, count = within.wald(functionals, null)
+        spread = sum(
+            replace(within, coefficients=part.coefficients - self.coefficients).wald(
+                functionals, np.zeros_like(null)
+            )[0]
+            for part in self.parts
+        )
+        complete = float(np.mean([part.f_test(functionals, null)[2] for part in self.parts]))
+        if self.cov_type == "CR2":  # as Hotelling's statistic is scaled in each imputation
+            wald *= complete / (complete + count - 1)
+        return pooled_f_test(wald, spread, count, len(self.parts), complete)
+
+
+def _imputed(parts: Sequence[Estimate]) -> Imputed:
+    values = np.array([part.coefficients for part in parts])
+    return Imputed(values, np.mean([part.covariance for part in parts], axis=0))
+
+
+def in_other_units(estimate: Estimate, change: Array) -> Estimate:
+    """The estimate of `change` times the coefficients."""
+    moments = estimate.moments
+    return replace(
+        estimate,
+        coefficients=change @ estimate.coefficients,
+        covariance=change @ estimate.covariance @ change.T,
+        moments=None if moments is None else replace(moments, root=change @ moments.root),
+    )

@@ -1,0 +1,51 @@
+"""One header and one set of notes for the fits of several imputations."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sdlearn.report.average import TrialWords
+from sdlearn.report.overview import Overview
+from sdlearn.report.style import Fact
+
+IMPUTATIONS = "Imputations"
+RECENTRED = (
+    "A term takes its centre or scale from an imputed column. The coefficients are for the first "
+    "imputation's."
+)
+
+
+def counted(notes: Sequence[Sequence[str]]) -> list[str]:
+    """Each distinct note once, saying how many imputations had it unless all did."""
+    counts = Counter(note for one in notes for note in dict.fromkeys(one))
+    return [
+        note if count == len(notes) else f"In {count} of {len(notes)} imputations: {note}"
+        for note, count in counts.items()
+    ]
+
+
+def _facts(facts: Sequence[Sequence[Fact]]) -> list[Fact]:
+    pooled = []
+    for label, text in facts[0]:
+        same = all((label, text) in one for one in facts)
+        pooled.append((label, text if same else f"{text} (in the first imputation)"))
+        if label == "Rows":
+            rules = "Rubin's rules, with Barnard-Rubin degrees of freedom"
+            pooled.append((IMPUTATIONS, f"{len(facts)}, pooled by {rules}"))
+    return pooled
+
+
+def pooled_overview(parts: Sequence[Overview]) -> Overview:
+    categories = {message: category for part in parts for message, category in part.concerns}
+    messages = counted([[message for message, _ in part.concerns] for part in parts])
+    concerns = list(zip(messages, categories.values(), strict=True))
+    facts = _facts([part.facts for part in parts])
+    return replace(parts[0], facts=facts, concerns=concerns, candidates={})
+
+
+def pooled_words(parts: Sequence[TrialWords]) -> TrialWords:
+    cautions = counted([part.cautions for part in parts])
+    facts = _facts([part.facts for part in parts])
+    return replace(parts[0], facts=facts, cautions=cautions)

@@ -1,0 +1,200 @@
+"""A rule in words, and the tables that go with it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from sdlearn.evaluation.profile import Trait
+from sdlearn.evaluation.statement import Case, Score, rounded
+from sdlearn.options import Array
+from sdlearn.report import wording
+from sdlearn.report.style import Fact, Style
+from sdlearn.report.tables import Table
+
+_MOST_TERMS_IN_WORDS = 6
+_LEVEL = re.compile(r"(?:C\((\w+)[^\[]*\)|(\w+))\[(?:T\.)?([^\]]*)\]")
+_CODED = re.compile(r"C\(.*\b(Sum|Poly|Helmert|Diff)\b")
+
+
+def level_text(level: Any) -> str:
+    return f"{level:.0f}" if isinstance(level, float) and level.is_integer() else str(level)
+
+
+def _number(value: float) -> str:
+    return f"{value + 0.0:.15g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Stated:
+    """A rule as it is told. `counts` are of the patients sent to each arm, where rows are held."""
+
+    arms: tuple[Any, ...]
+    treatment: str
+    outcome: str
+    maximize: bool
+    measure: str
+    facts: list[Fact]
+    cautions: list[str]
+    cases: tuple[Case, ...]
+    score: Score | None
+    counts: Array | None
+    traits: tuple[Trait, ...]
+
+    @property
+    def arm_names(self) -> list[str]:
+        return wording.arm_names(self.arms, self.treatment)
+
+    @property
+    def only_arm(self) -> int | None:
+        """The arm that everyone gets, if there is one."""
+        if self.counts is not None:
+            return int(self.counts.argmax()) if np.count_nonzero(self.counts) == 1 else None
+        if self.score is not None and not self.score.names:
+            return int((np.append(0, self.score.constant) * (1 if self.maximize else -1)).argmax())
+        return None
+
+    @property
+    def names(self) -> list[str]:
+        """What `xname` can relabel."""
+        columns = self.score.names if self.score else ()
+        return list(dict.fromkeys([*(one.name for one in self.traits), *columns]))
+
+
+@dataclass(frozen=True, eq=False)
+class Telling:
+    rule: Stated
+    labels: Mapping[str, str]
+
+    @classmethod
+    def of(cls, rule: Stated, xname: Any) -> Telling:
+        labels = wording.relabelled(rule.names, rule.names, xname)
+        pairs = zip(rule.names, labels, strict=True)
+        return cls(rule, {name: label for name, label in pairs if name != label})
+
+    def label(self, name: str) -> str:
+        return self.labels.get(name, name)
+
+    def column(self, name: str) -> str:
+        """A level's indicator reads "[sex = m]"."""
+        if name in self.labels or _CODED.search(name):
+            return self.label(name)
+        parts = re.split(r":(?![^\[(]*[\])])", name)
+        found = [_LEVEL.fullmatch(part) for part in parts]
+        return " × ".join(
+            f"[{self.label(one[1] or one[2])} = {one[3]}]"
+            if one and (one[1] or "[T." in part or not one[3].isdigit())
+            else self.label(part)
+            for part, one in zip(parts, found, strict=True)
+        )
+
+    def _case(self, case: Case) -> str:
+        arms, cuts = [self.rule.arm_names[k] for k in case.arms], list(map(_number, case.cuts))
+        name = self.label(case.covariate or "")
+        if not cuts:
+            text = f"give {arms[0]}"
+        elif len(cuts) == 1:
+            # The sentence leads with the arm that is not the reference.
+            first, sign, other = (0, "≤", 1) if case.arms[1] == 0 else (1, ">", 0)
+            text = f"give {arms[first]} if {name} {sign} {cuts[0]}; otherwise give {arms[other]}"
+        else:
+            between = [f"{low} < {name} ≤ {high}" for low, high in pairwise(cuts)]
+            stretches = [f"{name} ≤ {cuts[0]}", *between, f"{name} > {cuts[-1]}"]
+            text = "give " + "; ".join(f"{a} if {s}" for a, s in zip(arms, stretches, strict=True))
+        levels = [f"{self.label(name)} = {level_text(level)}" for name, level in case.levels]
+        return f"For {' and '.join(levels)}, {text}." if levels else f"G{text[1:]}."
+
+    def _threshold(self, score: Score) -> str:
+        """For two arms. The sum leads with a positive weight, so that it reads naturally."""
+        weights = rounded(score.weights[:, 0], score.digits)
+        flip = -1 if weights[0] < 0 else 1
+        sign = ">" if (flip > 0) == self.rule.maximize else "<"
+        cut = _number(-flip * float(rounded(score.constant[0], score.digits)))
+        reference, other = self.rule.arm_names
+        if len(weights) > _MOST_TERMS_IN_WORDS:
+            side = "above" if self.rule.maximize else "below"
+            return f"Give {other} if its score is {side} 0; otherwise give {reference}."
+        total = " ".join(
+            f"{'-' if flip * weight < 0 else '+'} {_number(abs(weight))} × {self.column(name)}"
+            for name, weight in zip(score.names, weights, strict=True)
+        )
+        return f"Give {other} if {total[2:]} {sign} {cut}; otherwise give {reference}."
+
+    def sentences(self) -> list[str]:
+        rule = self.rule
+        if rule.only_arm is not None:
+            who = "" if rule.counts is None else f" All {rule.counts.sum()} rows fitted get it."
+            return [f"Everyone gets the same arm: give {rule.arm_names[rule.only_arm]}.{who}"]
+        if rule.cases:
+            return [self._case(case) for case in rule.cases]
+        if rule.score is None:
+            return [
+                "Give the arm with the best predicted outcome. This rule is not linear, and has "
+                "no short form: use recommend() to apply it, and plot_effect() to see it."
+            ]
+        if len(rule.arms) == 2:
+            return [self._threshold(rule.score)]
+        return [f"Give the arm with the {'highest' if rule.maximize else 'lowest'} score."]
+
+    def score_table(self, style: Style) -> list[Table]:
+        score, arms = self.rule.score, self.rule.arm_names
+        if score is None:
+            return []
+        values = np.vstack([score.constant, score.weights])
+        labels = ["Constant", *map(self.column, score.names)]
+
+        def text(value: float) -> str:
+            if style.digits is not None:
+                return style.number(value)
+            return _number(float(rounded(value, score.digits)))
+
+        rows = [[label, *map(text, row)] for label, row in zip(labels, values, strict=True)]
+        title = f"Scores: the constant plus each weight times its term. {arms[0]} scores 0"
+        return [Table(title, ["", *arms[1:]], rows)]
+
+    def patient_table(self, style: Style) -> list[Table]:
+        counts, short = self.rule.counts, Style(digits=style.digits, journal=True)
+        if counts is None:
+            return []
+        rows = [["Rows, n (%)", *(f"{n} ({100 * n / counts.sum():.1f})" for n in counts)]]
+        previous = None
+        for trait in self.rule.traits:
+            name, known = self.label(trait.name), ~np.isnan(trait.mean)
+            if trait.sd is not None:
+                unit = float(np.nanmax(np.append(trait.sd, 0))) / 3
+                pairs = zip(trait.mean, trait.sd, strict=True)
+                label = f"{name}, mean (SD)"
+                cells = [f"{short.number(a, unit)} ({short.number(b, unit)})" for a, b in pairs]
+            else:
+                if trait.name != previous:
+                    rows.append([f"{name}, n (%)", *[""] * len(counts)])
+                label, pairs = f"  {level_text(trait.level)}", zip(counts, trait.mean, strict=True)
+                cells = [f"{n * share:.0f} ({100 * share:.1f})" for n, share in pairs]
+            rows.append([label, *(cell * bool(ok) for cell, ok in zip(cells, known, strict=True))])
+            previous = trait.name
+        return [Table("Patients by recommended arm", ["", *self.rule.arm_names], rows)]
+
+    def notes(self, outcome: str) -> Sequence[str]:
+        rule, notes = self.rule, []
+        if rule.score is not None:
+            measure = f"the log of the {rule.measure}" if "ratio" in rule.measure else "the effect"
+            notes.append(f"A score estimates {measure} against {rule.arm_names[0]}, for {outcome}.")
+            if any(
+                self.column(name).count("[") and " = " in self.column(name)
+                for name in rule.score.names
+            ):
+                notes[-1] += " A condition in brackets counts 1 if it holds, and otherwise 0."
+        if rule.counts is None:
+            notes.append(
+                "These results hold no one set of rows, so the patients are not described."
+            )
+        notes.append(
+            "The rule is an estimate, for patients like those fitted. Whether it does better than "
+            "one arm for all is for value() to say."
+        )
+        return [*notes, *rule.cautions]
