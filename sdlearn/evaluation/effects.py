@@ -128,10 +128,12 @@ def _undefined(found: ArmMeans, k: int, arms: Sequence[int], scale: str) -> str:
     counts = found.counts
     if not counts.rows[k, arms].all():
         return FEW_ROWS
-    if scale != "difference" and (counts.mean[k, arms] == 0).any():
-        return NO_EVENTS
-    if scale == "odds_ratio" and (counts.mean[k, arms] == 1).any():
-        return ONLY_EVENTS
+    at_zero = scale != "difference" and (counts.mean[k, arms] == 0).any()
+    if at_zero or (scale == "odds_ratio" and counts.events is not None):
+        if counts.events is None or not counts.events[k, arms].all():
+            return NO_EVENTS
+        if (counts.events[k, arms] == counts.rows[k, arms]).any():
+            return ONLY_EVENTS
     return OUT_OF_RANGE if np.isnan(_on_scale(found.means[k, arms], scale)[0]).any() else ""
 
 

@@ -45,7 +45,6 @@ class ArmMeans:
     overlap: Array | None
     counts: Counts
     is_risk: bool
-    is_binary: bool
 
     def df(self, functionals: Array) -> float:
         """Of the Wishart law that is as variable as the covariance of these functions of the means.
@@ -96,10 +95,11 @@ def _one_more_event(scores: Scores, rows: Array, precision: Array) -> Array:
     Residuals alone would give a risk that was never observed a variance near zero.
     """
     sample = scores.sample
+    assert scores.events is not None
     size = np.bincount(sample.arm[rows], minlength=sample.n_arms)
-    events = np.bincount(sample.arm[rows], sample.outcome[rows], sample.n_arms)
+    events = np.bincount(sample.arm[rows], scores.events[rows], sample.n_arms)
     seen, smoothed = events / np.maximum(size, 1), (events + 1) / (size + 2)
-    return (smoothed * (1 - smoothed) - seen * (1 - seen)) * precision
+    return (smoothed * (1 - smoothed) - seen * (1 - seen)) * precision * scores.event_size**2
 
 
 def _part(scores: Scores, rows: Array, *, corrected: bool) -> _Part:
@@ -125,7 +125,7 @@ def _part(scores: Scores, rows: Array, *, corrected: bool) -> _Part:
             leverage = _sums(weights, codes) / np.maximum(weights.sum(axis=0), _TINY)
         influence /= np.sqrt(np.maximum(1 - leverage, 1e-6))
     added: Array = np.zeros(sample.n_arms)
-    if scores.is_binary:
+    if scores.events is not None:
         precision = np.sum(weights**2, axis=0) / np.maximum(weights.sum(axis=0), 1) ** 2
         needed = corrected | ~_varies(scores, rows)
         added = needed * _one_more_event(scores, rows, precision)
@@ -135,7 +135,8 @@ def _part(scores: Scores, rows: Array, *, corrected: bool) -> _Part:
 
 def _varies(scores: Scores, rows: Array) -> Array:
     sample = scores.sample
-    by_arm = (sample.outcome[rows[sample.arm[rows] == arm]] for arm in range(sample.n_arms))
+    outcome = sample.outcome if scores.events is None else scores.events
+    by_arm = (outcome[rows[sample.arm[rows] == arm]] for arm in range(sample.n_arms))
     return np.array([len(values) > 1 and np.ptp(values) > 0 for values in by_arm])
 
 
@@ -193,5 +194,4 @@ def arm_means(scores: Scores, sets: Sequence[Array] | None = None) -> ArmMeans:
         _overlap(parts) if corrected else None,
         _counts(scores, sets, parts),
         scores.is_risk,
-        scores.is_binary,
     )

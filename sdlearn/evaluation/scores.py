@@ -15,6 +15,8 @@ from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.main_effect import PILOT, learn_outcome
 from sdlearn.nuisance.propensity import Propensity, learn_propensity
 from sdlearn.options import Array
+from sdlearn.outcomes.numeric import Outcome
+from sdlearn.outcomes.survival import Survival
 from sdlearn.runtime import one_job, single_threaded
 
 # For a fit that learned no main effect: quick enough for every summary.
@@ -65,6 +67,7 @@ class Scores:
     """
 
     sample: Sample
+    kind: Outcome
     expected: Array
     by_arm: Array
     held_out: bool = True
@@ -73,17 +76,17 @@ class Scores:
     @classmethod
     def of(cls, fit: Fit, clusters: Array | None = None) -> Scores:
         """`clusters` are for a covariance that was given other clusters than the model's."""
-        sample, expected = fit.sample, fit.nuisance.expected
+        sample, kind, expected = fit.sample, fit.settings.outcome, fit.nuisance.expected
         propensity, known = fit.nuisance.propensity.by_arm, fit.sample.main_effect.known
         if clusters is not None:
             sample = replace(sample, groups=clusters)
         if known is not None:
             if expected is None:
                 expected = known[:, None] + fit.terms.arm_effects(fit.coefficients, sample.exog)
-            return cls(sample, expected, propensity, False, "known main effect, and the rule")
+            return cls(sample, kind, expected, propensity, False, "known main effect, and the rule")
         # Folds that split the clusters give residuals that can hide the clusters' effects.
         if expected is not None and clusters is None:
-            return cls(sample, expected, propensity)
+            return cls(sample, kind, expected, propensity)
         return cls._learned(sample, fit.settings, propensity)
 
     @classmethod
@@ -92,11 +95,12 @@ class Scores:
             folds = settings.for_rows(sample).folds(sample).first(_QUICK_SPLITS)
         except InputError:  # an arm has a single cluster or row
             means = np.bincount(sample.arm, sample.outcome) / sample.arm_sizes
-            return cls(sample, np.tile(means, (sample.n, 1)), propensity, False, "the arms' means")
+            expected = np.tile(means, (sample.n, 1))
+            return cls(sample, settings.outcome, expected, propensity, False, "the arms' means")
         default = PILOT if sample.propensity.candidates else _QUICK
         with single_threaded(), one_job():
             expected, found = learn_outcome(sample, folds, sample.main_effect.candidates or default)
-        return cls(sample, expected, propensity, source=", ".join(found.names))
+        return cls(sample, settings.outcome, expected, propensity, source=", ".join(found.names))
 
     @cached_property
     def values(self) -> Array:
@@ -118,13 +122,22 @@ class Scores:
     @cached_property
     def is_risk(self) -> bool:
         """Whether a mean is a chance, and so has odds."""
+        if isinstance(self.kind, Survival):
+            return self.kind.estimand == "survival"
         outcome = self.sample.outcome
         return self.sample.exposure is None and bool(outcome.min() >= 0 and outcome.max() <= 1)
 
     @cached_property
-    def is_binary(self) -> bool:
-        return self.is_risk and bool(np.isin(self.sample.outcome, (0, 1)).all())
+    def events(self) -> Array | None:
+        """1 for a row with an event, where the outcome is an event or a time to one."""
+        if isinstance(self.kind, Survival):
+            return self.kind.timeline(self.sample).event.astype(float)
+        outcome = self.sample.outcome
+        return outcome if self.is_risk and np.isin(outcome, (0, 1)).all() else None
 
     @property
-    def events(self) -> Array | None:
-        return self.sample.outcome if self.is_binary else None
+    def event_size(self) -> float:
+        """How far one event moves a row's outcome: for a restricted mean, one at a uniform time."""
+        if isinstance(self.kind, Survival) and not self.is_risk:
+            return float(self.kind.horizon or 0) / 3**0.5
+        return 1.0

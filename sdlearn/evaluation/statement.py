@@ -102,11 +102,11 @@ def score_of(
         return Score(tuple(names), weights, constant, _MOST_DIGITS // 2 + 1)
     values, covariates = data.sample.exog[:, kept], rule_covariates(data)
     for k, name in enumerate(names):
-        if name not in covariates and data.layout.rule is not None:
-            if found := _as_covariate(values[:, k], name, list(covariates.values())):
-                names[k], values[:, k], shift, slope = found
-                constant += shift * weights[k]
-                weights[k] *= slope
+        derived = name not in covariates and data.layout.rule is not None
+        if derived and (found := _as_covariate(values[:, k], name, list(covariates.values()))):
+            names[k], values[:, k], shift, slope = found
+            constant += shift * weights[k]
+            weights[k] *= slope
 
     def agrees(digits: int) -> bool:
         scores = values @ rounded(weights, digits) + rounded(constant, digits)

@@ -12,6 +12,7 @@ from sdlearn.evaluation.effects import Effects
 from sdlearn.evaluation.means import ArmMeans, arm_means
 from sdlearn.evaluation.scores import Scores
 from sdlearn.inference.diagnostics import assignment_concerns
+from sdlearn.outcomes.survival import Survival
 from sdlearn.report import header, wording
 from sdlearn.report.style import Fact, Scale, Style
 
@@ -24,7 +25,11 @@ ONLY_AN_INTERCEPT = (
 
 @dataclass(frozen=True, eq=False)
 class TrialWords:
-    """What tables say around their numbers. `quantity` is what an arm's mean is, as in "risk"."""
+    """What tables say around their numbers.
+
+    `quantity` is what an arm's mean is, as in "risk"; `described` says so in full, with {} for
+    the outcome's name.
+    """
 
     facts: list[Fact]
     cautions: list[str]
@@ -32,6 +37,7 @@ class TrialWords:
     treatment: str
     maximize: bool
     quantity: str
+    described: str
 
     def header(self, yname: Any, style: Style) -> list[Fact]:
         facts = header.with_outcome(self.facts, self.outcome, yname)
@@ -51,10 +57,18 @@ class TrialWords:
     def label(self, effects: Effects, yname: Any) -> str:
         """Such as "Difference in mean pain"."""
         outcome, measure = wording.outcome_label(self.outcome, yname), self.scale(effects).measure
-        if measure != effects.scale:
+        if self.quantity in ("risk", "rate"):
             return f"{measure.capitalize()} for {outcome}"
-        link = "in" if measure == "difference" else "of"
-        return f"{measure.capitalize()} {link} {self.quantity} {outcome}"
+        link = {"difference": "in", "ratio": "of"}.get(measure, "for")
+        return f"{measure.capitalize()} {link} {self.described.replace('{}', outcome)}"
+
+
+def _quantity(scores: Scores) -> tuple[str, str]:
+    if isinstance(scores.kind, Survival):
+        short = "chance event-free" if scores.is_risk else "restricted mean"
+        return short, "the " + scores.kind.quantity("{}")
+    short = "mean" if scores.events is None else "risk"
+    return "rate" if scores.sample.exposure is not None else short, "mean {}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +88,13 @@ class Average:
             assert scores.sample.groups is not None
             count = scores.sample.groups.max() + 1
             facts.append(("Covariance", f"{count} clusters, with Welch's degrees of freedom"))
-        quantity = "rate" if fit.sample.exposure is not None else "mean"
         words = TrialWords(
             facts,
             cautions,
             layout.outcome_name,
             layout.treatment_name,
             fit.settings.maximize,
-            "risk" if means.is_binary and quantity == "mean" else quantity,
+            *_quantity(scores),
         )
         return cls(means, words)
 

@@ -16,6 +16,7 @@ from sdlearn.evaluation.subgroups import Subgroups, Variable
 from sdlearn.report import wording
 from sdlearn.report.average import TrialWords
 from sdlearn.report.forest import Forest, Row
+from sdlearn.report.rule import level_text
 from sdlearn.report.style import Style, stacked
 from sdlearn.report.tables import Table, p_value
 
@@ -25,7 +26,7 @@ _NO_INTERVAL = {
     "an interval.",
     why.FEW_CLUSTERS: f"An interval needs at least {why.LEAST_CLUSTERS} clusters in each arm.",
     why.NO_EVENTS: "A ratio has no estimate where an arm has no events: use scale='difference'.",
-    why.ONLY_EVENTS: "An odds ratio has no estimate where everyone in an arm had the event: use "
+    why.ONLY_EVENTS: "This scale has no estimate where everyone in an arm had the event: use "
     "scale='difference'.",
     why.OUT_OF_RANGE: "An adjusted mean can fall outside the range of a ratio's scale where there "
     "are few events: use scale='difference'.",
@@ -45,6 +46,7 @@ class Cells:
     table: pd.DataFrame
     words: TrialWords
     style: Style
+    decimals_of: Effects | None = None
 
     @cached_property
     def _rows(self) -> dict[tuple[int, int], tuple[Any, str]]:
@@ -71,13 +73,16 @@ class Cells:
         if counts.events is not None:
             events = counts.events[k, arm]
             return f"{events:.0f}/{rows:.0f}" + (f" ({100 * events / rows:.1f})" if rows else "")
-        short = Style(digits=self.style.digits, journal=True)
-        return f"{short.number(counts.mean[k, arm], self._error) or '-'} ({rows:.0f})"
+        return f"{self.mean(counts.mean[k, arm]) or '-'} ({rows:.0f})"
+
+    def mean(self, value: float) -> str:
+        text = Style(digits=self.style.digits, journal=True).number(value, self._error)
+        return text.removeprefix("-") if text and not float(text) else text
 
     @cached_property
     def _error(self) -> float | None:
         """One for a whole column, so that its decimals agree."""
-        errors = self.effects.means.std_err
+        errors = (self.decimals_of or self.effects).means.std_err
         return None if np.isnan(errors).all() else float(np.nanmedian(errors))
 
     def interval(self, k: int, arm: int) -> str:
@@ -99,8 +104,8 @@ def average_tables(cells: Cells, yname: Any) -> list[Table]:
     effects, words, style = cells.effects, cells.words, cells.style
     scale, label = words.scale(effects), words.label(effects, yname)
     means = effects.means.table(style.alpha)
-    short = Style(style.alpha, style.digits, journal=True)
-    adjusted = [short.interval(row) for row in means.itertuples()]
+    texts = [map(cells.mean, row) for row in means[["coef", "ci_lower", "ci_upper"]].to_numpy()]
+    adjusted = [f"{mean} ({lower} to {upper})" if lower else mean for mean, lower, upper in texts]
     head = [f"Observed {cells.observed_head}", style.interval_head(f"Adjusted {words.quantity}")]
     by_arm = [[name, cells.observed(0, k), adjusted[k]] for k, name in enumerate(cells.arms)]
     if style.journal:
@@ -136,7 +141,8 @@ class Layout:
 
     @classmethod
     def of(cls, found: Subgroups, words: TrialWords, style: Style, xname: Any) -> Layout:
-        overall = Cells(found.overall, found.overall.estimates.table(style.alpha), words, style)
+        table = found.overall.estimates.table(style.alpha)
+        overall = Cells(found.overall, table, words, style, decimals_of=found.effects)
         levels = Cells(found.effects, found.table(style.alpha), words, style)
         return cls(overall, levels, found.variables, variable_labels(found.variables, xname))
 
@@ -146,7 +152,7 @@ class Layout:
         sets = iter(range(sum(len(one.levels) for one in self.variables)))
         for variable, label in zip(self.variables, self.labels, strict=True):
             lines.append((label, None, 0, p_value(variable.pvalue) or "not tested"))
-            lines += [(_level(level), self.levels, next(sets), "") for level in variable.levels]
+            lines += [(level_text(level), self.levels, next(sets), "") for level in variable.levels]
         return lines
 
     def _interval_head(self) -> str:
@@ -220,8 +226,3 @@ class Layout:
         return Forest(
             header, rows, label + " (log scale)" * ratio, (left_side, right_side), ratio, note
         )
-
-
-def _level(level: Any) -> str:
-    text = f"{level:.0f}" if isinstance(level, float) and level.is_integer() else str(level)
-    return text if text.strip() else repr(text)

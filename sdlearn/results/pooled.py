@@ -147,7 +147,7 @@ class PooledResults(InferentialResults):
 
     @property
     def missing_information(self) -> pd.DataFrame:
-        """For each row of `summary_frame`: its ``df``, and ``fmi``, the share of information lost."""
+        """By row of `summary_frame`: its ``df``, and ``fmi``, the share of information lost."""
         estimate = self._estimate
         assert isinstance(estimate, PooledEstimate)
         functionals = self._terms.against_reference()

@@ -102,7 +102,8 @@ def pool(results: Iterable[Any]) -> Any:
     ...     return column.where(column.notna(), rng.choice(column.dropna(), len(column)))
     >>> fits = []
     >>> for _ in range(5):
-    ...     filled = trial.assign(y=trial.groupby("arm", observed=True).pd_reduction.transform(fill))
+    ...     by_arm = trial.groupby("arm", observed=True).pd_reduction
+    ...     filled = trial.assign(y=by_arm.transform(fill))
     ...     fits.append(sdlearn.DLearning.from_formula("y ~ age", filled, "arm").fit())
     >>> pooled = sdlearn.pool(fits)
     >>> pooled.n_imputations, int(pooled.nobs)

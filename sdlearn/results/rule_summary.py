@@ -51,7 +51,7 @@ def state_rule(analysis: Analysis, terms: Any, coefficients: Array, *, linear: b
 
 
 class RuleSummary(SaveableResults):
-    """A rule in words, with its patients; see `SDLearningResults.rule_summary`. It prints itself."""
+    """A rule in words, with its patients; see `SDLearningResults.rule_summary`."""
 
     _kind = "rule_summary"
 
