@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ _LEAST_DIGITS, _MOST_DIGITS = 3, 8
 Chooser = Callable[[Array], Array]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Case:
     """Among the patients with these `levels`, the best arm below, between and above the `cuts`."""
 
@@ -194,6 +194,18 @@ def cases_of(
         levels_named = tuple((covariates[name].name, level) for name, level in fixed.items())
         name = None if key is None else covariates[key].name
         cases.append(Case(levels_named, name, tuple(short.tolist()), tuple(arms.tolist())))
+    return _merged(cases)
+
+
+def _merged(cases: list[Case]) -> tuple[Case, ...]:
+    """Without the covariates whose level changes nothing."""
+    for name, _ in cases[0].levels:
+        without = {
+            replace(case, levels=tuple(one for one in case.levels if one[0] != name)): None
+            for case in cases
+        }
+        if len(without) == len({case.levels for case in without}):
+            cases = list(without)
     return tuple(cases)
 
 

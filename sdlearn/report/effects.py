@@ -16,7 +16,7 @@ from sdlearn.evaluation.subgroups import Subgroups, Variable
 from sdlearn.report import wording
 from sdlearn.report.average import TrialWords
 from sdlearn.report.forest import Forest, Row
-from sdlearn.report.rule import level_text
+from sdlearn.report.rule import brief, level_text
 from sdlearn.report.style import Style, stacked
 from sdlearn.report.tables import Table, p_value
 
@@ -76,8 +76,7 @@ class Cells:
         return f"{self.mean(counts.mean[k, arm]) or '-'} ({rows:.0f})"
 
     def mean(self, value: float) -> str:
-        text = Style(digits=self.style.digits, journal=True).number(value, self._error)
-        return text.removeprefix("-") if text and not float(text) else text
+        return brief(value, self._error, self.style)
 
     @cached_property
     def _error(self) -> float | None:

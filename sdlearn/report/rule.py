@@ -26,6 +26,12 @@ def level_text(level: Any) -> str:
     return f"{level:.0f}" if isinstance(level, float) and level.is_integer() else str(level)
 
 
+def brief(value: float, error: float | None, style: Style) -> str:
+    """A journal's decimals, with no sign on a zero."""
+    text = Style(digits=style.digits, journal=True).number(value, error)
+    return text.removeprefix("-") if text and not float(text) else text
+
+
 def _number(value: float) -> str:
     return f"{value + 0.0:.15g}"
 
@@ -154,11 +160,11 @@ class Telling:
             return _number(float(rounded(value, score.digits)))
 
         rows = [[label, *map(text, row)] for label, row in zip(labels, values, strict=True)]
-        title = f"Scores: the constant plus each weight times its term. {arms[0]} scores 0"
-        return [Table(title, ["", *arms[1:]], rows)]
+        title = "Scores: the constant plus each weight times its term"
+        return [Table(title, ["", *arms], [[label, "0", *rest] for label, *rest in rows])]
 
     def patient_table(self, style: Style) -> list[Table]:
-        counts, short = self.rule.counts, Style(digits=style.digits, journal=True)
+        counts = self.rule.counts
         if counts is None:
             return []
         rows = [["Rows, n (%)", *(f"{n} ({100 * n / counts.sum():.1f})" for n in counts)]]
@@ -169,7 +175,7 @@ class Telling:
                 unit = float(np.nanmax(np.append(trait.sd, 0))) / 3
                 pairs = zip(trait.mean, trait.sd, strict=True)
                 label = f"{name}, mean (SD)"
-                cells = [f"{short.number(a, unit)} ({short.number(b, unit)})" for a, b in pairs]
+                cells = [f"{brief(a, unit, style)} ({brief(b, unit, style)})" for a, b in pairs]
             else:
                 if trait.name != previous:
                     rows.append([f"{name}, n (%)", *[""] * len(counts)])
@@ -184,10 +190,7 @@ class Telling:
         if rule.score is not None:
             measure = f"the log of the {rule.measure}" if "ratio" in rule.measure else "the effect"
             notes.append(f"A score estimates {measure} against {rule.arm_names[0]}, for {outcome}.")
-            if any(
-                self.column(name).count("[") and " = " in self.column(name)
-                for name in rule.score.names
-            ):
+            if any(re.search(r"\[.* = ", self.column(name)) for name in rule.score.names):
                 notes[-1] += " A condition in brackets counts 1 if it holds, and otherwise 0."
         if rule.counts is None:
             notes.append(

@@ -84,13 +84,17 @@ def _change_of_columns(first: Analysis, other: Analysis) -> Array:
     )
 
 
-def _pooled_intervals(parts: Sequence[Intervals]) -> Intervals:
+def _changes(parts: Sequence[Any]) -> list[Array]:
+    return [_change_of_columns(parts[0]._analysis, part._analysis) for part in parts]
+
+
+def _pooled_intervals(parts: Sequence[Intervals], changes: Sequence[Array]) -> Intervals:
     first, estimates = parts[0].analysis, []
     to_first = np.linalg.inv(first.terms.scaling.to_original)
-    for part in parts:
-        change = to_first @ _change_of_columns(first, part.analysis)
+    for part, of_columns in zip(parts, changes, strict=True):
         change = np.kron(
-            change @ part.analysis.terms.scaling.to_original, np.eye(first.terms.width)
+            to_first @ of_columns @ part.analysis.terms.scaling.to_original,
+            np.eye(first.terms.width),
         )
         estimates.append(in_other_units(part.estimate, change))
     intervals = replace(
@@ -130,20 +134,21 @@ class PooledResults(InferentialResults):
 
     _kind = "pooled"
 
-    def __init__(self, parts: Sequence[InferentialResults]) -> None:
-        intervals = _pooled_intervals([part._intervals for part in parts])
+    def __init__(self, parts: Sequence[InferentialResults], changes: Sequence[Array]) -> None:
+        intervals = _pooled_intervals([part._intervals for part in parts], changes)
         layout, names = intervals.analysis.layout, intervals.analysis.terms.coefficient_names
         super().__init__(
             intervals, model_with_names(layout, names, labelled=layout.labelled_output)
         )
-        self._parts, self.n_imputations = list(parts), len(parts)
+        self._parts, self._changes, self.n_imputations = list(parts), list(changes), len(parts)
 
     def _state(self) -> dict[str, Any]:
-        return {"imputations": [state_of(part) for part in self._parts]}
+        return {"imputations": [state_of(part) for part in self._parts], "changes": self._changes}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return ResultsWrapper(cls([from_state(one)._results for one in state["imputations"]]))
+        parts = [from_state(one)._results for one in state["imputations"]]
+        return ResultsWrapper(cls(parts, state["changes"]))
 
     @property
     def missing_information(self) -> pd.DataFrame:
@@ -200,9 +205,9 @@ class PooledResults(InferentialResults):
 
 
 def pool_fits(parts: Sequence[InferentialResults]) -> Any:
-    return ResultsWrapper(PooledResults(parts))
+    return ResultsWrapper(PooledResults(parts, _changes(parts)))
 
 
 def pool_contrasts(parts: Sequence[Any]) -> Any:
-    intervals = _pooled_intervals([part._intervals for part in parts])
+    intervals = _pooled_intervals([part._intervals for part in parts], _changes(parts))
     return ResultsWrapper(type(parts[0])(intervals, *parts[0]._positions))
