@@ -121,7 +121,7 @@ def _is_measured(covariate: Covariate) -> bool:
     return column.dtype.kind in "fi" and not covariate.is_factor and column.nunique() > 2
 
 
-def _design(data: Data, values: dict[Hashable, Sequence[Any]], size: int) -> Array:
+def _design(data: Data, values: dict[Hashable, Any], size: int) -> Array:
     """The rule's columns for copies of the first patient, with some covariates replaced."""
     rule, first = data.layout.rule, np.zeros(size, dtype=int)
     if rule is None:

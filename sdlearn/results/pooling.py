@@ -46,7 +46,8 @@ def _kind(results: Any) -> type:
 def _description(results: Any) -> dict[str, Any]:
     """What must be the same in every imputation."""
     if isinstance(results, AverageEffectResults | SubgroupResults):
-        effects, words = getattr(results, "overall", results)._effects, results._words
+        overall = results.overall if isinstance(results, SubgroupResults) else results
+        effects, words = overall._effects, overall._words
         facts = words.facts
         found = {
             "outcome": (words.outcome, words.quantity),

@@ -107,10 +107,11 @@ class RuleSummary(SaveableResults):
             it, whose share is the ``mean``. They are missing for fewer than three patients.
         """
         rule = self._rule
+        counts = [] if rule.counts is None else rule.counts.tolist()
         rows = [
             (arm, n, one.name, one.level, one.mean[k], np.nan if one.sd is None else one.sd[k])
             for one in rule.traits
-            for k, (arm, n) in enumerate(zip(rule.arms, np.ravel(rule.counts), strict=True))
+            for k, (arm, n) in enumerate(zip(rule.arms, counts, strict=True))
         ]
         return pd.DataFrame(rows, columns=["arm", "n", "variable", "level", "mean", "sd"])
 
