@@ -53,7 +53,9 @@ def repeat(
             entry = json.loads(line)
             done[entry["case"], entry["run"]] = entry["records"]
     wanted = [(case, run) for case in cases for run in range(options.runs)]
-    jobs = [delayed(_one)(work, *key, options.seed) for key in wanted if key not in done]
+    # Run by run, so that a study that is stopped early has some of every case.
+    left = sorted((key for key in wanted if key not in done), key=lambda key: key[1])
+    jobs = [delayed(_one)(work, *key, options.seed) for key in left]
     with progress(name, len(jobs)) as advance, path.open("a") as file:
         for entry in Parallel(options.jobs, return_as="generator_unordered")(jobs):
             line = json.dumps(entry, default=lambda value: value.tolist())

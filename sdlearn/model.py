@@ -240,10 +240,11 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         ----------
         cov_type : str, optional
             ``"asymptotic"`` (or ``"nonrobust"``) is U₀⁻¹/n, the default with a variance model.
-            ``"sandwich"`` is HC3, the default without one. ``"cluster"`` is the default with
-            `groups`. ``"HC0"`` to ``"HC3"`` are as in statsmodels.
+            ``"sandwich"`` is HC3, the default without one. ``"CR2"``, with Satterthwaite's
+            degrees of freedom, is the default with `groups`; ``"CR3"`` is the cluster jackknife.
+            ``"cluster"`` and ``"HC0"`` to ``"HC3"`` are as in statsmodels.
         cov_kwds : dict, optional
-            For ``"cluster"``: ``groups`` and ``use_correction``.
+            ``groups`` for a cluster sandwich, and ``use_correction`` for ``"cluster"``.
         use_t : bool, optional
             Whether to use the t law. By default only with clusters.
 

@@ -56,7 +56,7 @@ def _private_copy(value: Any) -> Any:
         return value
     try:
         return copy.deepcopy(value)
-    except TypeError:  # it holds a module, a lock or an open file
+    except (TypeError, NotImplementedError):  # it holds a module, a lock or an open file
         return value
 
 

@@ -1,4 +1,4 @@
-"""When not to trust a fit: warnings about assignment and bias, and advice on the covariance."""
+"""When not to trust a fit: warnings about assignment and bias."""
 
 from __future__ import annotations
 
@@ -9,16 +9,10 @@ from sdlearn.data.sample import Sample, standardise
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
 from sdlearn.inference.covariance import cluster_sums
-from sdlearn.inference.estimate import Estimate
 from sdlearn.nuisance.propensity import CLIP, Propensity
 from sdlearn.options import Array
 
 _CLEAR_EVIDENCE = 0.001
-_ADVICE_LEVEL = 0.02
-_NEGLIGIBLE_RATIO = 1.1  # of variances; at most 5% in a standard error
-FEW_ROWS_PER_COEFFICIENT = 40
-FEW_CLUSTERS = 30
-_FEW_EVENTS_PER_COEFFICIENT = 20
 
 
 def _arm_is_predictable(sample: Sample, columns: Array, propensity: Array) -> bool:
@@ -32,7 +26,9 @@ def _arm_is_predictable(sample: Sample, columns: Array, propensity: Array) -> bo
     else:
         sums = (cluster_sums(one[:, None] * columns, sample.groups) for one in surprise.T)
         variances = np.array([(one**2).sum(axis=0) for one in sums])
-    z = abs(surprise.T @ columns) / np.sqrt(variances + 1e-300)
+    # A column that is balanced in every cluster leaves only rounding noise, over rounding noise.
+    rounding = 1e-16 * (surprise**2).T @ columns**2 if sample.groups is not None else 0.0
+    z = abs(surprise.T @ columns) / np.sqrt(variances + rounding + 1e-300)
     tests = z.size if sample.n_arms > 2 else z.size / 2
     return bool(2 * stats.norm.sf(z.max()) * tests < _CLEAR_EVIDENCE)
 
@@ -116,54 +112,3 @@ def concerns(fit: Fit) -> list[Concern]:
         *bias_concerns(fit),
         *fit.settings.outcome.concerns(fit.sample),
     ]
-
-
-def _sandwich_disagrees(fit: Fit, estimate: Estimate, functionals: Array) -> bool:
-    """Whether any coefficient's HC2 variance is further from the model's than chance allows."""
-    fitted = fit.least_squares
-    squares = fitted.residuals**2 / np.maximum(1 - fitted.leverage, 1e-10)
-    relative_variance = squares.var() / squares.mean() ** 2
-    threshold = stats.norm.isf(_ADVICE_LEVEL / 2 / len(functionals))
-    for functional, se in zip(functionals, estimate.standard_errors(functionals), strict=True):
-        shares = fitted.influence(functional) ** 2
-        ratio = shares @ squares / se**2
-        spread = np.sqrt(relative_variance * (shares @ shares)) / shares.sum()
-        # The cube root of a scaled chi-squared variable is close to normal.
-        z = (np.cbrt(ratio) - 1 + spread**2 / 9) / (spread / 3)
-        if abs(z) > threshold and not 1 / _NEGLIGIBLE_RATIO < ratio < _NEGLIGIBLE_RATIO:
-            return True
-    return False
-
-
-def _rare_event_advice(sample: Sample, n_coefficients: int) -> list[str]:
-    """Learned weights favour low-risk rows, among which there may be almost no events."""
-    events = sample.n - int(np.unique(sample.outcome, return_counts=True)[1].max())
-    is_rare = events <= sample.n / 2 and events < _FEW_EVENTS_PER_COEFFICIENT * n_coefficients
-    if not is_rare or not sample.variance.candidates:
-        return []
-    return [
-        f"Only {events} rows differ from the commonest outcome, for {n_coefficients} "
-        "coefficient(s). With so few events, learned weights can make intervals too narrow, "
-        "whatever the covariance. Fit with variance=None."
-    ]
-
-
-def covariance_advice(fit: Fit, estimate: Estimate, functionals: Array) -> list[str]:
-    advice = _rare_event_advice(fit.sample, len(functionals))
-    if estimate.n_clusters is not None and estimate.n_clusters < FEW_CLUSTERS:
-        advice.append(f"With only {estimate.n_clusters} clusters the intervals may be too narrow.")
-    if fit.sample.groups is not None and estimate.cov_type != "cluster":
-        advice.append("These standard errors ignore the clusters. Use cov_type='cluster'.")
-    if estimate.cov_type == "asymptotic" and fit.solution is None:
-        per_coefficient = fit.sample.n // len(estimate.coefficients)
-        if per_coefficient < FEW_ROWS_PER_COEFFICIENT:
-            advice.append(
-                f"With few rows per coefficient ({per_coefficient}) these intervals tend to be "
-                "too narrow. Switch to cov_type='sandwich'."
-            )
-        elif _sandwich_disagrees(fit, estimate, functionals):
-            advice.append(
-                "The robust standard errors differ from these by more than chance, so the "
-                "variance model may be wrong. Switch to cov_type='sandwich'."
-            )
-    return advice

@@ -30,7 +30,10 @@ class Intervals:
 
     @cached_property
     def review(self) -> Review:
-        return Review.of(self.analysis.fit, self.estimate, self.reported)
+        fit, clusters = self.analysis.fit, self.analysis.clusters
+        if clusters is None and self.estimate.n_clusters is not None:
+            clusters = fit.sample.groups
+        return Review.of(fit, self.estimate, self.reported, clusters)
 
     def state(self) -> dict[str, Any]:
         return self.analysis.state() | {name: getattr(self, name) for name in (*_FIELDS, "review")}

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.sample import Source
+from sdlearn.exceptions import CovarianceWarning, warn
 from sdlearn.inference.covariance import (
     CovarianceChoice,
     estimate_from,
@@ -19,6 +20,7 @@ from sdlearn.inference.covariance import (
 )
 from sdlearn.inference.last_regression import information, statsmodels_results
 from sdlearn.options import Array, CovType
+from sdlearn.report.review import covariance_warnings
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.coefficients import ResultsWrapper, model_with_names
 from sdlearn.results.inferential import InferentialResults
@@ -39,7 +41,7 @@ class SDLearningResults(InferentialResults, LinearityTest):
     nobs : float
         The rows used.
     cov_type : str
-        "asymptotic", "HC0" to "HC3", or "cluster".
+        "asymptotic", "HC0" to "HC3", "CR2", "CR3" or "cluster".
     model : SDLearning
         The model.
 
@@ -73,6 +75,8 @@ class SDLearningResults(InferentialResults, LinearityTest):
     def _of(cls, analysis: Analysis, choice: CovarianceChoice) -> SDLearningResults:
         analysis, fit = analysis.clustered_by(choice.groups), analysis.fit
         estimate = estimate_from(fit.least_squares, choice, inverse_variance=fit.weighted)
+        for message in covariance_warnings(fit, estimate, choice.groups):
+            warn(message, CovarianceWarning)
         everything = np.ones(len(estimate.coefficients), dtype=bool)
         return ResultsWrapper(cls(Intervals(analysis, estimate, everything, fit.sample.n), choice))
 

@@ -1,0 +1,139 @@
+"""From held-out predictions of the variance to weights under which U₀⁻¹ can be trusted.
+
+Variances here are n×K, in units in which the squared residuals have mean 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
+
+from sdlearn.data.sample import Sample, standardise
+from sdlearn.nuisance.task import HeldOut, Task
+from sdlearn.options import Array
+
+_TRIMMED_SHARE = 0.01
+_MAX_ROWS = 200_000
+_WITNESSES = 10  # rows that must show some spread before a variance is believed
+_FAR = 4.0  # standard deviations
+_ROWS_PER_TERM = 10
+
+
+def _some(n: int) -> slice:
+    return slice(None, None, -(-n // _MAX_ROWS))
+
+
+def _with_mean_ratio_one(by_arm: Array, observed: Array, squares: Array) -> Array:
+    return by_arm * np.mean(squares / observed)
+
+
+def blend(task: Task, results: Sequence[HeldOut]) -> tuple[Array, Array]:
+    """Gamma regression of the squared residuals on the logs of the predictions, powers ≥ 0.
+
+    It falls back to a constant when no candidate predicts anything.
+    """
+    some = _some(len(task.target))
+    logs = np.column_stack([np.log(task.observed(one.by_arm)[some]) for one in results])
+    means = logs.mean(axis=0)
+    # A weak prior keeps a candidate that is nearly constant from having its noise blown up.
+    powers = _gamma_slopes(logs - means, task.target[some], 4 / len(logs), positive=True)
+    powers = np.where(powers > 1e-6, powers, 0.0)
+    linear = np.zeros_like(results[0].by_arm)
+    for power, mean, one in zip(powers, means, results, strict=True):
+        if power:
+            linear += power * (np.log(one.by_arm) - mean)
+    # The smallest variances carry the most weight and have the least support.
+    linear = np.maximum(linear, np.quantile(linear[some], _TRIMMED_SHARE / task.n_arms, axis=0))
+    by_arm = np.exp(np.minimum(linear, 50))
+    return _with_mean_ratio_one(by_arm, task.observed(by_arm), task.target), powers
+
+
+def _gamma_slopes(columns: Array, target: Array, ridge: float, *, positive: bool) -> Array:
+    """Newton steps on the deviance of a log link, with the intercept profiled out."""
+
+    def objective(slopes: Array) -> tuple[float, Array]:
+        ratio = target * np.exp(-np.clip(columns @ slopes, -50, 50))
+        return np.log(ratio.mean()) + ridge * slopes @ slopes / 2, ratio / ratio.sum()
+
+    slopes, prior = np.zeros(columns.shape[1]), ridge * np.eye(columns.shape[1])
+    value, shares = objective(slopes)
+    for _ in range(50):
+        tilted = shares @ columns
+        hessian = (columns.T * shares) @ columns - np.outer(tilted, tilted) + prior
+        root = np.linalg.cholesky(hessian)
+        right = np.linalg.solve(root, hessian @ slopes + tilted - ridge * slopes)
+        goal = nnls(root.T, right, maxiter=1000)[0] if positive else np.linalg.solve(root.T, right)
+        move = goal - slopes
+        if abs(move).max() < 1e-7:
+            break
+        for _ in range(30):
+            trial, trial_shares = objective(slopes + move)
+            if trial <= value:
+                break
+            move /= 2
+        slopes, value, shares = slopes + move, trial, trial_shares
+    return slopes
+
+
+def missed(outcome: Array, squares: Array) -> Array:
+    """The rows whose prediction may lie nearer to another of the outcome's values."""
+    values, position = np.unique(outcome, return_inverse=True)
+    gaps = np.diff(values, prepend=-np.inf, append=np.inf)
+    return squares >= (np.minimum(gaps[:-1], gaps[1:])[position] / 2) ** 2
+
+
+def evidence_floor(sample: Sample, squares: Array, by_arm: Array, misses: Array) -> float:
+    """The mean squared residual of the fewest low-variance rows that show any spread.
+
+    Rows that all have the outcome expected of them cannot show that a variance is near zero,
+    however small their residuals, and nor can a mean that rests on one or two large squares.
+    """
+    order = np.argsort(sample.observed(by_arm), kind="stable")
+    outcome, squares = sample.outcome[order], squares[order]
+    commonest = np.maximum.accumulate(pd.Series(outcome).groupby(outcome).cumcount().to_numpy())
+    witnesses = np.minimum(np.arange(sample.n) - commonest, misses[order].cumsum())
+    spread_out = squares.cumsum() ** 2 >= _WITNESSES * (squares**2).cumsum()
+    enough = spread_out & (witnesses >= _WITNESSES)
+    return float(squares[: enough.argmax() + 1 if enough.any() else None].mean())
+
+
+def along_terms(sample: Sample, squares: Array, by_arm: Array) -> Array:
+    """Make the weighted squares average 1 along each of the rule's terms, as U₀⁻¹ assumes.
+
+    The correction is the same for every arm, so seeing a row's own residual favours none.
+    """
+    if not 0 < sample.n_modifiers * _ROWS_PER_TERM <= sample.n:
+        return by_arm
+    columns = standardise(sample.exog)
+    np.clip(columns, -_FAR, _FAR, out=columns)
+    some, units = _some(sample.n), sample.n if sample.groups is None else sample.groups.max() + 1
+    columns -= columns[some].mean(axis=0)
+    ridge = 0.05 + _ROWS_PER_TERM * columns.shape[1] / units
+    ratios = (squares / sample.observed(by_arm))[some]
+    slopes = _gamma_slopes(columns[some], ratios, ridge, positive=False)
+    by_arm = by_arm * np.exp(columns @ slopes)[:, None]
+    return _with_mean_ratio_one(by_arm, sample.observed(by_arm), squares)
+
+
+def _leverage(exog: Array, variance: Array) -> Array:
+    whitened = exog / np.sqrt(variance)[:, None]
+    inverse = np.linalg.pinv(whitened.T @ whitened, 1e-12, hermitian=True)
+    return np.einsum("ij,ij->i", whitened @ inverse, whitened)
+
+
+def for_influential_rows(sample: Sample, squares: Array, by_arm: Array) -> Array:
+    """Raise the variances where the rows that decide the coefficients call for it."""
+    exog = sample.standard_exog
+    if exog.shape[1] * _ROWS_PER_TERM / 2 > sample.n:
+        return by_arm
+    # Far from the other rows, the main effect and the variance are both extrapolations.
+    leverage = np.minimum(_leverage(exog, 1 / ((1 / by_arm) @ sample.arm_sizes)), 0.9)
+    by_arm = by_arm * ((1 - leverage.mean()) / (1 - leverage))[:, None] ** 2
+    observed = sample.observed(by_arm)
+    for arm in range(sample.n_arms):
+        own = sample.arm == arm
+        leverage[own] = _leverage(exog[own], observed[own])
+    return by_arm * max(1.0, np.average(squares / observed, weights=leverage))
