@@ -7,7 +7,6 @@ import numpy as np
 from sdlearn.estimation.clustered import ClusteredRegression
 from sdlearn.estimation.correlation import WorkingCorrelation
 from sdlearn.estimation.simplex import Regression
-from sdlearn.exceptions import Concern, PropensityWarning
 
 _TRIALS = {
     "cluster-randomised": "one arm per cluster",
@@ -15,20 +14,6 @@ _TRIALS = {
     "multi-centre": "arms mixed within a cluster",
     "crossover": "arms balanced within a patient or matched set",
 }
-
-TRUSTS_THE_STRUCTURE = (
-    "These standard errors hold only if the working correlation and variance are right. Use "
-    "cov_type='CR2', which does not need that."
-)
-RESPONDING_COVARIATE = (
-    "With cov_struct, another cause is a covariate that responds to earlier treatment or "
-    "outcomes. That biases the estimates: remove it, or fit with groups alone."
-)
-_UNEQUAL_SEQUENCES = (
-    "The arms' shares differ between visits, as when a crossover's sequences are unequal. The "
-    "coefficients allow for that, but values and average effects take the same shares at every "
-    "visit. Give the probabilities by visit, or a propensity formula in the visit."
-)
 
 
 def _described(correlation: WorkingCorrelation) -> str:
@@ -55,8 +40,3 @@ def cluster_facts(regression: Regression, cov_struct: str | None) -> list[tuple[
         ("Design", f"{regression.trial} ({_TRIALS[regression.trial]})"),
         ("Correlation", _described(regression.correlation)),
     ]
-
-
-def cluster_concerns(regression: Regression) -> list[Concern]:
-    unequal = isinstance(regression, ClusteredRegression) and regression.differs_by_visit
-    return [(_UNEQUAL_SEQUENCES, PropensityWarning)] * unequal

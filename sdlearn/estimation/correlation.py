@@ -19,7 +19,7 @@ _HIGHEST = 0.99
 _LEAST_EIGENVALUE = 0.05  # of an exchangeable matrix with a negative correlation
 _CLEARLY_NEGATIVE = 3.84  # a likelihood ratio test at 5%
 _GRID = 12
-_PRIOR_CLUSTERS = 2.0
+_PRIOR_CLUSTERS = 2  # imagined ones, so that a handful of real pairs cannot claim great weight
 _EM_STEPS, _EM_TOLERANCE = 30, 1e-3
 
 
@@ -79,9 +79,11 @@ def _least(deviance: Callable[[float], float], low: float, high: float) -> float
 
 
 def _exchangeable(residuals: Array, groups: Array) -> float:
-    n, rows = len(residuals), np.bincount(groups)
+    rows = np.append(np.bincount(groups), [2] * _PRIOR_CLUSTERS)
+    squared_sums = np.append(np.bincount(groups, residuals) ** 2, [2] * _PRIOR_CLUSTERS)
+    n = rows.sum()
     sizes, which, counts = np.unique(rows, return_inverse=True, return_counts=True)
-    between = np.bincount(which, np.bincount(groups, residuals) ** 2 / rows)
+    between = np.bincount(which, squared_sums / rows)
     within, largest = max(n - between.sum(), 0.0), sizes[-1]
 
     def ratios(log_ratio: float) -> Array:
@@ -108,7 +110,9 @@ def _autoregressive(residuals: Array, groups: Array, visit: Array) -> WorkingCor
     squares, products, earlier = (
         np.bincount(which, one) for one in (now**2, now * before, before**2)
     )
-    n = len(residuals)
+    for total in (counts, squares, earlier):
+        total[steps == 1] += _PRIOR_CLUSTERS
+    n = len(residuals) + 2 * _PRIOR_CLUSTERS
     first = max(n - squares.sum(), 0.0)
 
     def deviance(angle: float) -> float:
