@@ -1,7 +1,10 @@
-"""Coverage of the value's intervals, and false claims that a rule beats every arm.
+"""Coverage of the value's intervals, and how often its tests and validate's reject.
 
 On new data the target is the fitted rule's true value. Cross-validated, it is the mean true
-value of the rules relearned in the folds. Training and new data have 500 rows each.
+value of the rules relearned in the folds. Simulated training and new data have 500 rows each. Real
+outcomes have their arms dealt again, so no rule differs from a single arm. "K-fold" judges every
+fold by all the others, which sdlearn does not do: it shows what the sequence costs in power.
+The main effect and the variance are the quick "lasso" and "loglinear".
 """
 
 from __future__ import annotations
@@ -12,58 +15,77 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import sdlearn.formula.api as sdf
 from benchmarks import harness
 from benchmarks.designs import CORE, TWO_ARMS, Trial
+from benchmarks.public_data import OUTCOMES
 
-CASES = {
+DESIGNS = {
     "funnel": CORE["funnel"],
+    "half the effect": replace(CORE["funnel"], effects=lambda: TWO_ARMS / 2),
     "no effect": replace(CORE["funnel"], effects=lambda: 0 * TWO_ARMS),
 }
+REAL = ("pancreatitis", "throat pain", "earnings")
+QUICK = {"main_effect": "lasso", "variance": "loglinear", "repeats": 1}
 
 
-def _true_value(population: Trial, coefficients: np.ndarray) -> float:
-    treated = population.exog @ coefficients > 0
+def _true_value(population: Trial, terms: Any, coefficients: np.ndarray) -> float:
+    treated = terms.effects(coefficients, population.exog)[:, 0] > 0
     effect = population.exog @ population.contrasts[:, 0]
     return float(np.mean(population.main_effect + effect * (treated - 0.5)))
 
 
+def _tests(results: Any, where: str, data: Any = None, target: float = np.nan) -> harness.Record:
+    value, areas = results.value(data), results.validate(data).areas
+    lower, upper = value.conf_int()
+    return {
+        "where": where,
+        "coverage": np.nan if np.isnan(target) else float(lower <= target <= upper),
+        "differences_reject": (value.differences().pvalue < 0.05).mean(),
+        "beats_all": value.beats_every_arm(),
+        "qini_rejects": areas.pvalue["Qini"] < 0.05,
+        "toc_rejects": areas.pvalue["TOC"] < 0.05,
+    }
+
+
+def _k_fold(results: Any) -> harness.Record:
+    rule, found = results._results, results._results._cross_validation
+    effects, number = found.effects.copy(), found.fold.copy()
+    for k, fold in enumerate(found.scoring.folds.each):
+        terms, coefficients = rule._relearn(fold.train)
+        effects[fold.test] = terms.arm_effects(coefficients, found.data.sample.exog[fold.test])
+        number[fold.test] = k
+    rule._cross_validation = replace(found, effects=effects, fold=number)
+    return _tests(results, "K-fold")
+
+
 def one_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
-    design = CASES[case]
-    train, new, population = design.draw(rng, 500), design.draw(rng, 500), design.draw(rng, 200_000)
-    results, fold_values = train.model().fit(), []
-    coefficients_of = results._coefficients_of
+    if case in REAL:
+        trial = OUTCOMES[case].dealt(rng, unequal=bool(rng.integers(2)))
+        results = sdf.sdlearning(OUTCOMES[case].formula, trial, "arm", **QUICK).fit()
+        return [_tests(results, "sequential")]
+    train, new, population = (DESIGNS[case].draw(rng, n) for n in (500, 500, 50_000))
+    results, relearned = train.model(**QUICK).fit(), []
+    rule, relearn = results._results, results._results._relearn
 
-    def record_fold(refit: Any) -> np.ndarray:
-        fold_values.append(_true_value(population, refit.to_original @ refit.coefficients))
-        return coefficients_of(refit)
+    def recorded(rows: np.ndarray) -> Any:
+        relearned.append(relearn(rows))
+        return relearned[-1]
 
-    results._results._coefficients_of = record_fold
-    records = []
-    for where, data in (("new data", new.model()), ("cross-validated", None)):
-        area = results.validate(data).areas.loc["Qini"]
-        for method in ("aipw", "ipw"):
-            value = results.value(data, method)
-            target = (
-                np.mean(fold_values) if data is None else _true_value(population, results.params)
-            )
-            lower, upper = value.conf_int()
-            records.append(
-                {"where": where, "method": method, "covered": lower <= target <= upper}
-                | {"width": upper - lower, "beats_all": value.beats_every_arm()}
-                | {"qini_positive": area.ci_lower > 0}
-            )
-    return records
+    rule._relearn = recorded
+    results.value()
+    target = np.mean([_true_value(population, *one) for one in relearned])
+    final = _true_value(population, rule._terms, rule._coefficients)
+    return [
+        _tests(results, "sequential", target=target),
+        _tests(results, "new data", new.model(**QUICK), final),
+        _k_fold(results),
+    ]
 
 
 if __name__ == "__main__":
     options = harness.arguments(__doc__, runs=300)
-    found = harness.repeat("value", one_run, list(CASES), options)
-    table = found.groupby(["case", "where", "method"], sort=False).agg(
-        runs=("covered", "size"),
-        coverage=("covered", "mean"),
-        coverage_se=("covered", "sem"),
-        width=("width", "mean"),
-        beats_all=("beats_all", "mean"),
-        qini_positive=("qini_positive", "mean"),
-    )
-    harness.publish("value", pd.DataFrame(table).reset_index(), options)
+    found = harness.repeat("value", one_run, [*DESIGNS, *REAL], options)
+    grouped = found.drop(columns="run").groupby(["case", "where"], sort=False)
+    table = pd.concat([grouped.size().rename("runs"), grouped.mean()], axis=1)
+    harness.publish("value", table.reset_index(), options)

@@ -66,10 +66,13 @@ class Fit:
         sample = replace(self.sample, variance=Source())
         return Fit(sample, self.settings, nuisance, regression)
 
-    def refit(self, rows: Array) -> Fit:
-        """Everything relearned from these rows alone."""
+    def refit(self, rows: Array, *, quick: bool = False) -> Fit:
+        """Everything relearned from these rows alone; if `quick`, "auto" means one split."""
         part = self.sample.take(rows)
-        return fit_rule(part, self.settings.for_rows(part), self.penalty)
+        settings = self.settings.for_rows(part)
+        if quick and settings.repeats == "auto":
+            settings = replace(settings, repeats=1)
+        return fit_rule(part, settings, self.penalty)
 
 
 def fit_rule(sample: Sample, settings: Settings, penalty: Penalty | None = None) -> Fit:

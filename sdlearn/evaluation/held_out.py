@@ -12,6 +12,7 @@ import pandas as pd
 
 from sdlearn.data.new_data import read_trial
 from sdlearn.data.reading import Data
+from sdlearn.data.sample import Sample
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.terms import Terms, best_arms
 from sdlearn.evaluation.scores import Scoring
@@ -23,6 +24,8 @@ from sdlearn.runtime import one_job, progress
 # From row numbers to the rule that is learned on them.
 Relearner = Callable[[Array], tuple[Terms, Array]]
 
+_LEAST_ROWS_TO_LEARN = 10  # in every arm
+
 _SEEN_BEFORE = (
     "Of these rows, {count} were used to fit the rule, so it will look better than it is. Pass "
     "no data to cross-validate."
@@ -31,7 +34,10 @@ _SEEN_BEFORE = (
 
 @dataclass(frozen=True, eq=False)
 class HeldOutPredictions:
-    """Every arm's predicted effect, n×K. `fold` tells apart the rules that made them."""
+    """Every arm's predicted effect, n×K. `fold` tells apart the rules that made them.
+
+    It is -1 for the rows that only serve to learn, which are not judged.
+    """
 
     data: Data
     scoring: Scoring
@@ -41,8 +47,16 @@ class HeldOutPredictions:
     n_seen: int = 0
 
     @property
+    def judged(self) -> Array:
+        return self.fold >= 0
+
+    @property
     def choice(self) -> Array:
-        return best_arms(self.effects, self.scoring.settings.maximize)
+        """Each row's recommended arm, or -1 where it is not judged."""
+        return np.where(self.judged, best_arms(self.effects, self.scoring.settings.maximize), -1)
+
+    def among(self, rows: Array) -> HeldOutPredictions:
+        return replace(self, fold=np.where(rows, self.fold, -1))
 
     @cached_property
     def concerns(self) -> list[Concern]:
@@ -53,15 +67,33 @@ class HeldOutPredictions:
 
 
 def cross_validate(data: Data, scoring: Scoring, relearn: Relearner) -> HeldOutPredictions:
+    """Each fold is judged by a rule learned on the folds before it.
+
+    If every fold were judged by all the others, each would be in the others' rules, and a chance
+    pattern would be counted twice.
+    """
     sample, folds = data.sample, scoring.folds.first().each
-    effects, number = np.empty((sample.n, sample.n_arms)), np.empty(sample.n, dtype=int)
-    with one_job(), progress("Cross-validating", len(folds)) as advance:
-        for k, fold in enumerate(folds):
-            terms, coefficients = relearn(fold.train)
-            effects[fold.test] = terms.arm_effects(coefficients, sample.exog[fold.test])
-            number[fold.test] = k
+    effects, number = np.zeros((sample.n, sample.n_arms)), np.full(sample.n, -1)
+    with one_job(), progress("Cross-validating", len(folds) - 1) as advance:
+        for k, fold in enumerate(folds[1:], start=1):
+            earlier = np.concatenate([one.test for one in folds[:k]])
+            earlier, is_last = np.intersect1d(earlier, fold.train), k == len(folds) - 1
+            rule = relearn(earlier) if is_last else _if_enough(data.sample, earlier, relearn)
+            if rule is not None:
+                effects[fold.test] = rule[0].arm_effects(rule[1], sample.exog[fold.test])
+                number[fold.test] = k
             advance()
     return HeldOutPredictions(data, scoring, effects, number, cross_validated=True)
+
+
+def _if_enough(sample: Sample, rows: Array, relearn: Relearner) -> tuple[Terms, Array] | None:
+    """An early fold waits if its rows are too few. The last one raises any lasting fault."""
+    if np.bincount(sample.arm[rows], minlength=sample.n_arms).min() < _LEAST_ROWS_TO_LEARN:
+        return None
+    try:
+        return relearn(rows)
+    except (InputError, np.linalg.LinAlgError):
+        return None
 
 
 def on_new_data(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
+from sdlearn.data.sample import recode
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.exceptions import InputError
 from sdlearn.inference.covariance import covariance_of_sums
@@ -116,14 +117,17 @@ def validate(
 def validate_pair(
     held_out: HeldOutPredictions, first: int, second: int, n_groups: int
 ) -> Validation:
-    scoring, effects = held_out.scoring, held_out.effects
-    if scoring.sample.n < 10 * n_groups:
-        raise InputError(f"n_groups={n_groups} is too many for {scoring.sample.n} rows. Lower it.")
+    scoring, rows = held_out.scoring, held_out.judged
+    if rows.sum() < 8 * n_groups:
+        raise InputError(
+            f"n_groups={n_groups} is too many for the {rows.sum()} rows that are judged. Lower it."
+        )
+    effects, scores, groups = held_out.effects[rows], scoring.scores[rows], scoring.sample.groups
     return validate(
         effects[:, first] - effects[:, second],
-        scoring.scores[:, first] - scoring.scores[:, second],
-        held_out.fold,
-        scoring.sample.groups,
+        scores[:, first] - scores[:, second],
+        held_out.fold[rows],
+        None if groups is None else recode(groups[rows]),
         n_groups=n_groups,
         sign=1.0 if scoring.settings.maximize else -1.0,
         seed=scoring.settings.seed,

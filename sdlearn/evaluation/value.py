@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from sdlearn.data.sample import recode
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.evaluation.scores import Scoring
 from sdlearn.exceptions import InputError
@@ -14,10 +16,16 @@ from sdlearn.inference.covariance import covariance_of_sums, robust_estimate
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 
+_STEADY_ROWS = 50
+
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """`estimate` holds the rules' values and then each single arm's. `shares` is rules × arms."""
+    """`estimate` holds the rules' values and then each single arm's. `shares` is rules × arms.
+
+    Where rules were `relearned`, `shares` is theirs and `final_shares` that of the rules as fitted.
+    `least_variance` is, for each rule and each label, a floor under their difference's variance.
+    """
 
     estimate: Estimate
     rules: tuple[str, ...]
@@ -26,6 +34,9 @@ class Values:
     method: str
     cross_validated: bool
     maximize: bool
+    final_shares: Array | None = None
+    relearned: tuple[bool, ...] | None = None
+    least_variance: Array | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -34,13 +45,25 @@ class Values:
     def table(self, alpha: float) -> pd.DataFrame:
         return self.estimate.table(np.eye(len(self.labels)), alpha).set_axis(self.labels)
 
+    def single_arm(self, rule: int) -> int | None:
+        """The arm that a rule, as fitted, gives to everyone."""
+        shares = (self.shares if self.final_shares is None else self.final_shares)[rule]
+        return int(shares.argmax()) if np.count_nonzero(shares) == 1 else None
+
     def differences(self, alpha: float) -> pd.DataFrame:
         """Each rule minus each later rule and each single arm."""
-        labels, unit = self.labels, np.eye(len(self.labels))
-        pairs = [(i, j) for i in range(len(self.rules)) for j in range(i + 1, len(labels))]
-        table = self.estimate.table(np.array([unit[i] - unit[j] for i, j in pairs]), alpha)
+        labels, unit, count = self.labels, np.eye(len(self.labels)), len(self.rules)
+        pairs = [(i, j) for i in range(count) for j in range(i + 1, len(labels))]
+        functionals = np.array([unit[i] - unit[j] for i, j in pairs])
+        variances = self.estimate.standard_errors(functionals) ** 2
+        if self.least_variance is not None:
+            variances = np.maximum(variances, [self.least_variance[pair] for pair in pairs])
+        gaps = functionals @ self.estimate.coefficients
+        each = replace(self.estimate, coefficients=gaps, covariance=np.diag(variances))
+        table = each.table(np.eye(len(pairs)), alpha)
         # A rule that is a single arm differs from that arm by exactly nothing.
-        same = table.std_err <= 1e-6 * np.sqrt(self.estimate.covariance.diagonal().min())
+        same = variances <= 1e-12 * self.estimate.covariance.diagonal().min()
+        same |= [self.single_arm(i) == j - count for i, j in pairs]
         table.loc[same, :] = [0.0, 0.0, np.nan, 1.0, 0.0, 0.0]
         names = [(labels[i], labels[j]) for i, j in pairs]
         return table.set_axis(pd.MultiIndex.from_tuples(names, names=["rule", "versus"]))
@@ -53,36 +76,68 @@ class Values:
         return np.array(by_rule) * (1 if self.maximize else -1)
 
 
-def _value(scoring: Scoring, choice: Array, method: str, name: str) -> tuple[float, Array]:
-    """The value of giving each row the arm in `choice`, and each row's influence on it."""
+def _value(
+    scoring: Scoring, rows: Array, choice: Array, method: str, name: str
+) -> tuple[float, Array]:
+    """The value of giving each of these rows the arm in `choice`, and each one's influence on it."""
     sample = scoring.sample
     if method == "aipw":
-        scores = scoring.scores[np.arange(sample.n), choice]
-        return scores.mean(), (scores - scores.mean()) / sample.n
-    weights = (sample.arm == choice) / sample.observed(scoring.propensity.by_arm)
+        scores = scoring.scores[rows, choice]
+        return scores.mean(), (scores - scores.mean()) / len(rows)
+    weights = (sample.arm[rows] == choice) / sample.observed(scoring.propensity.by_arm)[rows]
     if np.count_nonzero(weights) < 2:
         raise InputError(
             f"Fewer than two rows received the arm that {name} gives them, so its "
             "inverse-probability value is undefined. Use more rows."
         )
     weights /= weights.sum()
-    value = weights @ sample.outcome
-    return value, weights * (sample.outcome - value)
+    value = weights @ sample.outcome[rows]
+    return value, weights * (sample.outcome[rows] - value)
 
 
-def estimate_values(held_out: HeldOutPredictions, choices: dict[str, Array], method: str) -> Values:
+def _least_variance(choices: Array, covariance: Array, n_arms: int) -> Array:
+    """Two rules that part on a few rows cannot learn their difference's spread from those alone.
+
+    The rows that they lack to `_STEADY_ROWS` are taken to spread as whole arms differ.
+    """
+    own = covariance.diagonal()
+    variances = own[:, None] + own - 2 * covariance
+    per_row = variances[-n_arms:, -n_arms:].sum() / (n_arms * (n_arms - 1)) / choices.shape[1]
+    apart = np.array([(choices != one).sum(axis=1) for one in choices[:-n_arms]])
+    trust = np.minimum(apart / _STEADY_ROWS, 1)
+    return trust * variances[:-n_arms] + (1 - trust) * apart * per_row
+
+
+def _shares(choices: Iterable[Array], n_arms: int) -> Array:
+    return np.array([np.bincount(one, minlength=n_arms) / len(one) for one in choices])
+
+
+def estimate_values(
+    held_out: HeldOutPredictions, choices: dict[str, Array], method: str, final: dict[str, Array]
+) -> Values:
+    """`final` has what each fitted rule chooses for every row; the others are the user's own."""
     scoring, sample = held_out.scoring, held_out.scoring.sample
-    named = [(repr(name), choice) for name, choice in choices.items()]
-    named += [(f"all {arm!r}", np.full(sample.n, k)) for k, arm in enumerate(sample.arms)]
-    values, influences = zip(*(_value(scoring, c, method, name) for name, c in named), strict=True)
-    covariance = covariance_of_sums(np.column_stack(influences), sample.groups)
-    shares = [np.bincount(one, minlength=sample.n_arms) / sample.n for one in choices.values()]
+    rows = np.flatnonzero(held_out.judged)
+    groups = None if sample.groups is None else recode(sample.groups[rows])
+    if groups is not None and not groups.max():
+        raise InputError(
+            "Only one cluster is left to judge the rule on. Pass new data, or raise cv."
+        )
+    named = [(repr(name), choice[rows]) for name, choice in choices.items()]
+    named += [(f"all {arm!r}", np.full(len(rows), k)) for k, arm in enumerate(sample.arms)]
+    found = [_value(scoring, rows, choice, method, name) for name, choice in named]
+    values, influences = zip(*found, strict=True)
+    covariance = covariance_of_sums(np.column_stack(influences), groups)
+    chosen = np.array([choice for _, choice in named])
     return Values(
-        robust_estimate(np.array(values), covariance, sample.groups, sample.n - 1),
+        robust_estimate(np.array(values), covariance, groups, len(rows) - 1),
         tuple(choices),
         sample.arms,
-        np.array(shares),
+        _shares(chosen[: len(choices)], sample.n_arms),
         method,
         held_out.cross_validated,
         scoring.settings.maximize,
+        _shares((choices | final).values(), sample.n_arms) if held_out.cross_validated else None,
+        tuple(held_out.cross_validated and name in final for name in choices),
+        _least_variance(chosen, covariance, sample.n_arms),
     )

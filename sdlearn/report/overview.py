@@ -13,8 +13,9 @@ from sdlearn.report import header, wording
 from sdlearn.report.style import Fact, Style
 
 _CROSS_VALIDATED = (
-    "Each fold is judged by a rule relearned without it. The target is the mean performance of "
-    "those rules, which saw fewer rows than the final one."
+    "Each fold is judged by a rule relearned on the folds before it, so the first rows only serve "
+    "to learn. The target is the mean performance of those rules. They saw fewer rows than the "
+    "final one, which is likely to do better."
 )
 
 
@@ -61,7 +62,10 @@ class Caption:
     @classmethod
     def of_held_out(cls, held_out: HeldOutPredictions) -> Caption:
         data, scoring = held_out.data, held_out.scoring
-        folds = f"{held_out.fold.max() + 1}-fold cross-validation"
+        folds = (
+            f"{held_out.judged.sum()} rows, by sequential {held_out.fold.max() + 1}-fold "
+            "cross-validation"
+        )
         facts = [
             *header.sample_facts(data, scoring.settings.maximize),
             ("Judged on", folds if held_out.cross_validated else "new data"),

@@ -64,25 +64,31 @@ def compare(
             "fit will do, such as sdf.dlearning('y ~ 1', data, treatment='arm').fit()."
         )
     first = fitted[0]._held_out(data)
-    choices = {}
+    choices, final = {}, {}
     for name, rule in given.items():
         if rule is fitted[0]:
             choices[name] = first.choice
+            final[name] = rule._final_choice()
         elif isinstance(rule, Rule):
-            choices[name] = _choice_beside(first, rule, name, data)
+            order, choice = _choice_beside(first, rule, name, data)
+            choices[name], first = order[choice], first.among(choice >= 0)
+            final[name] = order[rule._final_choice()]
         else:
             if isinstance(rule, str) and rule not in first.data.sample.arms and is_frame(data):
                 rule = as_frame(data).get(rule, rule)
             choices[name] = read_labels(first.data, rule, f"The rule {name!r}")
-    return ComparisonResults(estimate_values(first, choices, method), Caption.of_held_out(first))
+    values = estimate_values(first, choices, method, final)
+    return ComparisonResults(values, Caption.of_held_out(first))
 
 
-def _choice_beside(first: held_out.HeldOutPredictions, rule: Rule, name: str, data: Any) -> Array:
-    """Another fit's held-out choices, on the first's folds and in its order of arms."""
+def _choice_beside(
+    first: held_out.HeldOutPredictions, rule: Rule, name: str, data: Any
+) -> tuple[Array, Array]:
+    """Where another fit's arms stand among the first's, and its choices on the first's folds."""
     if rule._analysis.maximize != first.scoring.settings.maximize:
         raise InputError(f"The rule {name!r} differs from the first in maximize.")
     if data is None:
         order = held_out.arm_order(first.data, rule._data, name)
-        return order[held_out.cross_validate(rule._data, first.scoring, rule._relearn).choice]
+        return order, held_out.cross_validate(rule._data, first.scoring, rule._relearn).choice
     other = rule._held_out(data)
-    return held_out.arm_order(first.data, other.data, name)[other.choice]
+    return held_out.arm_order(first.data, other.data, name), other.choice

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.terms import Terms
+from sdlearn.estimation.terms import Terms, best_arms
 from sdlearn.evaluation import held_out
 from sdlearn.evaluation.scores import Scoring
 from sdlearn.evaluation.validation import validate_pair
@@ -25,7 +25,11 @@ class Performance(Predictions):
         return refit.terms, refit.coefficients
 
     def _relearn(self, rows: Array) -> tuple[Terms, Array]:
-        return self._rule_from(self._fit.refit(rows))
+        return self._rule_from(self._fit.refit(rows, quick=True))
+
+    def _final_choice(self) -> Array:
+        effects = self._terms.arm_effects(self._coefficients, self._data.sample.exog)
+        return best_arms(effects, self._analysis.maximize)
 
     @cached_property
     def _cross_validation(self) -> held_out.HeldOutPredictions:
@@ -52,7 +56,8 @@ class Performance(Predictions):
         data : DataFrame, tuple or model, optional
             New rows with outcomes and arms: a frame, ``(endog, exog, treatment)`` for a model
             built from arrays, or a model built on the new rows. By default the value is
-            cross-validated, with the whole pipeline refitted in each fold.
+            cross-validated in sequence: each fold after the first is judged by a rule
+            relearned, whole, on the folds before it.
         method : {"aipw", "ipw"}
             The doubly robust estimate, or the paper's normalised inverse-probability one.
 
@@ -71,7 +76,9 @@ class Performance(Predictions):
         """
         check_option("method", method, ValueMethod)
         found = self._held_out(data)
-        values = estimate_values(found, {"rule": found.choice}, method)
+        values = estimate_values(
+            found, {"rule": found.choice}, method, {"rule": self._final_choice()}
+        )
         return ValueResults(values, Caption.of_held_out(found))
 
     def validate(

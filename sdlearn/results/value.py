@@ -14,6 +14,10 @@ from sdlearn.report.tables import Report, Table, number
 from sdlearn.results.saving import SaveableResults
 
 _METHOD_NAMES = {"aipw": "doubly robust (AIPW)", "ipw": "normalised inverse probability (IPW)"}
+_FINAL_IS_ONE_ARM = (
+    "A final rule that gives everyone one arm differs from that arm by exactly 0. Its other "
+    "figures are those of the relearned rules, which need not have been single arms."
+)
 
 
 class ComparisonResults(SaveableResults):
@@ -24,7 +28,7 @@ class ComparisonResults(SaveableResults):
     estimate, se : Series
         Each rule's value and its standard error.
     shares : DataFrame or Series
-        The share of patients whom each rule sends to each arm.
+        The share of patients whom each rule sends to each arm; if cross-validated, as relearned.
     method : {"aipw", "ipw"}
         The estimator.
     cross_validated : bool
@@ -108,18 +112,47 @@ class ComparisonResults(SaveableResults):
         """
         return pd.Series((self._values.verdicts(alpha) > 0).all(axis=1), self._rules)
 
+    def _verdict(self, position: int, signs: Array) -> str:
+        rule, arms = self._rules[position], self._values.arms
+        subject = "The rule" if rule == "rule" else f"The rule {rule!r}"
+        only = self._values.single_arm(position)
+        if only is not None:
+            return f"{subject} gives everyone {listing([arms[only]])}, so its value is that arm's."
+        if (signs > 0).all():
+            return f"{subject} is better than every single arm."
+        worse = bool((signs < 0).any())
+        rivals = [arm for arm, sign in zip(arms, signs, strict=True) if sign == -worse]
+        if worse and self._is_relearned(position):
+            subject += ", as relearned on fewer rows,"
+        return (
+            f"{subject} is {'worse' if worse else 'not shown to be better'} than giving everyone "
+            f"{'one of ' * (len(rivals) > 1)}{listing(rivals, 50)}."
+        )
+
+    def _is_relearned(self, position: int) -> bool:
+        return self._values.relearned is not None and self._values.relearned[position]
+
     def _verdicts(self, alpha: float) -> list[str]:
-        verdicts = []
-        for rule, beaten in zip(self._rules, (self._values.verdicts(alpha) > 0), strict=True):
-            subject = "The rule" if rule == "rule" else f"The rule {rule!r}"
-            rivals = [arm for arm, won in zip(self._values.arms, beaten, strict=True) if not won]
-            verdicts.append(
-                f"{subject} is not shown to be better than giving everyone "
-                f"{'one of ' * (len(rivals) > 1)}{listing(rivals, 50)}."
-                if rivals
-                else f"{subject} is better than every single arm."
-            )
-        return verdicts
+        return [self._verdict(*one) for one in enumerate(self._values.verdicts(alpha))]
+
+    def _shares_table(self) -> Table:
+        values, columns = self._values, {}
+        for position, rule in enumerate(self._rules):
+            if values.final_shares is not None and self._is_relearned(position):
+                columns[f"{rule}, final"] = values.final_shares[position]
+                columns[f"{rule}, relearned"] = values.shares[position]
+            else:
+                columns[rule] = values.shares[position]
+        by_arm = zip(values.arms, zip(*columns.values(), strict=True), strict=True)
+        rows = [[str(arm), *(f"{share:.3f}" for share in row)] for arm, row in by_arm]
+        return Table("Share of patients sent to each arm", ["", *columns], rows)
+
+    def _notes(self) -> list[str]:
+        single = any(
+            self._is_relearned(k) and self._values.single_arm(k) is not None
+            for k in range(len(self._rules))
+        )
+        return [*self._caption.notes, *[_FINAL_IS_ONE_ARM] * single]
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The values, the paired differences, and the share of patients sent to each arm.
@@ -154,16 +187,9 @@ class ComparisonResults(SaveableResults):
                 self._values.estimate.use_t,
                 "diff",
             ),
-            Table(
-                "Share of patients sent to each arm",
-                ["", *self._rules],
-                [
-                    [str(arm), *(f"{x:.3f}" for x in row)]
-                    for arm, row in zip(self._values.arms, self._values.shares.T, strict=True)
-                ],
-            ),
+            self._shares_table(),
         ]
-        return Report(tables, self._caption.notes)
+        return Report(tables, self._notes())
 
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the rules' values beside the single arms'.

@@ -121,7 +121,13 @@ _PARTS = {
     "penalty_path": record(
         PenalisedSolution, "coefficients alpha degrees_of_freedom alphas path cv_error cv_se"
     ),
-    "values": record(Values, "estimate rules arms shares method cross_validated maximize"),
+    "values": record(
+        Values,
+        "estimate rules arms shares method cross_validated maximize",
+        Field("final_shares", default=None),
+        Field("relearned", default=None),
+        Field("least_variance", default=None),
+    ),
     "curves": record(
         Validation,
         "sizes predicted observed observed_covariance qini qini_covariance n_clusters",

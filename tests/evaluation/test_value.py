@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sdlearn.inference.validation import validate
 
 import sdlearn
 import sdlearn.formula.api as sdf
+from sdlearn.evaluation.validation import validate
 from sdlearn.exceptions import BiasWarning
 from tests.trials import design, known_model, make_trial, quick_model, wide_formula
 
@@ -120,3 +120,66 @@ def test_a_true_model_is_calibrated():
     table = found.calibration
     assert ((table.observed - table.predicted).abs() < 4 * table.std_err).all()
     assert abs(found.areas.area["Qini"] - 1 / 6) < 3 * found.areas.std_err["Qini"]
+
+
+def test_a_fold_is_judged_by_the_folds_before_it(trial):
+    results = known_model(trial).fit()
+    found = results._results._cross_validation
+    assert np.bincount(found.fold + 1).tolist() == [48, 0, 48, 48, 48, 48]
+    earlier, fold = trial[found.fold < 3], trial[found.fold == 3]
+    by_hand = known_model(earlier).fit().predict(fold)
+    assert_allclose(np.diff(found.effects[found.fold == 3]).ravel(), by_hand)
+    assert results.validate().calibration.n.sum() == 192
+    assert "192 rows, by sequential 5-fold" in str(results.value().summary())
+
+
+def test_early_folds_wait_for_enough_rows_and_rules_are_paired_on_the_same_rows():
+    trial = make_trial(70)
+    results = known_model(trial).fit()
+    assert set(results._results._cross_validation.fold) == {-1, 2, 3, 4}
+    comparison = sdlearn.compare({"fit": results, "own": "a"}, method="ipw")
+    judged = trial[results._results._cross_validation.judged]
+    assert comparison.estimate["own"] == pytest.approx(judged.y[judged.arm == "a"].mean())
+
+
+def test_with_no_effect_the_qini_statistic_has_unit_spread():
+    def statistic(seed):
+        trial = make_trial(200, seed=seed).assign(
+            y=np.random.default_rng(seed + 999).normal(size=200)
+        )
+        options = {"main_effect": "~ x1", "repeats": 1}
+        results = sdf.rdlearning("y ~ x1 + x2", trial, "arm", **options).fit()
+        return results.validate().areas.statistic["Qini"]
+
+    assert np.std([statistic(seed) for seed in range(50)]) < 1.22  # K-fold gives about 1.4
+
+
+def test_a_final_rule_that_treats_all_is_not_worse_than_treating_all():
+    trial = make_trial(300, noise_columns=6)
+    trial["y"] = np.random.default_rng(1).normal(size=300) + 1.3 * (trial.arm == "b")
+    results = sdf.rdlearning(wide_formula(trial), trial, "arm", main_effect="~ x1").fit()
+    assert (results.recommend() == "b").all()
+    value = results.value()
+    assert value.shares["b"] < 1
+    assert value.differences().pvalue["rule", "all b"] == 1
+    text = " ".join(str(value.summary()).split())
+    assert "gives everyone 'b'" in text
+    assert "rule, final rule, relearned" in text
+
+
+def test_a_verdict_says_worse_when_its_table_does(trial):
+    harmful = np.where(trial.x1 > -0.5, "a", "b")
+    comparison = sdlearn.compare({"fit": known_model(trial).fit(), "own": harmful})
+    assert comparison.differences().ci_upper["own", "all b"] < 0
+    assert "'own' is worse than giving everyone" in " ".join(str(comparison.summary()).split())
+
+
+def test_two_rules_that_part_on_two_rows_are_not_told_apart(trial):
+    new = make_trial(400, seed=1)
+    twins = new.index[new.arm == "a"][:2]
+    new.loc[twins, "y"] += 1
+    almost = pd.Series("b", new.index).mask(new.index.isin(twins), "a")
+    comparison = sdlearn.compare({"fit": known_model(trial).fit(), "own": almost}, new)
+    gap = comparison.differences().loc["own", "all b"]
+    whole = comparison.summary_frame().std_err["all a"]
+    assert gap.std_err > whole * np.sqrt(2 / 400) / 2
