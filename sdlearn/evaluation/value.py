@@ -79,7 +79,7 @@ class Values:
 def _value(
     scoring: Scoring, rows: Array, choice: Array, method: str, name: str
 ) -> tuple[float, Array]:
-    """The value of giving each of these rows the arm in `choice`, and each one's influence on it."""
+    """The value of giving each of these rows the arm in `choice`, and their influence on it."""
     sample = scoring.sample
     if method == "aipw":
         scores = scoring.scores[rows, choice]
