@@ -4,6 +4,7 @@ from sdlearn import datasets, exceptions, simulation
 from sdlearn.model import DLearning, RDLearning, SDLearning
 from sdlearn.options import VarianceSettings
 from sdlearn.results.comparing import compare
+from sdlearn.results.pooling import pool
 from sdlearn.results.saving import load
 
 __version__ = "0.1.0"
@@ -17,5 +18,6 @@ __all__ = [
     "datasets",
     "exceptions",
     "load",
+    "pool",
     "simulation",
 ]

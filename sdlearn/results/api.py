@@ -5,6 +5,8 @@ from sdlearn.results.contrast import ContrastResults
 from sdlearn.results.effects import AverageEffectResults, SubgroupResults
 from sdlearn.results.nuisance import NuisanceModel
 from sdlearn.results.penalised import PostSelectionResults, RegularizedResults
+from sdlearn.results.pooled import PooledResults
+from sdlearn.results.rule_summary import RuleSummary
 from sdlearn.results.unpenalised import SDLearningResults
 from sdlearn.results.validation import ValidationResults
 from sdlearn.results.value import ComparisonResults, ValueResults
@@ -14,9 +16,11 @@ __all__ = [
     "ComparisonResults",
     "ContrastResults",
     "NuisanceModel",
+    "PooledResults",
     "PostSelectionResults",
     "PredictionResults",
     "RegularizedResults",
+    "RuleSummary",
     "SDLearningResults",
     "SubgroupResults",
     "ValidationResults",

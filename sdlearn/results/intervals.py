@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sdlearn.inference.estimate import Estimate
@@ -81,8 +82,8 @@ class Intervals:
     def block(self, title: str, labels: Iterable[str], functionals: Array, style: Style) -> Table:
         estimate = self.estimate
         frame = estimate.table(functionals, style.alpha)
-        if estimate.use_t and estimate.moments is not None:
-            frame["df"] = estimate.df_of(functionals)
+        if estimate.use_t and np.ndim(df := estimate.df_of(functionals)):
+            frame["df"] = df
         scale = Scale.of(self.analysis.outcome)
         return style.estimates(title, labels, frame, estimate.use_t, scale)
 

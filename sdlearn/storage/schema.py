@@ -26,12 +26,15 @@ from sdlearn.estimation.simplex import Regression
 from sdlearn.estimation.terms import Terms
 from sdlearn.evaluation.effects import Effects, Estimates
 from sdlearn.evaluation.means import ArmMeans, Counts
+from sdlearn.evaluation.profile import Trait
+from sdlearn.evaluation.statement import Case, Score
 from sdlearn.evaluation.subgroups import Subgroups, Variable
 from sdlearn.evaluation.validation import Validation
 from sdlearn.evaluation.value import Values
 from sdlearn.inference.covariance import CovarianceChoice
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.few_clusters import SandwichMoments
+from sdlearn.inference.pooling import PooledEstimate
 from sdlearn.inference.truncated import Polyhedron
 from sdlearn.nuisance.propensity import Propensity
 from sdlearn.nuisance.task import CandidateScores
@@ -41,6 +44,7 @@ from sdlearn.outcomes.survival import Survival
 from sdlearn.report.average import Average, TrialWords
 from sdlearn.report.overview import Caption, Overview
 from sdlearn.report.review import Review
+from sdlearn.report.rule import Stated
 from sdlearn.storage import formulas
 from sdlearn.storage.records import COMPUTED, Field, Record, State, fields, record
 
@@ -70,6 +74,8 @@ _KINDS = {
     "validation": record(State, Field("curves", "validation"), "caption comparison alpha"),
     "average_effect": record(State, "effects words"),
     "subgroup_effects": record(State, "subgroups words"),
+    "rule_summary": record(State, "rule"),
+    "pooled": record(State, "imputations changes"),
     "sdlearning": record(State, *_MODEL),
     "rdlearning": record(State, *_MODEL),
     "dlearning": record(State, *_MODEL),
@@ -133,13 +139,25 @@ _PARTS = {
         "sizes predicted observed observed_covariance qini qini_covariance n_clusters",
     ),
     "average": record(Average, "means words"),
-    "arm_means": record(ArmMeans, "means covariance noise overlap counts is_risk is_binary"),
+    "arm_means": record(ArmMeans, "means covariance noise overlap counts is_risk"),
     "counts": record(Counts, "rows clusters mean events varies"),
-    "trial_words": record(TrialWords, "facts cautions outcome treatment maximize quantity"),
+    "trial_words": record(
+        TrialWords, "facts cautions outcome treatment maximize quantity described"
+    ),
     "effects": record(Effects, "scale arms versus estimates reasons means counts"),
     "estimates": record(Estimates, "values covariance df"),
     "subgroups": record(Subgroups, "variables effects overall joint"),
     "subgroup_variable": record(Variable, "name levels n_missing interaction"),
+    "stated_rule": record(
+        Stated, "arms treatment outcome maximize measure facts cautions cases score counts traits"
+    ),
+    "rule_case": record(Case, "levels covariate cuts arms"),
+    "rule_score": record(Score, "names weights constant digits"),
+    "trait": record(Trait, "name level mean sd"),
+    "pooled_estimate": record(
+        PooledEstimate,
+        "coefficients covariance cov_type df use_t n_clusters selection moments parts",
+    ),
     "caption": record(Caption, "facts notes outcome"),
 }
 
