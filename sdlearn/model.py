@@ -252,7 +252,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         -------
         SDLearningResults
         """
-        choice = read_covariance(self._data, cov_type, cov_kwds, use_t)
+        choice = read_covariance(self._data, cov_type, cov_kwds, use_t, self._settings.cov_struct)
         check_unpenalised(self._data.sample)
         return SDLearningResults._of(self._analyse(), choice)
 

@@ -22,7 +22,7 @@ from sdlearn.data.parsing import split_formula
 from sdlearn.data.rows import Rows, as_table, is_frame
 from sdlearn.data.sample import Sample, is_flat, recode
 from sdlearn.data.sources import BY_VALUE, SourceRequest, bind_source, is_formula, request_source
-from sdlearn.data.visits import read_visits
+from sdlearn.data.visits import describe_visits, read_visits
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing
 
@@ -184,6 +184,8 @@ class Reading:
             for name, (attribute, read) in _VECTORS.items()
             if name in self.vector_keys
         }
+        if "time" in self.vector_keys:
+            vectors |= describe_visits(self.columns[self.vector_keys["time"]])
         return Sample(
             outcome,
             arm,

@@ -150,6 +150,8 @@ class Sample:
     visit: Array | None = None
     time_unit: str = ""
     adjustment: Adjustment | None = None
+    visit_labels: tuple[Any, ...] = ()
+    visits_ordered: bool = True
 
     @property
     def n(self) -> int:

@@ -7,6 +7,8 @@ from functools import cache, cached_property
 
 from sdlearn.data.sample import Sample, Source
 from sdlearn.estimation import schemes
+from sdlearn.estimation.cluster_facts import cluster_facts
+from sdlearn.estimation.clustered import clustered_regression
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty, solve_penalised
 from sdlearn.estimation.settings import Settings
@@ -57,14 +59,14 @@ class Fit:
     @property
     def facts(self) -> list[tuple[str, str]]:
         """More lines for a summary's header, on how the last regression was built."""
-        return []
+        return cluster_facts(self.regression, self.settings.cov_struct)
 
     def unweighted(self) -> Fit:
         """The first step: the same main effect, with weights 1/π."""
         nuisance = replace(self.nuisance, variance=None, pilot=None, variance_scores=None)
         regression = schemes.initial_regression(self.sample, self.settings.outcome, nuisance)
         sample = replace(self.sample, variance=Source())
-        return Fit(sample, self.settings, nuisance, regression)
+        return Fit(sample, replace(self.settings, cov_struct=None), nuisance, regression)
 
     def refit(self, rows: Array, *, quick: bool = False) -> Fit:
         """Everything relearned from these rows alone; if `quick`, "auto" means one split."""
@@ -87,6 +89,9 @@ def fit_rule(sample: Sample, settings: Settings, penalty: Penalty | None = None)
 
     nuisance = schemes.learn_nuisance(sample, settings, folds, solve)
     regression = schemes.final_regression(sample, settings.outcome, nuisance)
+    if settings.cov_struct is not None:
+        pilot = solve(regression)[0] if nuisance.pilot is None else nuisance.pilot
+        regression = clustered_regression(sample, settings, nuisance, pilot)
     solution = None
     if penalty is not None:
         solution = solve_penalised(regression, penalty, constant, folds, final=True)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sdlearn.data.sample import Sample
+from sdlearn.data.visits import check_visits
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.model_options import ModelOptions
 from sdlearn.nuisance.folds import Folds, automatic_splits, make_folds, reshuffles
@@ -51,6 +52,8 @@ class Settings:
 
     def checked(self, sample: Sample) -> Settings:
         """These settings as they apply to a model's rows, unless the two do not go together."""
+        if self.cov_struct is not None:
+            check_visits(sample, self.cov_struct)
         return replace(self, outcome=self.outcome.checked(sample))
 
     def for_rows(self, sample: Sample) -> Settings:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sdlearn.data.new_data import read_groups
 from sdlearn.data.reading import Data
+from sdlearn.data.visits import check_nested
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.inference.estimate import Estimate
@@ -60,7 +61,9 @@ def choose_covariance(
     )
 
 
-def read_covariance(data: Data, cov_type: Any, cov_kwds: Any, use_t: Any) -> CovarianceChoice:
+def read_covariance(
+    data: Data, cov_type: Any, cov_kwds: Any, use_t: Any, cov_struct: str | None = None
+) -> CovarianceChoice:
     if not isinstance(cov_kwds, Mapping | None):
         raise InputTypeError("cov_kwds must be a dict, such as {'groups': data['site']}.")
     options = dict(cov_kwds or {})
@@ -78,6 +81,8 @@ def read_covariance(data: Data, cov_type: Any, cov_kwds: Any, use_t: Any) -> Cov
         has_variance_model=not data.sample.variance.absent,
         use_correction=bool(correction),
     )
+    if cov_struct is not None and given is not None and choice.groups is not None:
+        check_nested(data.sample.groups, choice.groups)
     if options and choice.kind not in CLUSTERED:
         raise InputError(
             f"cov_kwds applies only to cov_type='cluster', 'CR2' or 'CR3', not to {cov_type!r}."

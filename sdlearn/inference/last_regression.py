@@ -24,10 +24,14 @@ def information(fit: Fit) -> Array:
 
 def statsmodels_results(fit: Fit, index: pd.Index, name: str, choice: CovarianceChoice) -> Any:
     regression = replace(fit.regression, exog=fit.sample.exog)
+    if regression.mixes_rows:
+        (design, response), weights = regression.whitened(), np.ones(fit.sample.n)
+    else:
+        design, response, weights = regression.design(), regression.response, regression.weights
     model = WLS(
-        pd.Series(regression.response, index, name=name, copy=True),
-        pd.DataFrame(regression.design(), index, fit.terms.coefficient_names),
-        weights=regression.weights.copy(),
+        pd.Series(response, index, name=name, copy=True),
+        pd.DataFrame(design, index, fit.terms.coefficient_names),
+        weights=weights.copy(),
         hasconst=False,
     )
     cov_type, options = choice.kind, {}

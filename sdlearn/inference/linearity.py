@@ -15,7 +15,6 @@ from scipy import sparse, stats
 from sdlearn.data.sample import is_flat
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
-from sdlearn.estimation.simplex import row_kron
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array
 
@@ -119,10 +118,13 @@ def _scores(
     added, own = np.zeros((unit.max() + 1, width)), np.zeros((unit.max() + 1, len(fitted.bread)))
     total, cross, size = np.zeros(width), np.zeros((len(fitted.bread), width)), 0.0
     order = np.argsort(unit, kind="stable")
-    for rows in np.array_split(order, min(n, 1 + n * width // _CELLS)):
+    count = min(n, 1 + n * width // _CELLS)
+    cuts = np.arange(1, count) * n // count
+    if regression.mixes_rows:  # then a cluster is whitened as a whole
+        cuts = np.setdiff1d(np.searchsorted(unit[order], unit[order[cuts]]), 0)
+    for rows in np.split(order, cuts):
         design = regression.whitened(rows)[0]
-        codes = regression.codes[rows] * np.sqrt(regression.weights[rows, None])
-        columns = row_kron(departures.at(exog[rows]), codes)
+        columns = regression.part(rows, departures.at(exog[rows])).whitened()[0]
         total += fitted.residuals[rows] @ columns
         cross += design.T @ columns
         size += np.einsum("ij,ij", columns, columns)

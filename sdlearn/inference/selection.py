@@ -11,7 +11,7 @@ from sdlearn.data.sample import recode
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty, Standardised
-from sdlearn.estimation.simplex import Regression, vertices
+from sdlearn.estimation.simplex import vertices
 from sdlearn.exceptions import InputError
 from sdlearn.inference.covariance import (
     covariance_of_sums,
@@ -235,10 +235,7 @@ def split(fit: Fit) -> AfterSelection:
     terms = selected_columns(
         *_penalty_and_solution(fit.refit(np.flatnonzero(half == 0))), fit.terms.width
     )
-    whole = fit.regression
-    part = Regression(
-        whole.exog[rows][:, terms], whole.codes[rows], whole.response[rows], whole.weights[rows]
-    )
+    part = fit.regression.part(rows, fit.regression.exog[rows][:, terms])
     _check_refittable(part.whitened()[0], "split")
     groups = None if sample.groups is None else recode(sample.groups[rows])
     if groups is not None and not groups.any():

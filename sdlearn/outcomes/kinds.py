@@ -30,6 +30,11 @@ def _check_combinations(options: ModelOptions) -> None:
             f"{link} does not combine with status. For an overall ratio fit without the link, "
             "and use average_effect(scale='ratio')."
         )
+    if options.scheme == "published" and options.cov_struct is not None:
+        raise InputError(
+            "scheme='published' does not combine with cov_struct: the paper's steps take the rows "
+            "as independent. Use scheme='efficient', or groups alone."
+        )
     if options.link != "identity" and options.cov_struct is not None:
         raise InputError(
             f"{link} does not combine with cov_struct. Pass groups alone: the intervals still "
@@ -41,7 +46,7 @@ def outcome_kind(options: ModelOptions) -> Outcome:
     _check_combinations(options)
     if options.status is not None:
         return Survival.of(options.estimand, options.horizon)
-    for name in ("link", "cov_struct"):
+    for name in ("link",):
         if not options.is_default(name):
             raise InputError(f"{name} is not available.")
     return Outcome()

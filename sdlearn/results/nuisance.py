@@ -13,6 +13,7 @@ from sdlearn.exceptions import InputError
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array
 from sdlearn.report import plots
+from sdlearn.results.correlation import fitted_correlation
 from sdlearn.results.predictions import Predictions
 
 
@@ -59,6 +60,11 @@ class NuisanceViews(Predictions):
         """The held-out variance of each row under each arm, on the outcome's scale, or None."""
         variance = self._fit.nuisance.variance
         return None if variance is None else self._by_arm(variance)
+
+    @property
+    def fitted_correlation(self) -> float | pd.DataFrame | None:
+        """That of `cov_struct`, or None: a number (for AR(1), at one unit of time) or a matrix."""
+        return fitted_correlation(self._fit)
 
     @property
     def fitted_propensity(self) -> pd.DataFrame:

@@ -136,5 +136,7 @@ class SDLearningResults(InferentialResults, LinearityTest):
         """
         if groups is not None:
             cov_kwds = {**(cov_kwds or {}), "groups": groups}
-        choice = read_covariance(self._data, cov_type, cov_kwds, use_t)
+        choice = read_covariance(
+            self._data, cov_type, cov_kwds, use_t, self._fit.settings.cov_struct
+        )
         return self._of(self._analysis, choice)

@@ -18,6 +18,8 @@ from __future__ import annotations
 from sdlearn.data.formula import Formula
 from sdlearn.data.reading import Data, Layout
 from sdlearn.data.sample import Adjustment, Design, Sample, Scaling, Source
+from sdlearn.estimation.clustered import ClusteredRegression
+from sdlearn.estimation.correlation import WorkingCorrelation
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty
 from sdlearn.estimation.schemes import Nuisance
@@ -181,6 +183,8 @@ ROW_RECORDS = {
         Field("visit", default=None),
         Field("time_unit", default=""),
         Field("adjustment", default=None),
+        Field("visit_labels", default=()),
+        Field("visits_ordered", default=True),
     ),
     "censoring_adjustment": record(Adjustment, "time uncensored event_model censoring_model"),
     "source": record(Source, "known candidates"),
@@ -199,6 +203,14 @@ ROW_RECORDS = {
     ),
     "propensity": record(Propensity, "by_arm scores"),
     "regression": record(Regression, Field("design", "exog"), "codes response weights"),
+    "clustered_regression": record(
+        ClusteredRegression,
+        Field("design", "exog"),
+        "codes response weights groups visit correlation trial mixture differs_by_visit",
+    ),
+    "working_correlation": record(
+        WorkingCorrelation, "structure value step visits matrix variances shrinkage"
+    ),
     "covariance_choice": record(CovarianceChoice, "kind use_t groups use_correction"),
 }
 
