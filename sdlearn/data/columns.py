@@ -19,6 +19,7 @@ from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing
 
 Columns = Mapping[Any, pd.Series]
+_CELLS_NOTED = 2_000
 
 
 def is_missing(column: pd.Series) -> Array:
@@ -183,6 +184,12 @@ def codes_and_used_levels(column: pd.Series) -> tuple[Array, list[Any]]:
     return np.append(np.cumsum(used) - 1, -1)[codes], list(compress(levels, used))
 
 
+def note_dropped_cells(column: pd.Series, dropped: pd.Series) -> None:
+    """The cell that made a column text may be in an incomplete row, as a footnote is."""
+    cells = dropped[~is_missing(dropped)].iloc[:_CELLS_NOTED]
+    column.attrs["dropped"] = strays(list(dict.fromkeys(map(str, map(plain, cells)))))[:3]
+
+
 def check_not_text(column: pd.Series, name: str) -> None:
     """Refuse dates, and numbers held as text, which would otherwise be read as levels."""
     if column.dtype.kind in "mM" or column.dtype == object:
@@ -190,7 +197,7 @@ def check_not_text(column: pd.Series, name: str) -> None:
     if is_text(column):
         codes, levels = codes_and_levels(column)
         counts = np.bincount(codes[codes >= 0], minlength=len(levels))
-        check_labels_are_not_values(levels, counts, name)
+        check_labels_are_not_values(levels, counts, name, column.attrs.get("dropped", ()))
 
 
 def as_floats(column: pd.Series, name: str) -> Array:

@@ -99,7 +99,7 @@ def _first_pass(
         except Exception as error:  # the user's own code can raise anything
             errors.append(error)
     for name in expression.columns:
-        if cols.is_text(columns[name]):
+        if cols.is_text(columns[name]) and "to_datetime(" not in expression.code:
             cols.check_not_text(columns[name], f"Column {name!r}")
     raise InputError(f"{expression.code} cannot be computed. {cause_of(errors[0])}.")
 

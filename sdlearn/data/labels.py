@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import difflib
+import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
@@ -89,7 +90,12 @@ def find_labels(labels: Iterable[Any], known: Sequence[Any]) -> Array:
 
 
 def _squeezed(label: Any) -> str:
-    return "".join(str(label).split()).casefold()
+    return "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
+
+
+def _differ_in_unicode(*labels: Any) -> bool:
+    texts = set(map(str, labels))
+    return len({unicodedata.normalize("NFKC", text) for text in texts}) < len(texts)
 
 
 def check_levels(levels: Iterable[Any], name: str) -> None:
@@ -101,6 +107,11 @@ def check_levels(levels: Iterable[Any], name: str) -> None:
             raise InputError(
                 f"{name} has a blank label, {level!r}. Replace it with a missing value (NaN) "
                 "or with a real label."
+            )
+        if key in seen and _differ_in_unicode(seen[key], level):
+            raise InputError(
+                f"{name} has one label in two Unicode forms: {seen[key]!a} and {level!a}. Spell "
+                "them one way, for example with .str.normalize('NFKC')."
             )
         if key in seen:
             raise InputError(

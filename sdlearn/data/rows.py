@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.columns import Columns, as_labels, is_missing, normalise
+from sdlearn.data.columns import (
+    Columns,
+    as_labels,
+    is_missing,
+    is_text,
+    normalise,
+    note_dropped_cells,
+)
 from sdlearn.data.labels import plain
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing, suggestion
@@ -286,7 +293,11 @@ class Rows:
         return keep, {key: self._normalised(key, keep) for key in self._columns}
 
     def _normalised(self, key: str, rows: Array) -> pd.Series:
-        return normalise(self._columns[key] if rows.all() else self._columns[key][rows], key)
+        given = self._columns[key]
+        column = normalise(given if rows.all() else given[rows], key)
+        if is_text(column) and not rows.all():
+            note_dropped_cells(column, given[~rows])
+        return column
 
     def labels(self, key: str, rows: Array) -> pd.Series:
         """A column as labels, on those of `rows` that have one."""

@@ -61,8 +61,10 @@ def _has_one_stray_cell(labels: Sequence[Any], counts: Array) -> bool:
     return sum(n for label, n in zip(labels, counts, strict=True) if not _parses(label)) == 1
 
 
-def check_labels_are_not_values(labels: Sequence[Any], counts: Array, name: str) -> None:
-    """`counts` gives the number of rows with each label."""
+def check_labels_are_not_values(
+    labels: Sequence[Any], counts: Array, name: str, dropped: Sequence[Any] = ()
+) -> None:
+    """`counts` gives the number of rows with each label. `dropped` are cells of other rows."""
     step = -(-len(labels) // _LABELS_INSPECTED) or 1
     texts = [str(label).strip() for label in labels[::step]]
     texts = [text for text in texts if text.lower() not in _PLACEHOLDERS]
@@ -72,8 +74,9 @@ def check_labels_are_not_values(labels: Sequence[Any], counts: Array, name: str)
     if not mostly_numbers or not strays(labels):
         return
     if not _is_a_scale(texts) or _has_one_stray_cell(labels, counts):
+        quoted = strays([*labels, *dropped] if all(map(_parses, labels)) else labels)[:3]
         raise InputError(
-            f"{name} holds numbers as text, such as {listing(strays(labels)[:3])}. Convert it "
+            f"{name} holds numbers as text, such as {listing(quoted)}. Convert it "
             "with pd.to_numeric, or read the file with the right decimal= and na_values=. If the "
             "values are categories, say so with C() or the category dtype."
         )

@@ -33,6 +33,23 @@ def test_one_stray_cell_among_a_few_whole_numbers_is_quoted(term, cell):
         model(f"y ~ {term}", P.assign(grade=with_cell((P.age % 4).astype(str), cell)))
 
 
+def test_a_stray_cell_in_an_incomplete_row_is_quoted():
+    trial = P.assign(x=with_cell(P.x.astype(str), "mmol/l"), y=with_cell(P.y, None))
+    with pytest.raises(InputError, match=re.escape("such as 'mmol/l'.")):
+        model("y ~ x", trial)
+
+
+def test_a_wrong_date_format_is_named():
+    with pytest.raises(InputError, match="match format"):
+        model("y ~ pd.to_datetime(day, format='%Y-%m-%d').dt.month", P.assign(day="31/01/2024"))
+
+
+def test_labels_that_look_the_same_are_spelt_out():
+    arm = with_cell(P.arm.replace("ctl", "contr\xf4le"), "contro\u0302le")
+    with pytest.raises(InputError, match=r"two Unicode forms: 'contro\\u0302le'"):
+        model("y ~ x", P.assign(arm=arm))
+
+
 @pytest.mark.parametrize("fit", ["fit", "fit_regularized"])
 @pytest.mark.parametrize(("slip", "meant"), [("drgu", "drug"), ("dru", "drug"), ("ctrl", "ctl")])
 def test_a_lone_label_beside_a_like_one_is_a_typo(slip, meant, fit):
