@@ -17,6 +17,7 @@ import pandas as pd
 from benchmarks import harness
 from sdlearn import SDLearning
 from sdlearn.estimation.simplex import outcome_factor, vertices
+from sdlearn.inference.selection import METHODS
 
 CASES = {
     "n=400, p=30, 2 arms": (400, 30, 2),
@@ -55,14 +56,14 @@ def _record(method: str, ends: Any, target: Any, signal: Any, seconds: float) ->
 def _projection(fit: Any, truth: np.ndarray, kept: np.ndarray, rows: Any) -> np.ndarray:
     design, _ = fit.regression.whitened(rows)
     target = np.zeros(len(kept))
-    standard = np.linalg.solve(fit.to_original, truth)
+    standard = np.linalg.solve(fit.terms.to_original, truth)
     target[kept] = np.linalg.lstsq(design[:, kept], design @ standard, rcond=None)[0]
-    return fit.to_original @ target
+    return fit.terms.to_original @ target
 
 
 def _naive(fit: Any, kept: np.ndarray) -> np.ndarray:
     design, response = fit.regression.whitened()
-    inverse = fit.to_original[np.ix_(kept, kept)] @ np.linalg.pinv(design[:, kept])
+    inverse = fit.terms.to_original[np.ix_(kept, kept)] @ np.linalg.pinv(design[:, kept])
     half = 1.96 * np.linalg.norm(inverse, axis=1)
     return np.column_stack([inverse @ response - half, inverse @ response + half])
 
@@ -82,11 +83,11 @@ def one_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
             lasso = model.fit_regularized(group=False)
         start = time.perf_counter()
         after = lasso.post_selection(method)
-        seconds, kept = fitting + time.perf_counter() - start, after._after.reported
+        seconds, kept = fitting + time.perf_counter() - start, after._intervals.reported
         target = (
             truth
             if method == "debiased"
-            else _projection(lasso._fit, truth, kept, after._after.rows)
+            else _projection(lasso._fit, truth, kept, METHODS[method](lasso._fit).rows)
         )
         shown, ends = kept & slope, after.conf_int().to_numpy()[slope[kept]]
         records.append(_record(method, ends, target[shown], signal[shown], seconds))

@@ -5,15 +5,24 @@ import pytest
 import sdlearn.formula.api as sdf
 from benchmarks.designs import DESIGNS
 from benchmarks.harness import advises_sandwich
-from sdlearn.exceptions import BiasWarning, PropensityWarning
+from sdlearn.exceptions import BiasWarning, CovarianceWarning, PropensityWarning
 from tests.trials import known_model, make_trial, quick_model
 
 
-def test_advice_on_a_wrong_variance_and_on_few_rows():
-    assert advises_sandwich(known_model(make_trial(1000), variance=0.3).fit())
-    few = known_model(make_trial(60)).fit()
-    assert "few rows per coefficient" in str(few.summary())
-    assert not advises_sandwich(few.get_robustcov_results("sandwich"))
+def notes(results):
+    return " ".join(results.summary().extra_txt.split())
+
+
+def test_a_wrong_variance_is_advised_on_and_warned_of():
+    for variance, word in ((0.3, "too narrow"), (9.0, "too wide")):
+        with pytest.warns(CovarianceWarning, match=f"{word}. Switch to cov_type='sandwich'"):
+            results = known_model(make_trial(1000), variance=variance).fit()
+        assert advises_sandwich(results)
+        assert not advises_sandwich(results.get_robustcov_results("sandwich"))
+
+
+def test_advice_on_few_rows():
+    assert "few rows per coefficient" in notes(known_model(make_trial(60)).fit())
 
 
 def test_advice_is_rare_on_good_data():
@@ -21,15 +30,21 @@ def test_advice_is_rare_on_good_data():
     assert sum(map(advises_sandwich, fits)) <= 4
 
 
-@pytest.mark.parametrize(
-    ("n_events", "variance", "noted"),
-    [(30, "loglinear", True), (970, "loglinear", True), (30, None, False), (300, "~ x1", False)],
-)
-def test_note_on_rare_events(n_events, variance, noted):
+@pytest.mark.parametrize("groups", [None, "site"])
+def test_every_summary_compares_the_sandwich(trial, groups):
+    model = known_model(trial, groups=groups)
+    robust = model.fit("sandwich" if groups is None else None)
+    ratios = robust.bse / model.fit("asymptotic").bse
+    for results in (robust, model.fit("asymptotic")):
+        assert f"errors {ratios.min():.2f} to {ratios.max():.2f} times" in str(results.summary())
+
+
+@pytest.mark.parametrize(("n_events", "noted"), [(12, True), (988, True), (40, False)])
+def test_note_on_very_few_events(n_events, noted):
     trial = make_trial(1000).assign(y=np.arange(1000) < n_events)
-    results = sdf.sdlearning("y ~ x1 + x2", trial, "arm", variance=variance).fit("sandwich")
-    assert ("Only 30 rows differ" in results.summary().extra_txt) == noted
-    assert ("few events" in " ".join(results.summary().extra_txt.split())) == noted
+    text = notes(sdf.sdlearning("y ~ x1 + x2", trial, "arm", variance="loglinear").fit("sandwich"))
+    assert ("Only 12 rows differ" in text) == noted
+    assert "variance=None" not in text
 
 
 def test_a_small_continuous_sample_has_no_note_on_events():
@@ -37,8 +52,26 @@ def test_a_small_continuous_sample_has_no_note_on_events():
 
 
 def test_notes_on_clusters(trial):
-    assert "ignore the clusters" in str(known_model(trial, groups="site").fit("HC1").summary())
-    assert "only 8 clusters" in str(known_model(trial, groups=trial.site % 8).fit().summary())
+    for kind in ("HC1", "asymptotic"):
+        text = notes(known_model(trial, groups="site", variance=0.1).fit(kind))
+        assert "ignore the clusters" in text
+        assert "'sandwich'" not in text
+    assert "only 8 clusters" in notes(known_model(trial, groups=trial.site % 8).fit())
+    twenty = known_model(trial, groups=trial.site % 20)
+    assert "only 20 clusters" in notes(twenty.fit("cluster"))
+    assert "only 20 clusters" not in notes(twenty.fit())
+
+
+def test_a_level_in_one_cluster_warns(trial):
+    with pytest.warns(CovarianceWarning, match="One cluster alone"):
+        results = known_model(trial, "y ~ x1 + I(site == 3)", groups="site").fit()
+    assert "One cluster alone" in notes(results)
+
+
+def test_a_visit_that_every_patient_has_does_not_predict_the_arm():
+    trial = make_trial(300).assign(patient=np.arange(300) // 3, visit=np.arange(300) % 3 * 0.1)
+    trial["arm"] = np.where(trial.patient % 3, "a", "b")
+    assert "predict the arm" not in notes(known_model(trial, "y ~ visit", groups="patient").fit())
 
 
 @pytest.mark.parametrize(

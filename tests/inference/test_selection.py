@@ -6,6 +6,7 @@ from scipy import stats
 from sdlearn import SDLearning
 from sdlearn.inference import truncated
 from sdlearn.inference.estimate import Estimate
+from sdlearn.inference.selection import split
 from sdlearn.report.wording import coefficient_table
 from tests.trials import known_model, make_trial, quick_model, wide_formula
 
@@ -95,7 +96,7 @@ def test_split_selects_without_the_rows_that_estimate():
     trial = make_trial(noise_columns=8)
     after = known_model(trial, wide_formula(trial)).fit_regularized().post_selection("split")
     changed = trial.copy()
-    rows = after._after.rows
+    rows = split(after._fit).rows
     changed.loc[rows, "y"] += 3 * trial.z5[rows] * (trial.arm[rows] == "b")
     again = known_model(changed, wide_formula(trial)).fit_regularized()
     assert "z5" in again.selected

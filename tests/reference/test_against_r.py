@@ -13,10 +13,10 @@ CHANCES = {2: [0.35, 0.65], 4: [0.4, 0.2, 0.2, 0.2]}
 pytestmark = pytest.mark.filterwarnings("ignore::sdlearn.exceptions.BiasWarning")
 
 
-def model(n_arms, scheme):
+def model(n_arms, scheme, formula="y ~ x1 + x2 + x3 + x4"):
     trial, arms = pd.read_csv(HERE / f"trial_{n_arms}.csv"), range(1, n_arms + 1)
     return trial, sdf.sdlearning(
-        "y ~ x1 + x2 + x3 + x4",
+        formula,
         trial,
         "arm",
         propensity=dict(zip(arms, CHANCES[n_arms], strict=True)),
@@ -42,3 +42,19 @@ def test_lm_and_sandwich(n_arms, scheme, cov_type):
 def test_glmnet(case):
     results = model(2, "published")[1].fit_regularized(case["alpha"], case["L1_wt"])
     np.testing.assert_allclose(results.params, case["coef"], atol=1e-6)
+
+
+@pytest.mark.parametrize("n_arms", [2, 4])
+def test_club_sandwich(n_arms):
+    expected = json.loads((HERE / "clusters.json").read_text())[f"arms_{n_arms}"]
+    trial, built = model(n_arms, "published", "y ~ x1 + x2")
+    for kind in ("CR3", "CR2"):
+        results = built.fit(kind, {"groups": trial.site.clip(upper=14)})
+        for fitted in (results, results.wls):
+            np.testing.assert_allclose(fitted.cov_params(), expected[kind], rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(results.pvalues, expected["pvalues"], rtol=1e-6)
+    each = results.t_test(np.eye(len(results.params)))
+    np.testing.assert_allclose(each.df_denom, expected["df"], rtol=1e-6)
+    joint = results.test_heterogeneity()
+    found = {"statistic": joint.statistic, "df": joint.df_denom, "pvalue": joint.pvalue}
+    assert found == pytest.approx(expected["joint"], rel=1e-6)
