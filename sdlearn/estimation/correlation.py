@@ -61,7 +61,9 @@ class WorkingCorrelation:
 def learn_correlation(
     structure: str, residuals: Array, groups: Array, visit: Array | None
 ) -> WorkingCorrelation:
-    """Some cluster must have two rows, and some residual must differ from zero."""
+    """Some cluster must have two rows."""
+    if not residuals.any():  # an exact fit
+        return WorkingCorrelation("exchangeable", 0.0)
     residuals = residuals / np.sqrt(np.mean(residuals**2))
     if structure == "exchangeable":
         return WorkingCorrelation(structure, _exchangeable(residuals, groups))

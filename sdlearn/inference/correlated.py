@@ -16,6 +16,7 @@ from sdlearn.inference.covariance import cluster_sums
 from sdlearn.options import Array
 
 _LEVEL = 0.002
+_MOST_LEVERAGE = 0.5
 
 TRUSTS_THE_STRUCTURE = (
     "These standard errors hold only if the working correlation and variance are right."
@@ -45,6 +46,8 @@ def _correlation_moves_it(fit: Fit, regression: ClusteredRegression) -> bool:
     apart = replace(regression, correlation=WorkingCorrelation("exchangeable", 0.0))
     response = regression.residuals(fitted.coefficients) + apart.fitted(fitted.coefficients)
     independent = LeastSquares.of(replace(apart, response=response))
+    if np.bincount(regression.groups, independent.leverage).max() > _MOST_LEVERAGE:
+        return False  # such a cluster hides its own error
     ours, theirs = (
         _pulls(one, independent.coefficients, regression.groups) @ functionals.T
         for one in (fitted, independent)
