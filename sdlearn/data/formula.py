@@ -102,8 +102,9 @@ class Formula:
             The field of that name.
         ``columns``
             By name, the ``kind``: "float", "integer", "boolean", "date", "mixed times"; "datetime"
-            or "duration", with a ``unit``; "category", with ``levels`` and ``ordered``; or "text",
-            with ``levels`` that are None if every term translates the labels.
+            or "duration", with a ``unit``, and an ``epoch`` in the time zone if there is one;
+            "category", with ``levels`` and ``ordered``; or "text", with ``levels`` that are None
+            if every term translates the labels.
         ``factors``
             By code:
 

@@ -28,7 +28,9 @@ def kind_of(column: pd.Series, *, with_levels: bool) -> Kind:
     if column.dtype == object:
         return {"kind": "date" if holds_plain_dates(column) else "mixed times"}
     if column.dtype.kind in "mM":
-        return {"kind": _KINDS[column.dtype.kind], "unit": column.dt.unit}
+        zone = getattr(column.dtype, "tz", None)
+        epoch = {} if zone is None else {"epoch": pd.Timestamp(0, tz=zone)}
+        return {"kind": _KINDS[column.dtype.kind], "unit": column.dt.unit, **epoch}
     return {"kind": _KINDS[column.dtype.kind]}
 
 
@@ -87,8 +89,10 @@ def _like_times(column: pd.Series, trained: Kind, name: str, as_held: bool) -> p
     kind = trained["kind"]
     if cols.is_categorical(column):
         column = cols.normalise(column.astype(object), name)
-    if column.isna().all():
+    if column.isna().all() and not isinstance(column.dtype, pd.DatetimeTZDtype):
         column = pd.Series(pd.NaT, column.index, "m8[ns]" if kind == "duration" else "M8[ns]")
+        if "epoch" in trained:  # a time that fills the gap is read in the column's zone
+            column = column.dt.tz_localize(trained["epoch"].tz)
     if cols.is_categorical(column) or column.dtype.kind not in (
         "m" if kind == "duration" else "MO"
     ):

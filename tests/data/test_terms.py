@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import sdlearn
 from sdlearn.exceptions import InputError
 from tests.data.frames import SCORES, fit, make_patients, model
 
@@ -150,6 +151,16 @@ def test_a_gap_that_one_term_fills_and_another_needs_drops_the_row():
     assert fit("y ~ I(lab.fillna(0) ** 2) + lab", P).nobs == P.lab.count()
     with pytest.raises(InputError, match="'lab' has 18 missing"):
         fit("y ~ I(lab > 2)", P, missing="raise")
+
+
+def test_a_missing_time_alone_is_filled_in_the_columns_zone(tmp_path):
+    trial = P.assign(seen=P.seen.mask(P.index == 0))
+    names = {"start": pd.Timestamp("2024-01-01 01:00", tz="UTC")}
+    results = fit("y ~ seen.fillna(start).dt.hour", trial, names)
+    results.save(tmp_path / "results.sdl")
+    for rule in (results, sdlearn.load(tmp_path / "results.sdl")):
+        for alone in (trial[:1], {"seen": None}):
+            assert_allclose(rule.predict(alone), results.params @ [1, 10])
 
 
 def test_a_date_that_stands_for_missing_is_refused():
