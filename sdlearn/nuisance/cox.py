@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sdlearn.nuisance.risk_sets import RiskSets
+from sdlearn.nuisance.risk_sets import LARGEST_LOG_RISK, RiskSets
 from sdlearn.options import Array
 
 # From row numbers to their log relative risks.
@@ -56,7 +56,7 @@ def _best_penalty(information: Array, target: Array, penalty: float) -> float:
 
 def _within(trained: Array, log_risk: LogRisk) -> LogRisk:
     """An outlying row gets no higher or lower risk than any that was seen."""
-    low, high = trained.min(), trained.max()
+    low, high = np.clip([trained.min(), trained.max()], -LARGEST_LOG_RISK, LARGEST_LOG_RISK)
     return lambda rows: np.clip(log_risk(rows), low, high)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdlearn.options import Array
 
-_LARGEST_LOG_RISK = 10.0  # keeps the digits of a difference between two running sums
+LARGEST_LOG_RISK = 10.0  # keeps the digits of a difference between two running sums
 
 
 def _sums_onwards(values: Array) -> Array:
@@ -19,7 +19,7 @@ def _sums_onwards(values: Array) -> Array:
 
 
 def _risk(log_risk: Array) -> Array:
-    return np.exp(np.clip(log_risk, -_LARGEST_LOG_RISK, _LARGEST_LOG_RISK))
+    return np.exp(np.clip(log_risk, -LARGEST_LOG_RISK, LARGEST_LOG_RISK))
 
 
 @dataclass(frozen=True, eq=False)

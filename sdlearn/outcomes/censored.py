@@ -48,8 +48,10 @@ class Timeline:
 
     @cached_property
     def seen(self) -> Array:
-        """f(T), for the rows that are not censored."""
-        return np.minimum(self.time, self.horizon) if self.restricted_mean else 1.0 - self.event
+        """f(T), with the censored rows taken as event-free."""
+        if self.restricted_mean:
+            return np.where(self.event, self.time, self.horizon)
+        return 1.0 - self.event
 
     @cached_property
     def knots(self) -> Array:

@@ -19,7 +19,8 @@ class SurvivalViews(Performance):
         """Plot each arm's curve among the patients whom the rule sends to it, and among the rest.
 
         The curves are Kaplan and Meier's, of the patients who received the arm, weighted by
-        1/propensity. Each recommendation comes from a rule that did not see the patient.
+        1/propensity. Each recommendation comes from a rule that did not see the patient: as
+        in `value`, the first fold only serves to learn, and is left out.
 
         Parameters
         ----------
@@ -52,7 +53,7 @@ class SurvivalViews(Performance):
             if only is not None:
                 groups = {f"received {arm}": choice == only}
             for position, (label, among) in enumerate(groups.items()):
-                curve = kaplan_meier(timeline, among & (sample.arm == k), weights)
+                curve = kaplan_meier(timeline, among & found.judged & (sample.arm == k), weights)
                 lines.append(curves.Line(label, curve, k, dashed=position > 0))
         title = "By arm received and held-out recommendation"
         if only is not None:
