@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from statsmodels.stats import contrast as tests
 
-from sdlearn.inference.linearity import linearity
+from sdlearn.inference.linearity import Linearity, linearity
 from sdlearn.options import Array
 from sdlearn.results.predictions import Predictions
 
@@ -36,7 +36,10 @@ class LinearityTest(Predictions):
         >>> bool(results.test_linearity().pvalue < 0.001)
         True
         """
-        found = linearity(self._fit, self._clusters)
-        return tests.ContrastResults(
-            statistic=found.statistic, distribution="chi2", df_denom=found.df, chi2=found.statistic
-        )
+        return as_test(linearity(self._fit, self._clusters))
+
+
+def as_test(found: Linearity) -> tests.ContrastResults:
+    return tests.ContrastResults(
+        statistic=found.statistic, distribution="chi2", df_denom=found.df, chi2=found.statistic
+    )

@@ -1,0 +1,124 @@
+"""A kernel rule's coefficients and their covariance, averaged over a few priors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.kernel.basis import Basis, KernelTerms, chunks
+from sdlearn.estimation.kernel.evidence import Posterior, Whitened
+from sdlearn.estimation.simplex import row_kron
+from sdlearn.options import Array
+
+_ALONE = 1e-6
+
+
+def whitened(fit: Fit, noise: float) -> Whitened:
+    regression = fit.regression
+    root = np.sqrt(regression.weights) / noise
+    return Whitened(fit.sample.exog, regression.codes * root[:, None], regression.response * root)
+
+
+@dataclass(frozen=True, eq=False)
+class LeftOut:
+    """Each row's f(x) as fitted without it; its whitened residual and leverage with it."""
+
+    decision: Array
+    residuals: Array
+    leverage: Array
+
+
+@dataclass(frozen=True, eq=False)
+class KernelFit:
+    """`fit` has the nuisance models and the centred regression, on the rule's linear columns.
+
+    Each of `priors` is a probability and the columns' standard deviations. `noise` is the
+    standard deviation of the weighted rows.
+    """
+
+    fit: Fit
+    basis: Basis
+    priors: list[tuple[float, Array]]
+    noise: float
+
+    @cached_property
+    def rows(self) -> Whitened:
+        return whitened(self.fit, self.noise)
+
+    @cached_property
+    def terms(self) -> KernelTerms:
+        plain = self.fit.terms
+        return KernelTerms(plain.arms, plain.names, plain.terms, plain.scaling, basis=self.basis)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        return self.rows.moments(self.basis)
+
+    @cached_property
+    def _posteriors(self) -> list[tuple[float, Array, Array, Array]]:
+        """For each prior: its probability, the coefficients' scales, their mean and covariance."""
+        found = []
+        for weight, scales in (prior for prior in self.priors if prior[0]):
+            posterior, each = (
+                Posterior.of(*self._moments, scales),
+                np.repeat(scales, self.rows.width),
+            )
+            covariance = posterior.covariance * each * each[:, None]
+            found.append((weight, each, posterior.mean * each, covariance))
+        return found
+
+    @cached_property
+    def _mean(self) -> Array:
+        return np.sum([weight * mean for weight, _, mean, _ in self._posteriors], axis=0)
+
+    @cached_property
+    def _smoother(self) -> Array:
+        """This times Zᵀy is the mean."""
+        return np.sum([weight * one for weight, _, _, one in self._posteriors], axis=0)
+
+    @property
+    def coefficients(self) -> Array:
+        """For the features of `terms`."""
+        return np.append(self._mean, np.zeros(self.rows.width))
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        return float(np.sum(self._smoother * self._moments[0]))
+
+    @cached_property
+    def left_out(self) -> LeftOut:
+        found, width = [], self.rows.width
+        for rows in chunks(self.fit.sample.n):
+            columns, codes = self.basis.at(self.rows.exog[rows]), self.rows.codes[rows]
+            decision = columns @ self._mean.reshape(-1, width)
+            pull = (row_kron(columns, codes) @ self._smoother).reshape(len(codes), -1, width)
+            pull = np.einsum("ij,ija->ia", columns, pull)
+            leverage = np.minimum(np.sum(pull * codes, axis=1), 1 - _ALONE)
+            residuals = self.rows.response[rows] - np.sum(decision * codes, axis=1)
+            decision -= pull * (residuals / (1 - leverage))[:, None]
+            found.append((decision, residuals, leverage))
+        return LeftOut(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _meat(self) -> Array:
+        """The covariance of Zᵀy from the rows' own residuals, as in HC2."""
+        errors = self.left_out.residuals / np.sqrt(1 - self.left_out.leverage)
+        return replace(self.rows, codes=self.rows.codes * errors[:, None]).moments(self.basis)[0]
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The smoothing bias that the prior expects, and a sandwich for the noise.
+
+        If the weights are right, their sum is the posterior covariance.
+        """
+        meat, size = self._meat(), len(self._mean)
+        total = np.zeros((size + self.rows.width,) * 2)
+        for weight, scales, mean, covariance in self._posteriors:
+            bias, gap = covariance / scales, mean - self._mean
+            own = covariance @ meat @ covariance + bias @ bias.T
+            total[:size, :size] += weight * (own + np.outer(gap, gap))
+            if self.basis.joint is not None:
+                total[size:, size:] += weight * scales[-1] ** 2 * np.eye(self.rows.width)
+        return total

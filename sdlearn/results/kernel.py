@@ -1,0 +1,274 @@
+"""The results of a kernel rule."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats import contrast as tests
+
+from sdlearn.data.arms import arm_position
+from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.kernel.basis import KernelTerms, chunks
+from sdlearn.estimation.kernel.options import KernelOptions
+from sdlearn.estimation.kernel.rule import kernel_rule
+from sdlearn.estimation.simplex import outcome_factor
+from sdlearn.estimation.terms import Terms
+from sdlearn.exceptions import InputError, StorageError
+from sdlearn.inference.estimate import Estimate
+from sdlearn.options import Array
+from sdlearn.report import kernel as words
+from sdlearn.report import wording
+from sdlearn.report.style import Style, StyleName
+from sdlearn.report.tables import Report
+from sdlearn.results import kernel_plots
+from sdlearn.results.analysis import Analysis
+from sdlearn.results.bands import PredictionResults
+from sdlearn.results.linearity import as_test
+from sdlearn.results.predictions import given_rows
+from sdlearn.results.rule import Rule
+from sdlearn.results.unsupported import unsupported
+from sdlearn.runtime import single_threaded
+
+_NO_COEFFICIENTS = (
+    "A kernel rule has no coefficients to report. Use get_prediction(), importance or "
+    "plot_effect(), or fit() for a linear rule."
+)
+
+
+class KernelResults(Rule):
+    """What `SDLearning.fit_kernel` returns: a rule that need not be linear.
+
+    Attributes
+    ----------
+    kernel : {"rbf", "matern", "linear"}
+        The kernel.
+    nobs : float
+        The rows used.
+    """
+
+    _terms: KernelTerms
+    _kind = "kernel"
+
+    params = unsupported("params", _NO_COEFFICIENTS)
+    conf_int = unsupported("conf_int", _NO_COEFFICIENTS)
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        estimate: Estimate,
+        options: KernelOptions,
+        review: words.KernelReview,
+    ) -> None:
+        super().__init__(analysis, estimate.coefficients)
+        self._estimate, self._options, self._review = estimate, options, review
+        self.kernel, self.nobs = options.kernel, float(analysis.overview.n_rows)
+
+    @classmethod
+    def _of(cls, model: Any, linear: Fit, options: KernelOptions) -> KernelResults:
+        found = kernel_rule(linear, options)
+        with single_threaded():
+            estimate = Estimate(found.coefficients, found.covariance, "sandwich", np.inf)
+            review = words.KernelReview.of(linear, found, options)
+        analysis = Analysis(model, found.fit)
+        analysis.terms = found.terms
+        return cls(analysis, estimate, options, review)
+
+    def _state(self) -> dict[str, Any]:
+        own = {"estimate": self._estimate, "options": self._options, "review": self._review}
+        return super()._state() | own
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Any:
+        return cls(Analysis.from_state(state), state["estimate"], state["options"], state["review"])
+
+    def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
+        """Save to a file that `sdlearn.load` opens.
+
+        Parameters
+        ----------
+        path, remove_data
+            As in `SDLearningResults.save`. The landmarks are means of three or more patients,
+            so they stay.
+        """
+        joint = self._terms.basis.joint
+        if remove_data and joint is not None and joint.landmarks_are_rows:
+            raise StorageError(
+                "Cannot save with remove_data=True: every patient's row is a landmark of this "
+                "rule. Fit with n_landmarks below the number of rows, or leave it out."
+            )
+        super().save(path, remove_data)
+
+    def _rule_from(self, refit: Fit) -> tuple[Terms, Array]:
+        found = kernel_rule(refit, self._options)
+        return found.terms, found.coefficients
+
+    @property
+    def _residuals(self) -> Array:
+        regression, sample = self._fit.regression, self._fit.sample
+        fitted = np.sum(self._terms.decision(self._coefficients, sample.exog) * regression.codes, 1)
+        return (regression.response - fitted) / outcome_factor(sample.n_arms)
+
+    @property
+    def model(self) -> Any:
+        """The model."""
+        return self._analysis.model
+
+    @property
+    def importance(self) -> pd.DataFrame:
+        """How much each term matters, in the formula's order.
+
+        ``importance`` is the standard deviation of the predicted effect as the term varies with
+        the others held, and ``share`` its part of the predictions' variance. ``length_scale`` is
+        the joint kernel's, in standard deviations: infinite where that kernel ignores the term.
+        """
+        review = self._review
+        columns = {
+            "importance": review.importance,
+            "share": review.importance_shares,
+            "length_scale": review.length_scales,
+        }
+        return pd.DataFrame(columns, pd.Index(self._terms.basis.inputs.names, name="term"))
+
+    def test_linearity(self) -> tests.ContrastResults:
+        """The linear rule's `SDLearningResults.test_linearity`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic`` and ``pvalue``.
+        """
+        if isinstance(self._review.linearity, str):
+            raise InputError(self._review.linearity)
+        return as_test(self._review.linearity)
+
+    def _effect_and_error(self, exog: Array, arm: int) -> Array:
+        estimate, found = self._estimate, []
+        for rows in chunks(len(exog)):
+            functionals = self._terms.effect_functionals(exog[rows], arm, 0)
+            found.append(
+                [functionals @ estimate.coefficients, estimate.standard_errors(functionals)]
+            )
+        return np.hstack(found).T
+
+    def get_prediction(self, data: Any = None, *, exog: Any = None) -> PredictionResults:
+        """`predict` with bands, which cover on average over patients and not at every point.
+
+        Parameters
+        ----------
+        data, exog
+            As in `predict`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        rows = self._analysis.covariates(given_rows(data, exog))
+        # All the features of many rows would not fit. With these two coefficients, a row's
+        # effect and error serve as its functional.
+        short = Estimate(np.array([1.0, 0]), np.diag([0, 1.0]), "sandwich", np.inf)
+        functionals = {
+            arm: partial(np.asarray, self._effect_and_error(rows.exog, k))
+            for k, arm in enumerate(self.arms)
+            if k
+        }
+        return PredictionResults(short, rows, functionals)
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        title: str | None = None,
+        yname: str | None = None,
+        digits: int | None = None,
+        style: StyleName = "full",
+    ) -> Report:
+        """What was fitted, how it compares with the linear rule, and how much each term matters.
+
+        Parameters
+        ----------
+        alpha, title, yname, digits, style
+            As in `SDLearningResults.summary`.
+        xname : dict or list, optional
+            Labels to print: one for each row of `importance`, or a dict from variables to labels.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        chosen, analysis, review = Style.read(alpha, digits, style), self._analysis, self._review
+        arms, names = self._arm_names, self._terms.basis.inputs.names
+        known = (*names, *self._terms.names) if isinstance(xname, Mapping) else names
+        facts = [
+            *analysis.overview.header(analysis.layout.outcome_name, yname, chosen),
+            *([] if chosen.journal else review.facts),
+            *self._average_facts(chosen),
+            review.recommended(arms),
+            review.against_linear(alpha),
+        ]
+        effect = analysis.outcome.effect_label(self._outcome_label(yname))
+        tables = review.tables(wording.relabelled(names, known, xname), arms, effect, chosen)
+        notes = [words.IMPORTANCE] * bool(names) + review.reading_notes(chosen)
+        notes += [*review.notes, *analysis.overview.notes(chosen)]
+        return chosen.report(title, "Kernel Rule Results", facts, tables, notes)
+
+    def plot_effect(
+        self,
+        covariate: str,
+        arm: Any = None,
+        versus: Any = None,
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        yname: str | None = None,
+    ) -> Any:
+        """Plot the effect along one covariate, averaged over the patients' others, with a band.
+
+        Parameters
+        ----------
+        covariate, arm, versus, alpha, ax, xname, yname
+            As in `SDLearningResults.plot_effect`.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        base = 0 if versus is None else arm_position(versus, self.arms, "versus")
+        pairs = [(k, base) for k in range(len(self.arms)) if k != base]
+        if arm is not None:
+            pairs = [self._pair(arm, versus)]
+        return kernel_plots.effect(
+            self._analysis, self._estimate, pairs, covariate, alpha, (xname, yname), ax
+        )
+
+    def plot_recommendation(
+        self,
+        x: str,
+        y: str,
+        *,
+        ax: Any = None,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+    ) -> Any:
+        """Map the recommended arm over two covariates.
+
+        The shading is the best arm on average over the patients' other covariates. A point is a
+        patient, marked with the arm that the whole rule recommends.
+
+        Parameters
+        ----------
+        x, y : str
+            Columns that the rule uses, continuous or not.
+        ax, xname
+            As in `plot_effect`.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return kernel_plots.recommendation(self._analysis, self._coefficients, [x, y], xname, ax)
