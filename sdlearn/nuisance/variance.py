@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.stats import rankdata
 
 from sdlearn.data.sample import Sample, standardise
 from sdlearn.exceptions import InputError
@@ -21,6 +22,7 @@ PILOT = ("loglinear", "spline")  # a first pass only has to weight the main effe
 
 _LOG_LINK = ("loglinear", "spline")
 _ADDITIVE_FLOOR = 0.02  # a learner with no log link errs by more than this near zero
+_CLEAR_SIGNAL = 4.0  # standard errors of a correlation
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def learn_variance(
             "Pass variance=None."
         )
     covariates = sample.covariates
-    if main_effect is not None and covariates.shape[1] > 1:
+    if main_effect is not None and covariates.shape[1] > 1 and _predicts(main_effect, sample):
         covariates = np.hstack([covariates, standardise(main_effect[:, None])])
     if main_effect is not None and auto != PILOT:
         covariates = np.hstack([covariates, joint_features(sample.covariates, squared_residuals)])
@@ -95,6 +97,13 @@ def learn_variance(
         n_floored,
     )
     return scale * by_arm, scores
+
+
+def _predicts(main_effect: Array, sample: Sample) -> bool:
+    """A held-out level with no signal is the seed's noise, less a trace of the row's outcome."""
+    some = slice(None, None, -(-sample.n // 20_000))
+    ranks = standardise(rankdata([main_effect[some], sample.outcome[some]], axis=1).T)
+    return ranks.shape[1] == 2 and ranks.prod(axis=1).sum() > _CLEAR_SIGNAL * np.sqrt(len(ranks))
 
 
 def _made_positive(result: HeldOut, floor: float) -> HeldOut:
