@@ -107,8 +107,9 @@ def estimates(
         visit = None if structure == "exchangeable" else trial.visit.to_numpy(dtype=float)
         sample = replace(fit.sample, visit=visit)
         settings = replace(fit.settings, cov_struct=structure)
-        pilot = fit.nuisance.pilot
-        regressions[structure] = clustered_regression(sample, settings, fit.nuisance, pilot)
+        _, regressions[structure] = clustered_regression(
+            sample, settings, fit.nuisance, lambda one: (one.solve(), one.n_coefficients)
+        )
     choice = robust_choice(fit.sample.groups)
     fits = {name: LeastSquares.of(one) for name, one in regressions.items()}
     return fit.terms, {name: estimate_from(one, choice) for name, one in fits.items()}

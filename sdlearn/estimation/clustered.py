@@ -14,9 +14,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sdlearn.data.sample import Sample, recode
-from sdlearn.estimation.allocation import ONE_ARM, find_allocation
+from sdlearn.estimation.allocation import ONE_ARM, Allocation, find_allocation
 from sdlearn.estimation.correlation import WorkingCorrelation, learn_correlation
-from sdlearn.estimation.schemes import Nuisance, final_regression, initial_regression
+from sdlearn.estimation.schemes import Nuisance, Solver, final_regression, initial_regression
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.simplex import Regression, effect, outcome_factor, vertices
 from sdlearn.estimation.whitening import Whitening
@@ -109,17 +109,34 @@ def pooled_variance(propensity: Array, variances: Array) -> Array:
 
 
 def clustered_regression(
-    sample: Sample, settings: Settings, nuisance: Nuisance, pilot: Array
-) -> Regression:
-    """`pilot` is a row-wise estimate, whose residuals give the correlation."""
-    groups, visit, structure = sample.groups, sample.visit, settings.cov_struct
+    sample: Sample, settings: Settings, nuisance: Nuisance, solve: Solver
+) -> tuple[Nuisance, Regression]:
+    """The last regression, and the row-wise fit's `nuisance` with the pilot that it used."""
+    groups, structure = sample.groups, settings.cov_struct
     assert groups is not None and structure is not None
+    row_wise = final_regression(sample, settings.outcome, nuisance)
+    if groups.max() + 1 == sample.n:
+        return nuisance, row_wise
     start = initial_regression(sample, settings.outcome, nuisance)
-    residuals = start.residuals(pilot)
-    if groups.max() + 1 == sample.n or not residuals.any():
-        return final_regression(sample, settings.outcome, nuisance)
-
     allocation = find_allocation(sample, groups, settings, nuisance.propensity.by_arm)
+    pilot = solve(row_wise)[0] if nuisance.pilot is None else nuisance.pilot
+    # Large clusters rule the row-wise pilot, and its error would pass for correlation.
+    pilot = solve(_centred(sample, nuisance, start, allocation, "exchangeable", pilot))[0]
+    regression = _centred(sample, nuisance, start, allocation, structure, pilot)
+    return replace(nuisance, pilot=pilot), regression
+
+
+def _centred(
+    sample: Sample,
+    nuisance: Nuisance,
+    start: Regression,
+    allocation: Allocation,
+    structure: str,
+    pilot: Array,
+) -> ClusteredRegression:
+    """`start` centred and whitened, with the correlation of the pilot's residuals."""
+    groups, visit, residuals = sample.groups, sample.visit, start.residuals(pilot)
+    assert groups is not None
     propensity = allocation.propensity
     if nuisance.variance is None:
         variances = propensity  # which makes the weights 1/π

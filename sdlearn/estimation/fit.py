@@ -90,8 +90,7 @@ def fit_rule(sample: Sample, settings: Settings, penalty: Penalty | None = None)
     nuisance = schemes.learn_nuisance(sample, settings, folds, solve)
     regression = schemes.final_regression(sample, settings.outcome, nuisance)
     if settings.cov_struct is not None:
-        pilot = solve(regression)[0] if nuisance.pilot is None else nuisance.pilot
-        regression = clustered_regression(sample, settings, nuisance, pilot)
+        nuisance, regression = clustered_regression(sample, settings, nuisance, solve)
     solution = None
     if penalty is not None:
         solution = solve_penalised(regression, penalty, constant, folds, final=True)

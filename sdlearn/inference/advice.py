@@ -8,6 +8,7 @@ import numpy as np
 
 from sdlearn.data.sample import Sample
 from sdlearn.estimation.fit import Fit
+from sdlearn.inference.correlated import TRUSTS_THE_STRUCTURE
 from sdlearn.inference.covariance import (
     CLUSTERED,
     DEFAULT_CLUSTERED,
@@ -100,7 +101,8 @@ def covariance_advice(fit: Fit, estimate: Estimate, n_coefficients: int) -> list
             + better * (kind == "cluster")
         )
     if fit.sample.groups is not None and kind not in CLUSTERED:
-        advice.append(f"These standard errors ignore the clusters.{better}")
+        ignored = "These standard errors ignore the clusters."
+        advice.append((TRUSTS_THE_STRUCTURE if fit.regression.mixes_rows else ignored) + better)
     return advice
 
 

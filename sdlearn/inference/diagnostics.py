@@ -8,6 +8,7 @@ from scipy import stats
 from sdlearn.data.sample import Sample, standardise
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
+from sdlearn.inference.correlated import correlation_concerns
 from sdlearn.inference.covariance import cluster_sums
 from sdlearn.nuisance.propensity import CLIP, Propensity
 from sdlearn.options import Array
@@ -110,5 +111,6 @@ def concerns(fit: Fit) -> list[Concern]:
     return [
         *assignment_concerns(fit.sample, fit.nuisance.propensity),
         *bias_concerns(fit),
+        *correlation_concerns(fit),
         *fit.settings.outcome.concerns(fit.sample),
     ]
