@@ -15,6 +15,7 @@ from sdlearn.data.follow_up import refuse_surv
 from sdlearn.data.formula import capture_namespace
 from sdlearn.data.reading import Arguments, Data, read_arrays, read_formula
 from sdlearn.estimation.fit import fit_rule
+from sdlearn.estimation.kernel.options import Kernel, read_kernel
 from sdlearn.estimation.penalty import Penalty, read_penalty
 from sdlearn.estimation.settings import Settings, make_settings
 from sdlearn.estimation.terms import Terms
@@ -27,10 +28,12 @@ from sdlearn.options import (
     PenaltyRule,
 )
 from sdlearn.results.analysis import Analysis
+from sdlearn.results.kernel import KernelResults
 from sdlearn.results.penalised import RegularizedResults
 from sdlearn.results.saving import Saveable
 from sdlearn.results.unpenalised import SDLearningResults
 from sdlearn.results.unsupported import MODEL_PREDICT
+from sdlearn.runtime import one_job
 
 M = TypeVar("M", bound="SDLearning")
 
@@ -310,6 +313,57 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         analysis = self._analyse(penalty)
         assert analysis.fit.solution is not None
         return RegularizedResults(analysis, penalty, analysis.fit.solution)
+
+    def fit_kernel(
+        self,
+        kernel: Kernel = "rbf",
+        *,
+        alpha: float | None = None,
+        length_scale: float | None = None,
+        n_landmarks: int | None = None,
+    ) -> KernelResults:
+        """Fit a rule that need not be linear in its terms. There is nothing to tune.
+
+        The effect is a constant, a slope and a curve in each term, and a kernel in all of them
+        with a length scale for each. Marginal likelihood says how much of each part to keep.
+        It does not combine with `groups`, `cov_struct` or a `link`.
+
+        Parameters
+        ----------
+        kernel : {"rbf", "matern", "linear"}
+            Gaussian; Matérn 3/2, which suits steps and kinks; or shrunken slopes alone.
+        alpha : float, optional
+            Plain kernel ridge instead, with nothing tuned: minimise the weighted sum of squares
+            plus `alpha` times the squared norm, on standardised columns with a free constant.
+        length_scale : float, optional
+            With `alpha`, in standard deviations; by default the root of the number of columns.
+        n_landmarks : int, optional
+            The most points on which the kernel is approximated; by default 150. With as many as
+            there are rows it is exact, and its time grows as their cube.
+
+        Returns
+        -------
+        KernelResults
+
+        Examples
+        --------
+        >>> import numpy as np, sdlearn
+        >>> rng = np.random.default_rng(0)
+        >>> x, arm = rng.uniform(-1, 1, 500), rng.integers(0, 2, 500)
+        >>> y = (arm - 0.5) * (4 * x**2 - 1) + rng.normal(size=500) / 4
+        >>> rule = sdlearn.DLearning(y, np.column_stack([np.ones(500), x]), arm).fit_kernel()
+        >>> rule.recommend([[1, -0.9], [1, 0.0], [1, 0.9]]).tolist()
+        [1, 0, 1]
+        """
+        options = read_kernel(
+            self._data.sample, self._settings, kernel, alpha, length_scale, n_landmarks
+        )
+        check_unpenalised(self._data.sample)
+        with one_job():
+            results = KernelResults._of(self, fit_rule(self._data.sample, self._settings), options)
+        for message, category in results._analysis.overview.concerns:
+            warn(message, category)
+        return results
 
 
 @_with_signature

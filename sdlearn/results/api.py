@@ -3,6 +3,7 @@
 from sdlearn.results.bands import PredictionResults
 from sdlearn.results.contrast import ContrastResults
 from sdlearn.results.effects import AverageEffectResults, SubgroupResults
+from sdlearn.results.kernel import KernelResults
 from sdlearn.results.nuisance import NuisanceModel
 from sdlearn.results.penalised import PostSelectionResults, RegularizedResults
 from sdlearn.results.pooled import PooledResults
@@ -15,6 +16,7 @@ __all__ = [
     "AverageEffectResults",
     "ComparisonResults",
     "ContrastResults",
+    "KernelResults",
     "NuisanceModel",
     "PooledResults",
     "PostSelectionResults",

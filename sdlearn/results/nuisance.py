@@ -47,6 +47,10 @@ class NuisanceViews(Predictions):
         scores = self._analysis.overview.candidates.get(name)
         return None if scores is None else NuisanceModel(scores)
 
+    @property
+    def _residuals(self) -> Array:
+        return self._fit.residuals
+
     def _by_arm(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(values, self._data.index, self.arms, copy=True)
 
@@ -113,7 +117,7 @@ class NuisanceViews(Predictions):
             raise InputError(f"{self.method} has no variance model to plot. Use SDLearning.")
         return plots.residual_spread(
             np.sqrt(sample.observed(self._fit.nuisance.variance)),
-            self._fit.residuals,
+            self._residuals,
             self._outcome_label(yname),
             ax,
         )

@@ -21,6 +21,8 @@ from sdlearn.data.sample import Adjustment, Design, Sample, Scaling, Source
 from sdlearn.estimation.clustered import ClusteredRegression
 from sdlearn.estimation.correlation import WorkingCorrelation
 from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.kernel.basis import Basis, Curve, Inputs, Joint, KernelTerms
+from sdlearn.estimation.kernel.options import KernelOptions
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty
 from sdlearn.estimation.schemes import Nuisance
 from sdlearn.estimation.settings import Settings
@@ -36,6 +38,7 @@ from sdlearn.evaluation.value import Values
 from sdlearn.inference.covariance import CovarianceChoice
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.few_clusters import SandwichMoments
+from sdlearn.inference.linearity import Linearity
 from sdlearn.inference.pooling import PooledEstimate
 from sdlearn.inference.truncated import Polyhedron
 from sdlearn.nuisance.propensity import Propensity
@@ -44,6 +47,7 @@ from sdlearn.nuisance.variance import VarianceChoices
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.outcomes.survival import Survival
 from sdlearn.report.average import Average, TrialWords
+from sdlearn.report.kernel import KernelReview
 from sdlearn.report.overview import Caption, Overview
 from sdlearn.report.review import Review
 from sdlearn.report.rule import Stated
@@ -71,6 +75,7 @@ _KINDS = {
     "post_selection": record(State, *_INTERVALS),
     "contrast": record(State, *_INTERVALS, "pair"),
     "penalised": record(State, *_ANALYSIS, "penalty solution"),
+    "kernel": record(State, *_ANALYSIS, "estimate options review"),
     "value": record(State, "values caption"),
     "comparison": record(State, "values caption"),
     "validation": record(State, Field("curves", "validation"), "caption comparison alpha"),
@@ -136,6 +141,18 @@ _PARTS = {
         Field("relearned", default=None),
         Field("least_variance", default=None),
     ),
+    "kernel_terms": record(KernelTerms, "arms names terms scaling variation basis"),
+    "kernel_basis": record(Basis, "inputs slopes curves joint"),
+    "kernel_inputs": record(Inputs, "matrix offset term names"),
+    "kernel_curve": record(Curve, "input knots matrix roughness"),
+    "joint_kernel": record(Joint, "kernel inverse_length rough landmarks landmarks_are_rows root"),
+    "kernel_options": record(KernelOptions, "kernel alpha length_scale n_landmarks"),
+    "kernel_review": record(
+        KernelReview,
+        "facts notes linearity bends differs importance importance_shares length_scales",
+        "percentiles shares",
+    ),
+    "linearity": record(Linearity, "statistic df"),
     "curves": record(
         Validation,
         "sizes predicted observed observed_covariance qini qini_covariance n_clusters",

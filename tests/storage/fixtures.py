@@ -38,6 +38,7 @@ def every_kind():
         "contrast": plain.contrast("c", "b"),
         "clustered": clustered.fit(cov_type="CR2"),
         "penalised": lasso,
+        "kernel": model.fit_kernel(n_landmarks=10),
         **{method: lasso.post_selection(method) for method in ("debiased", "selective", "split")},
         "value": lasso.value(),
         "comparison": sdlearn.compare({"lasso": lasso, "c": "c"}),
