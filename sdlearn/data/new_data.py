@@ -13,6 +13,7 @@ from sdlearn.data import columns as cols
 from sdlearn.data.arms import find_arm, match_arms
 from sdlearn.data.bulk import bulk
 from sdlearn.data.columns import Columns
+from sdlearn.data.follow_up import request_durations
 from sdlearn.data.formula import Formula
 from sdlearn.data.labels import label_array
 from sdlearn.data.reading import Arguments, Data, Layout, Reading, cluster_codes, stack_columns
@@ -133,8 +134,11 @@ def read_trial(trained: Data, data: Any) -> Data:
         rows = Rows.of_data(data)
         endog, exog, treatment = layout.outcome_name, None, layout.treatment_name
     if layout.outcome is not None:
-        screen = not trained.sample.time_unit  # durations are no values of a formula
-        pick_outcome = _request_formula(layout.outcome, rows, "The outcome", screen=screen)
+        pick_outcome = (
+            request_durations(layout.outcome, rows)
+            if trained.sample.time_unit
+            else _request_formula(layout.outcome, rows, "The outcome", screen=True)
+        )
     else:
         outcome_key = rows.vector(endog, "The outcome")
     build = _request_rule(layout, len(trained.sample.names), rows, exog, screen=True)

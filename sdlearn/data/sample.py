@@ -49,16 +49,20 @@ class Source:
 class Adjustment:
     """What is kept once censored times have been replaced by a response.
 
-    `uncensored` is each row's chance of remaining so until the horizon. The models are named.
+    `seen` is the response if no censored row had had the event. `uncensored` is each row's chance
+    of remaining so until the horizon. The models are named.
     """
 
     time: Array
+    seen: Array
     uncensored: Array
     event_model: str = ""
     censoring_model: str = ""
 
     def take(self, rows: Array) -> Adjustment:
-        return replace(self, time=self.time[rows], uncensored=self.uncensored[rows])
+        return replace(
+            self, time=self.time[rows], seen=self.seen[rows], uncensored=self.uncensored[rows]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +164,11 @@ class Sample:
     @property
     def n_arms(self) -> int:
         return len(self.arms)
+
+    @property
+    def seen_outcome(self) -> Array:
+        """To tell which rows differ, as an adjusted response does even with no event."""
+        return self.outcome if self.adjustment is None else self.adjustment.seen
 
     @cached_property
     def arm_sizes(self) -> Array:

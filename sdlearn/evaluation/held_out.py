@@ -61,6 +61,7 @@ class HeldOutPredictions:
     @cached_property
     def concerns(self) -> list[Concern]:
         found = assignment_concerns(self.data.sample, self.scoring.propensity)
+        found += self.scoring.settings.outcome.concerns(self.scoring.sample)
         if self.n_seen:
             found.append((_SEEN_BEFORE.format(count=self.n_seen), BiasWarning))
         return found
@@ -102,6 +103,7 @@ def on_new_data(
     """`given` is a frame, a tuple of arrays, or the data of a model built on the new rows."""
     data = _matching(trained, given) if isinstance(given, Data) else read_trial(trained, given)
     sample = data.sample
+    settings.outcome.check_new_rows(sample)
     scoring = Scoring(sample, settings.for_rows(sample))
     effects, fold = terms.arm_effects(coefficients, sample.exog), np.zeros(sample.n, int)
     return HeldOutPredictions(data, scoring, effects, fold, False, _n_seen(trained, data))

@@ -83,7 +83,7 @@ def sandwich_advice(fit: Fit, estimate: Estimate, comparison: Comparison) -> lis
 
 
 def _rare_event_advice(sample: Sample, n_coefficients: int) -> list[str]:
-    events = sample.n - int(np.unique(sample.outcome, return_counts=True)[1].max())
+    events = sample.n - int(np.unique(sample.seen_outcome, return_counts=True)[1].max())
     if events > sample.n / 2 or events >= _FEW_EVENTS_PER_COEFFICIENT * n_coefficients:
         return []
     return [

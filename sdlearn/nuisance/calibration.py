@@ -92,7 +92,7 @@ def evidence_floor(sample: Sample, squares: Array, by_arm: Array, misses: Array)
     however small their residuals, and nor can a mean that rests on one or two large squares.
     """
     order = np.argsort(sample.observed(by_arm), kind="stable")
-    outcome, squares = sample.outcome[order], squares[order]
+    outcome, squares = sample.seen_outcome[order], squares[order]
     commonest = np.maximum.accumulate(pd.Series(outcome).groupby(outcome).cumcount().to_numpy())
     witnesses = np.minimum(np.arange(sample.n) - commonest, misses[order].cumsum())
     spread_out = squares.cumsum() ** 2 >= _WITNESSES * (squares**2).cumsum()

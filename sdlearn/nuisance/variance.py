@@ -113,7 +113,7 @@ def _made_positive(result: HeldOut, floor: float) -> HeldOut:
 
 def _supported(sample: Sample, squares: Array, scale: float, by_arm: Array) -> Array:
     """What the rows can vouch for. A user's own model keeps its shape, but for the floor."""
-    misses = calibration.missed(sample.outcome, squares * scale)
+    misses = calibration.missed(sample.seen_outcome, squares * scale)
 
     def floored(by_arm: Array) -> Array:
         return np.maximum(by_arm, calibration.evidence_floor(sample, squares, by_arm, misses))

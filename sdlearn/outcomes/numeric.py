@@ -31,6 +31,14 @@ class Outcome:
         """This kind as it applies to these rows, unless they are refused."""
         return self
 
+    def check_new_rows(self, sample: Sample) -> None:
+        """Refuse new data on which a rule cannot be judged."""
+
+    @property
+    def response_name(self) -> str:
+        """What is averaged, where that is not the outcome itself."""
+        return ""
+
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
         """More lines for a summary's header."""
         return []

@@ -12,6 +12,7 @@ from sdlearn.data.follow_up import read_horizon
 from sdlearn.data.sample import Adjustment, Design, Sample, standardise
 from sdlearn.exceptions import Concern, DesignWarning, InputError
 from sdlearn.nuisance.folds import Folds
+from sdlearn.nuisance.hazard_learners import BOOSTED, COX, KAPLAN_MEIER
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array, listing
 from sdlearn.outcomes.censored import Timeline, transform
@@ -21,10 +22,15 @@ from sdlearn.runtime import single_threaded
 SMALL_CHANCE = 0.05
 _STILL_FOLLOWED = 0.2  # the share of every arm at a horizon that we suggest
 _FEW_EVENTS = 5
+_MODELS = {KAPLAN_MEIER: "Kaplan-Meier", COX: "penalised Cox", BOOSTED: "boosted Cox"}
 
 
 def _text(time: float) -> str:
-    return f"{time:.10g}" if float(f"{time:.6g}") != time and time >= 1e5 else f"{time:.6g}"
+    return f"{time:.0f}" if time >= 1e6 else f"{time:.6g}"
+
+
+def _arm(label: Any) -> str:
+    return label if isinstance(label, str) else f"arm {label}"
 
 
 def _raw_times(sample: Sample) -> Array:
@@ -70,8 +76,8 @@ def _covariates(sample: Sample) -> Array:
 
 
 def _chosen(scores: CandidateScores) -> str:
-    among = len(scores.names)
-    return f"{scores.selected} within each arm" + f" (best of {among})" * (among > 1)
+    name, among = _MODELS.get(scores.selected, f"Cox {scores.selected}"), len(scores.names)
+    return f"{name} by arm" + f" (best of {among})" * (among > 1)
 
 
 @dataclass(frozen=True)
@@ -122,6 +128,13 @@ class Survival(Outcome):
         kind._check_events(sample, timeline)
         return kind
 
+    def check_new_rows(self, sample: Sample) -> None:
+        timeline = self.timeline(sample)
+        if sample.time_unit != self.unit:
+            wanted = "durations" if self.unit else "plain numbers"
+            raise InputError(f"The times of the new data must be {wanted}, as at fit.")
+        self._check_follow_up(sample, timeline)
+
     def _check_follow_up(self, sample: Sample, timeline: Timeline) -> None:
         """An arm in which every event was seen is known at any horizon."""
         for arm, label in enumerate(sample.arms):
@@ -152,7 +165,7 @@ class Survival(Outcome):
     def prepared(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
         timeline = self.timeline(sample)
         if not timeline.censored.any():
-            unneeded = Adjustment(timeline.time, np.ones(sample.n))
+            unneeded = Adjustment(timeline.time, timeline.seen, np.ones(sample.n))
             return replace(sample, outcome=timeline.seen, adjustment=unneeded)
         candidates = [
             _own_rows(sample, one) if isinstance(one, Design) else one
@@ -162,24 +175,31 @@ class Survival(Outcome):
         with single_threaded():
             found = transform(timeline, arm, _covariates(sample), folds(), candidates)
         models = _chosen(found.event_scores), _chosen(found.censoring_scores)
-        adjustment = Adjustment(timeline.time, found.uncensored, *models)
+        adjustment = Adjustment(timeline.time, timeline.seen, found.uncensored, *models)
         return replace(sample, outcome=found.response, adjustment=adjustment)
 
+    @property
+    def response_name(self) -> str:
+        if self.estimand == "rmst":
+            return f"event-free time up to {self._until}"
+        return f"event-free probability at {self._until}"
+
     def quantity(self, name: str) -> str:
-        """What the response's mean is."""
+        """What the response's mean is, in full."""
         if self.estimand == "rmst":
             return f"restricted mean of {name} up to {self._until}"
-        return f"chance of being event-free at {name} = {self._until}"
+        return f"chance of being event-free at {self._until}"
 
     def effect_label(self, name: str) -> str:
-        return f"Effect on the {self.quantity(name)}"
+        return f"Effect on {self.response_name}"
 
     def coefficient_note(self, name: str) -> str:
-        unit = f"event-free time gained before the horizon, in {self.unit or f'the unit of {name}'}"
+        unit = self.unit or "the outcome's unit"
+        meaning = f"the mean time gained before the horizon, in {unit}"
         if self.estimand == "survival":
-            unit = "a difference of probabilities, so 0.05 is 5 more patients in 100"
-        note = super().coefficient_note(f"the {self.quantity(name)}")
-        return f"{note} An effect is {unit}. It is not a hazard ratio."
+            meaning = "a difference of probabilities: 0.05 is 5 more patients in 100"
+        note = super().coefficient_note(f"the {self.response_name}")
+        return f"{note} An effect is {meaning}. It is not a hazard ratio."
 
     def facts(self, sample: Sample) -> list[tuple[str, str]]:
         timeline = self.timeline(sample)
@@ -187,20 +207,20 @@ class Survival(Outcome):
         def by_arm(marked: Array) -> str:
             counts = np.bincount(sample.arm[marked], minlength=sample.n_arms)
             each = zip(sample.arms, counts, counts / sample.arm_sizes, strict=True)
-            return ", ".join(f"{arm} {count} ({share:.0%})" for arm, count, share in each)
+            return ", ".join(f"{count} ({share:.0%}) in {_arm(arm)}" for arm, count, share in each)
 
-        estimand = "restricted mean: event-free time up to the horizon"
+        estimand = "restricted mean (event-free time up to the horizon)"
         if self.estimand == "survival":
             estimand = "probability of being event-free at the horizon"
         facts = [
             ("Estimand", estimand),
             ("Horizon", self._until),
-            ("Events", f"{by_arm(timeline.event)} by the horizon"),
-            ("Censored", f"{by_arm(timeline.censored)} before the horizon"),
+            ("Events", f"by the horizon, {by_arm(timeline.event)}"),
+            ("Censored", f"before it, {by_arm(timeline.censored)}"),
         ]
         if sample.adjustment is not None and sample.adjustment.censoring_model:
-            facts.append(("Event model", sample.adjustment.event_model))
-            facts.append(("Censoring model", sample.adjustment.censoring_model))
+            facts.append(("Nuisance", f"event: {sample.adjustment.event_model}"))
+            facts.append(("Nuisance", f"censoring: {sample.adjustment.censoring_model}"))
         return facts
 
     def concerns(self, sample: Sample) -> list[Concern]:

@@ -66,10 +66,13 @@ class Caption:
             f"{held_out.judged.sum()} rows, by sequential {held_out.fold.max() + 1}-fold "
             "cross-validation"
         )
+        kind = scoring.settings.outcome
         facts = [
             *header.sample_facts(data, scoring.settings.maximize),
+            *(fact for fact in kind.facts(scoring.sample) if fact[0] != header.NUISANCE),
             ("Judged on", folds if held_out.cross_validated else "new data"),
             ("Assignment", header.assignment(data, scoring.propensity.scores)),
         ]
         notes = [_CROSS_VALIDATED] * held_out.cross_validated
-        return cls(facts, notes + [text for text, _ in held_out.concerns], data.layout.outcome_name)
+        notes += [text for text, _ in held_out.concerns]
+        return cls(facts, notes, kind.response_name or data.layout.outcome_name)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import pandas as pd
 
 from sdlearn.results.nuisance import NuisanceViews
-from sdlearn.results.performance import Performance
+from sdlearn.results.survival import SurvivalViews
 from sdlearn.results.trial_report import TrialReport
 
 
-class Rule(NuisanceViews, Performance, TrialReport):
+class Rule(NuisanceViews, SurvivalViews, TrialReport):
     """A rule of any form."""
 
 

@@ -203,7 +203,7 @@ ROW_RECORDS = {
         Field("visit_labels", default=()),
         Field("visits_ordered", default=True),
     ),
-    "censoring_adjustment": record(Adjustment, "time uncensored event_model censoring_model"),
+    "censoring_adjustment": record(Adjustment, "time seen uncensored event_model censoring_model"),
     "source": record(Source, "known candidates"),
     "design": record(Design, "text matrix"),
     "settings": record(
