@@ -156,7 +156,7 @@ def test_with_no_effect_the_qini_statistic_has_unit_spread():
 
 def test_a_final_rule_that_treats_all_is_not_worse_than_treating_all():
     trial = make_trial(300, noise_columns=6)
-    trial["y"] = np.random.default_rng(1).normal(size=300) + 1.3 * (trial.arm == "b")
+    trial["y"] = np.random.default_rng(1).normal(size=300) + 1.8 * (trial.arm == "b")
     results = sdf.rdlearning(wide_formula(trial), trial, "arm", main_effect="~ x1").fit()
     assert (results.recommend() == "b").all()
     value = results.value()

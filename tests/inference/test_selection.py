@@ -108,7 +108,7 @@ def test_split_selects_without_the_rows_that_estimate():
 def test_every_method_has_full_results_and_respects_clusters(three_arms, method):
     lasso = quick_model(three_arms, groups="site").fit_regularized(group=False)
     after = lasso.post_selection(method)
-    assert after.cov_type == "cluster"
+    assert after.cov_type == {"selective": "cluster"}.get(method, "CR2")
     assert "valid for" in " ".join(str(after.summary()).split())
     assert after.contrast("c").params["x1"] == pytest.approx(2, abs=0.8)
     assert after.get_prediction(three_arms[:3]).summary_frame().shape == (3, 8)

@@ -54,7 +54,8 @@ def test_variance_settings():
     results = quick_model(trial, variance=settings).fit()
     assert results.fitted_variance.a.equals(results.fitted_variance.b)
     assert "squared_error" in results.variance_model.cv_table
-    assert f"{results.variance_model.n_floored} row(s) at the floor" in str(results.summary())
+    assert results.variance_model.n_floored > 0
+    assert results.fitted_variance.a.min() > 0.45 * results.fitted_variance.a.mean()
 
 
 def test_a_variance_formula_may_name_the_arm():
@@ -97,7 +98,7 @@ def test_folds_are_stratified_and_keep_clusters_whole(trial):
 def test_splitters(trial):
     shuffled = quick_model(trial, cv=KFold(3, shuffle=True))
     assert shuffled.fit().params.equals(shuffled.fit().params)
-    assert quick_model(trial, cv=GroupKFold(3), groups="site").fit().cov_type == "cluster"
+    assert quick_model(trial, cv=GroupKFold(3), groups="site").fit().cov_type == "CR2"
 
 
 def test_large_data_are_subsampled_but_all_predicted(monkeypatch):

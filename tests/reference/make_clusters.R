@@ -14,7 +14,7 @@ for (K in c(2, 4)) {
   Z <- root * t(sapply(1:n, function(i) kronecker(X[i, ], U[d$arm[i], ])))
   y <- root * K / (K - 1) * (d$y - d$m)
   fit <- lm(y ~ 0 + Z)
-  cluster <- pmin(d$site, 14)  # one is seven times as large as the others
+  cluster <- pmin(d$site, if (K == 2) 14 else 19)  # one is larger than the others
   cr2 <- vcovCR(fit, cluster, type = "CR2")
   tests <- coef_test(fit, cr2, test = "Satterthwaite")
   joint <- Wald_test(fit, constrain_zero(K:ncol(Z)), cr2, test = "HTZ")

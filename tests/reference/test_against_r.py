@@ -49,7 +49,7 @@ def test_club_sandwich(n_arms):
     expected = json.loads((HERE / "clusters.json").read_text())[f"arms_{n_arms}"]
     trial, built = model(n_arms, "published", "y ~ x1 + x2")
     for kind in ("CR3", "CR2"):
-        results = built.fit(kind, {"groups": trial.site.clip(upper=14)})
+        results = built.fit(kind, {"groups": trial.site.clip(upper=14 if n_arms == 2 else 19)})
         for fitted in (results, results.wls):
             np.testing.assert_allclose(fitted.cov_params(), expected[kind], rtol=1e-6, atol=1e-12)
     np.testing.assert_allclose(results.pvalues, expected["pvalues"], rtol=1e-6)
