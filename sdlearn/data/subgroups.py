@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -86,7 +86,7 @@ def _named(data: Data, name: Hashable) -> Covariate:
     )
 
 
-def _given(data: Data, values: Any, default_name: str) -> Iterator[Covariate]:
+def _given(data: Data, values: Any, default_name: str) -> list[Covariate]:
     """Values for all of the rows, or for those in use."""
     table = as_table(values, "by")
     labelled = data.layout.labelled_output and isinstance(values, pd.Series | pd.DataFrame)
@@ -97,10 +97,15 @@ def _given(data: Data, values: Any, default_name: str) -> Iterator[Covariate]:
         subset=data.kept if whole else None,
     )
     has_names = is_frame(values) or getattr(values, "name", None) not in (None, "")
-    for k, label in enumerate(table.columns):
-        name = str(label) if has_names else default_name + f"_{k + 1}" * (table.shape[1] > 1)
-        key = rows.vector(table.iloc[:, k], f"by ({name})", gaps=True)
-        yield Covariate(name, rows.complete(drop=True)[1][key])
+    names = [
+        str(label) if has_names else default_name + f"_{k + 1}" * (table.shape[1] > 1)
+        for k, label in enumerate(table.columns)
+    ]
+    keys = [
+        rows.vector(table.iloc[:, k], f"by ({name})", gaps=True) for k, name in enumerate(names)
+    ]
+    columns = rows.complete(drop=True)[1]
+    return [Covariate(name, columns[key]) for name, key in zip(names, keys, strict=True)]
 
 
 def read_covariates(data: Data, by: Any) -> list[Covariate]:

@@ -45,7 +45,6 @@ class ArmMeans:
     overlap: Array | None
     counts: Counts
     is_risk: bool
-    is_binary: bool = False
 
     def df(self, functionals: Array) -> float:
         """Of the Wishart law that is as variable as the covariance of these functions of the means.

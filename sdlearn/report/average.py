@@ -37,7 +37,7 @@ class TrialWords:
     treatment: str
     maximize: bool
     quantity: str
-    described: str = "mean {}"
+    described: str
 
     def header(self, yname: Any, style: Style) -> list[Fact]:
         facts = header.with_outcome(self.facts, self.outcome, yname)
