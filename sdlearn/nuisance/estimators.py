@@ -90,7 +90,7 @@ def _hand_over_groups(estimator: Any, rows: TrainingRows) -> None:
     """Deal the outermost splitter's folds here, as few estimators pass groups on to it."""
     for one in _nested(estimator):
         splitter = getattr(one, "cv", None)
-        if hasattr(splitter, "split"):
+        if splitter is not None and hasattr(splitter, "split"):
             kind = type(splitter)
             if "Group" in kind.__name__ or not kind.__module__.startswith("sklearn."):
                 one.cv = list(splitter.split(rows.features, rows.target, rows.groups))
@@ -157,5 +157,5 @@ def each_warning_once() -> Iterator[None]:
             yield
     finally:
         for one in caught:
-            if first_time_in_this_job((one.category, one.filename, one.lineno)):
+            if first_time_in_this_job((one.category.__name__, one.filename, one.lineno)):
                 warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)

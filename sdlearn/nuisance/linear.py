@@ -9,6 +9,7 @@ import numpy as np
 
 from sdlearn.data.sample import Design, standardise
 from sdlearn.nuisance.folds import Fold, Folds
+from sdlearn.nuisance.glm import Glm, bounds_of
 from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
 from sdlearn.options import Array
 from sdlearn.runtime import ignoring_convergence
@@ -21,16 +22,20 @@ class Path:
     """One fold's fits along a tuning grid: a column of `coefficients` for each grid point.
 
     With `log_range` the link is the log, held to its range on the training rows so that an
-    outlying covariate cannot earn a huge weight.
+    outlying covariate cannot earn a huge weight. `bounds` do the same for a prediction that
+    stays on a link's scale.
     """
 
     features: RowFunction
     intercepts: Array
     coefficients: Array
     log_range: Array | None = None
+    bounds: Array | None = None
 
     def predict(self, rows: Array, arm: Array) -> Array:
         linear = self.features(rows, arm) @ self.coefficients + self.intercepts
+        if self.bounds is not None:
+            return np.clip(linear, *self.bounds)
         return linear if self.log_range is None else np.exp(np.clip(linear, *self.log_range))
 
     def at(self, point: int) -> RowFunction:
@@ -39,6 +44,7 @@ class Path:
             intercepts=self.intercepts[point],
             coefficients=self.coefficients[:, point],
             log_range=None if self.log_range is None else self.log_range[:, point],
+            bounds=None if self.bounds is None else self.bounds[:, point],
         )
         return single.predict
 
@@ -70,6 +76,9 @@ def lasso(task: Task, folds: Folds) -> HeldOut:
     first = folds.each[0]
     both = np.concatenate([first.capped_train, first.tuning])
     matrix, target, _, _ = _centred(task, both, task.joint_features)
+    if task.link is not None:
+        glm, matrix = Glm.of(task, both), task.joint_features(both, task.arm[both])
+        target, _ = glm.score_and_information(glm.level)
     largest = max(abs(target @ matrix).max() / len(target), 1e-10)
     alphas = 1.5 * largest * np.geomspace(1, 1e-3 if len(target) > matrix.shape[1] else 5e-3, 20)
     if len(target) > 50 * matrix.shape[1]:
@@ -90,8 +99,15 @@ def lasso(task: Task, folds: Folds) -> HeldOut:
         )
         return Path(task.joint_features, mean - means @ coefficients, coefficients)
 
+    def fit_with_link(fold: Fold) -> Path:
+        rows = fold.capped_train
+        matrix = task.joint_features(rows, task.arm[rows])
+        intercepts, slopes = Glm.of(task, rows).lasso_path(matrix, alphas)
+        bounds = bounds_of(intercepts + matrix @ slopes)
+        return Path(task.joint_features, intercepts, slopes, bounds=bounds)
+
     with ignoring_convergence():
-        predictors, best = tune(task, folds, fit)
+        predictors, best = tune(task, folds, fit if task.link is None else fit_with_link)
     return HeldOut("lasso", predict_held_out(task, folds, predictors), f"alpha={alphas[best]:.2g}")
 
 
@@ -153,7 +169,7 @@ def loglinear(task: Task, folds: Folds) -> HeldOut:
 
 
 def from_design(task: Task, folds: Folds, design: Design) -> HeldOut:
-    """The user's terms and the arm, unpenalised: least squares, or Gamma for a variance."""
+    """The user's terms and the arm, unpenalised: least squares, a link's GLM, or Gamma."""
     n = len(task.target)
     names_arm = design.matrix.ndim == 3
     if names_arm:
@@ -171,6 +187,11 @@ def from_design(task: Task, folds: Folds, design: Design) -> HeldOut:
     def fit(fold: Fold) -> RowFunction:
         if task.is_variance:
             return _gamma_ridge(task, fold.train, features, np.zeros(1)).at(0)
+        if task.link is not None:
+            matrix = features(fold.train, task.arm[fold.train])
+            intercept, slopes = Glm.of(task, fold.train).fit(matrix)
+            bounds = bounds_of(intercept + matrix @ slopes[:, None])
+            return Path(features, np.array([intercept]), slopes[:, None], bounds=bounds).at(0)
         matrix, target, means, mean = _centred(task, fold.train, features)
         solution = np.linalg.lstsq(matrix.T @ matrix, target @ matrix, rcond=1e-12)[0][:, None]
         return Path(features, mean - means @ solution, solution).at(0)

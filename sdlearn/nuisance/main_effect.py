@@ -11,11 +11,34 @@ import numpy as np
 from sdlearn.data.sample import Sample
 from sdlearn.nuisance import learners
 from sdlearn.nuisance.folds import Folds
+from sdlearn.nuisance.links import Link
 from sdlearn.nuisance.task import CandidateScores, Origin, Task
 from sdlearn.options import Array
 
 AUTO = (learners.BOOSTED_SPLINE, "spline", "lasso")
 PILOT = ("spline", "lasso")  # a first pass only has to find the weights
+
+
+def _task(sample: Sample, weights: Array | None, link: Link | None) -> Task:
+    centre, scale = sample.outcome.mean(), sample.outcome.std() or 1.0
+    if link is not None:
+        centre, scale = 0.0, link.unit(sample.outcome)
+    origin, log_exposure = Origin(sample, sample.outcome, centre, scale), None
+    if link is not None and sample.exposure is not None:
+        typical = sample.exposure.mean()
+        origin = Origin(sample, sample.outcome / sample.exposure, centre, scale / typical)
+        log_exposure = np.log(sample.exposure / typical)
+    return Task(
+        sample.covariates,
+        sample.arm_rank[sample.arm],
+        sample.arm_rank,
+        (sample.outcome - centre) / scale,
+        np.ones(sample.n) if weights is None else weights / weights.mean(),
+        n_modifiers=sample.n_modifiers,
+        origin=origin,
+        link=link,
+        log_exposure=log_exposure,
+    )
 
 
 def learn_outcome(
@@ -24,28 +47,28 @@ def learn_outcome(
     candidates: Sequence[Any],
     weights: Array | None = None,
     auto: Sequence[str] = AUTO,
+    link: Link | None = None,
 ) -> tuple[Array, CandidateScores]:
-    """Held-out E(R | x, a), n×K, stacked over the candidates.
+    """Held-out E(R | x, a), n×K, stacked over the candidates on the link's scale.
 
     Every learner sees the arm, so that treatment effects cannot leak into the main effect.
     """
-    centre, scale = sample.outcome.mean(), sample.outcome.std() or 1.0
-    task = Task(
-        sample.covariates,
-        sample.arm_rank[sample.arm],
-        sample.arm_rank,
-        (sample.outcome - centre) / scale,
-        np.ones(sample.n) if weights is None else weights / weights.mean(),
-        n_modifiers=sample.n_modifiers,
-        origin=Origin(sample, sample.outcome, centre, scale),
-    )
+    task = _task(sample, weights, link)
     results = learners.run_candidates(
         task, folds, learners.expand(candidates, auto), partial(learners.stacking_weights, task)
     )
     shares = learners.stacking_weights(task, results)
-    losses = [task.mean_loss(one.by_arm) * float(scale) ** 2 for one in results]
+    blended = learners.blend(results, shares)[:, sample.arm_rank]
+    if link is None:
+        assert task.origin is not None
+        loss_name, loss_unit = "squared_error", float(task.origin.scale) ** 2
+        expected = task.origin.centre + task.origin.scale * blended
+    else:
+        loss_name, loss_unit = "deviance", link.unit(sample.outcome)
+        expected = loss_unit * link.mean(blended + task.offset(np.arange(sample.n))[:, None])
+    losses = [task.mean_loss(one.by_arm) * loss_unit for one in results]
     scores = CandidateScores(
-        "squared_error",
+        loss_name,
         tuple(one.name for one in results),
         tuple(one.tuning for one in results),
         tuple(losses),
@@ -53,4 +76,4 @@ def learn_outcome(
         results[int(np.argmin(losses))].name,
         unweighted=tuple(one.name for one in results if one.ignored_weights),
     )
-    return centre + scale * learners.blend(results, shares)[:, sample.arm_rank], scores
+    return expected, scores

@@ -1,7 +1,7 @@
 """Adaptive regression splines: forward selection of lines, bends, steps and products.
 
 It is nearly as precise as the true parametric model when that is simple, copes with p > n, and
-takes the Gamma family, which no maintained MARS library does.
+takes the Gamma family and a link, which no maintained MARS library does.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from sdlearn.nuisance.folds import Fold, Folds
+from sdlearn.nuisance.glm import Glm, bounds_of
 from sdlearn.nuisance.linear import Path, gamma_scoring, tune
 from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
 from sdlearn.options import Array
@@ -19,6 +20,7 @@ _KNOTS = np.array([0.15, 0.33, 0.5, 0.67, 0.85])
 _OPEN_AT_START = 8  # with so few variables, every product is a candidate from the start
 _MAX_OPENED = 12
 _PATIENCE = 3
+_NEWTON_STEPS = 3
 _HANDICAP = 2.0  # in units of t²: what a complex term must gain over a plain one
 
 # A term is shape(variable[first], knot) * variable[second], and variable 0 is the constant.
@@ -110,7 +112,10 @@ class _Candidates:
 
 def _forward_path(task: Task, rows: Array, max_terms: int) -> Path:
     variables = _variables(task, rows, task.arm[rows])
-    root_weights = np.sqrt(task.weights[rows] / task.weights[rows].mean())
+    glm = None if task.link is None else Glm.of(task, rows)
+    # Under a link these weights only rank the candidates: each fit is the GLM's own.
+    weights = task.weights[rows] if glm is None else glm.rough_information(variables[1:].T)
+    root_weights = np.sqrt(weights / weights.mean())
     target = task.target[rows] * root_weights
     candidates = _Candidates(task, variables, root_weights)
     # A mean model always holds the arms' own levels, so that they cannot leak into the rest.
@@ -137,6 +142,11 @@ def _forward_path(task: Task, rows: Array, max_terms: int) -> Path:
             solution = gamma_scoring(used.T, target, start, np.zeros(1), iterations=6)[:, 0]
             residual = target * np.exp(-np.clip(solution @ used, -25, 25)) - 1
             residual -= (used @ residual) @ used
+        elif glm is not None:
+            columns, ridge = used / root_weights, np.full(k + 1, glm.ridge / len(rows))
+            solution = glm.improve(columns, solutions[: k + 1, max(k - 1, 0)], ridge, _NEWTON_STEPS)
+            residual = glm.score_and_information(glm.level + solution @ columns)[0] / root_weights
+            residual -= (used @ residual) @ used
         else:
             solution = used @ target
             residual = target - solution @ used
@@ -154,6 +164,9 @@ def _forward_path(task: Task, rows: Array, max_terms: int) -> Path:
         held = np.clip(_variables(task, new_rows, arm), low - margin, high + margin)
         return _evaluate(terms, held).T
 
+    if glm is not None:
+        bounds = bounds_of(glm.level + (basis / root_weights).T @ solutions)
+        return Path(features, np.full(max_terms, glm.level), coefficients, bounds=bounds)
     log_range = None
     if task.is_variance:
         linear = solutions.T @ basis

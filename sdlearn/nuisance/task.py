@@ -10,9 +10,11 @@ import numpy as np
 
 from sdlearn.data.sample import Sample
 from sdlearn.nuisance.folds import Fold, Folds
+from sdlearn.nuisance.links import Link
 from sdlearn.options import Array
 
 _CHUNK_ROWS = 20_000
+_LEAST_SHARE = 0.02  # of the mean: a forest or a line can predict no events at all
 
 # Takes row numbers and an arm for each; gives a row of output for each.
 RowFunction = Callable[[Array, Array], Array]
@@ -34,6 +36,7 @@ class Task:
 
     The first `n_modifiers` covariates are crossed with the arm. A variance task has a `floor`,
     and a target with mean 1. Arms are coded by `Sample.arm_rank`, so labels cannot matter.
+    With a `link`, predictions are on its scale, and leave out the `log_exposure`.
     """
 
     covariates: Array
@@ -46,6 +49,8 @@ class Task:
     floor: float | None = None
     deviance: bool = False
     origin: Origin | None = None
+    link: Link | None = None
+    log_exposure: Array | None = None
 
     @property
     def n_arms(self) -> int:
@@ -83,10 +88,37 @@ class Task:
         products = [f"{name}*{arm}" for name in covariates[: self.n_modifiers] for arm in arms]
         return [*covariates, *arms, *products] or ["zero"]
 
+    def offset(self, rows: Array) -> Array:
+        return np.zeros(len(rows)) if self.log_exposure is None else self.log_exposure[rows]
+
+    def as_rates(self) -> Task:
+        """The same task for a learner that knows no link: the target per unit of exposure."""
+        exposure = 1.0 if self.log_exposure is None else np.exp(self.log_exposure)
+        target, weights = self.target / exposure, self.weights * exposure
+        return replace(self, target=target, weights=weights, link=None, log_exposure=None)
+
+    def level(self, rows: Array | slice = slice(None)) -> float:
+        """The best constant prediction for these rows."""
+        if self.link is None:
+            return float(np.average(self.target[rows], weights=self.weights[rows]))
+        # Half a row at the middle of the scale keeps a fold with no events finite.
+        rate, n = self.as_rates().level(rows), len(self.target[rows])
+        return float(self.link.of(np.array((n * rate + 0.25) / (n + 0.5))))
+
+    def linked(self, rates: Array) -> Array:
+        """From the predictions of a learner that knows no link, and may leave the range."""
+        if self.link is None:
+            return rates
+        typical = float(self.link.mean(np.array(self.level())))
+        return self.link.of(self.link.inside(rates, typical, _LEAST_SHARE))
+
     def loss(self, rows: Array, predicted: Array) -> Array:
         """The summed loss of each column of `predicted` on these rows."""
         target = self.target[rows, None]
         predicted = predicted.reshape(len(rows), -1)
+        if self.link is not None:
+            linear = predicted + self.offset(rows)[:, None]
+            return self.weights[rows] @ self.link.deviance(target, linear)
         if self.floor is not None:
             predicted = np.maximum(predicted, self.floor)
         if not self.deviance:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from sdlearn.nuisance.folds import Fold, Folds
+from sdlearn.nuisance.glm import Glm
 from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
 from sdlearn.options import Array
 
@@ -47,10 +49,12 @@ def _booster(matrix: Any, fold: Fold, parameters: dict[str, Any]) -> Any:
 
 
 def _predictor(task: Task, booster: Any, rounds: int, base: RowFunction | None) -> RowFunction:
+    kind = "value" if task.link is None else "margin"
+
     def predict(rows: Array, arm: Array) -> Array:
         features = task.plain_features(rows, arm)
         predicted = booster.inplace_predict(
-            features, iteration_range=(0, rounds), validate_features=False
+            features, iteration_range=(0, rounds), predict_type=kind, validate_features=False
         ).astype(float)
         return predicted if base is None else predicted + base(rows, arm)
 
@@ -66,6 +70,9 @@ def _tuning_loss(task: Task, folds: Folds, predictors: list[RowFunction]) -> flo
 
 def forest(task: Task, folds: Folds) -> HeldOut:
     """Leaves get smaller for as long as the first split's held-out loss falls."""
+    if task.link is not None:
+        rates = forest(task.as_rates(), folds).finished()
+        return replace(rates, by_arm=task.linked(rates.by_arm), on_all_splits=None)
     first, n_train = folds.first(), len(folds.each[0].capped_train)
     n_trees = _BLENDED_FOREST_TREES if task.deviance else _FOREST_TREES
 
@@ -107,8 +114,22 @@ def forest(task: Task, folds: Folds) -> HeldOut:
 
 
 def _constant_loss(task: Task, folds: Folds) -> float:
-    mean = np.average(task.target, weights=task.weights)
+    mean = task.level()
     return _tuning_loss(task, folds, [lambda rows, _: np.full(len(rows), mean)] * len(folds.each))
+
+
+def _start_with_link(
+    task: Task, fold: Fold, base: RowFunction | None, parameters: dict[str, Any]
+) -> tuple[Any, Any]:
+    """A booster whose own margin starts at the fold's level, or at zero on top of a `base`."""
+    rows = fold.capped_train
+    glm, matrix = Glm.of(task, rows), _training_matrix(task, fold, task.target[rows])
+    start = glm.level if base is None else base(rows, task.arm[rows])
+    matrix.set_weight(glm.weights)
+    matrix.set_base_margin(start + glm.offset)
+    own = glm.link.mean(np.array(glm.level if base is None else 0.0))
+    linked = {"objective": glm.link.objective, "base_score": float(own), "max_delta_step": 0.7}
+    return _booster(matrix, fold, parameters | linked), matrix
 
 
 def boosting(task: Task, folds: Folds, bases: list[RowFunction] | None = None) -> HeldOut:
@@ -118,15 +139,17 @@ def boosting(task: Task, folds: Folds, bases: list[RowFunction] | None = None) -
 
     def start(fold: Fold, base: RowFunction | None) -> tuple[Any, Any]:
         rows = fold.capped_train
-        target = task.target[rows]
-        if base is not None:
-            target = target - base(rows, task.arm[rows])
         parameters: dict[str, Any] = {
             "eta": 0.25,
             "max_depth": 2 if task.is_variance else 3,
             "min_child_weight": float(np.clip(len(rows) / 50, 3, 100)),
             "lambda": 5.0,
         }
+        if task.link is not None:
+            return _start_with_link(task, fold, base, parameters)
+        target = task.target[rows]
+        if base is not None:
+            target = target - base(rows, task.arm[rows])
         if task.deviance:
             target = np.maximum(target, 1e-6)
             parameters |= {"objective": "reg:gamma", "max_delta_step": 1.0}

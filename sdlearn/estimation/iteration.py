@@ -1,0 +1,72 @@
+"""The arithmetic of iterating a regression under a link: its fixed point, and its true slope."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sdlearn.estimation.simplex import Regression
+from sdlearn.options import Array
+
+_MOST_ITERATIONS = 100
+_MEMORY = 6
+_LONGEST_MOVE = 1.5  # of a coefficient in standard units
+_DIVERGED = 40.0
+_MOST_TILTS = 200
+
+
+def fixed_point(solve: Callable[[Array], Array], start: Array, tolerance: float) -> Array | None:
+    """Fisher scoring with Anderson's acceleration; None if it does not settle.
+
+    Plain scoring oscillates or crawls when the main effect is far from the truth.
+    """
+    points: list[Array] = []
+    steps: list[Array] = []
+    point = start
+    for _ in range(_MOST_ITERATIONS):
+        step = solve(point) - point
+        if abs(step).max() < tolerance:
+            return point + step
+        points, steps = [*points[-_MEMORY:], point], [*steps[-_MEMORY:], step]
+        move = step
+        if len(points) > 1:
+            changes, moves = np.diff(steps, axis=0).T, np.diff(points, axis=0).T
+            move = step - (moves + changes) @ np.linalg.lstsq(changes, step, rcond=1e-8)[0]
+            if move @ step <= 0:  # the history misleads
+                move, points, steps = step / 2, [point], [step]
+        point = point + move * min(1.0, _LONGEST_MOVE / abs(move).max())
+        if not abs(point).max() < _DIVERGED:
+            break
+    return None
+
+
+def steepness(regression: Regression, derivatives: Array, columns: Array) -> Array | None:
+    """Factors for the weights, under which ZᵀWZ is the estimating equation's own derivative.
+
+    Each row's score falls `derivatives` times as fast as its weight says. They average 1 only if
+    the main effect is right, so without these factors a sandwich would have the wrong bread. They
+    cannot serve themselves, being 0 wherever there is no event. EM's steps for a covariance
+    smooth them, and stop once the gap that is left is within its own noise: often at once (None).
+    """
+    n, width = len(derivatives), np.count_nonzero(columns) * regression.codes.shape[1]
+    if not 0 < width < np.count_nonzero(derivatives) or (derivatives == 1).all():
+        return None
+    part = Regression(
+        regression.exog[:, columns], regression.codes, derivatives, regression.weights
+    )
+    design = part.whitened()[0]
+    values, vectors = np.linalg.eigh(design.T @ design)
+    real = values > 1e-10 * values[-1]
+    design = design @ (vectors[:, real] / np.sqrt(values[real]))
+    wanted, factors = (design.T * derivatives) @ design, np.ones(n)
+    for done in range(_MOST_TILTS):
+        root = np.linalg.inv(np.linalg.cholesky((design.T * factors) @ design))
+        unit, target = design @ root.T, root @ wanted @ root.T
+        leverage = np.einsum("ij,ij->i", unit, unit)
+        noise = np.sum(((derivatives - factors) * leverage) ** 2)
+        if np.sum((target - np.eye(len(target))) ** 2) <= noise:
+            return factors if done else None
+        gain = np.einsum("ij,ij->i", unit @ target, unit)
+        factors = factors * np.divide(gain, leverage, out=np.ones(n), where=gain > 0)
+    return factors

@@ -1,0 +1,194 @@
+"""The working response and its variance, on the scale where the arms' effects add up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import nnls
+
+from sdlearn.data.sample import Sample
+from sdlearn.nuisance.links import Link
+from sdlearn.nuisance.task import CandidateScores
+from sdlearn.options import Array
+
+_LEAST_COMPLEMENT = 0.15  # of 1 - μ under the log link, where a fitted risk can pass 1
+_EXPOSURE_DIFFERS = 2.5  # standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The current fit. `effects` gives every arm's δ, n×K, only to a scale that needs them."""
+
+    main_effect: Array | None
+    variance: Array | None
+    effects: Callable[[], Array]
+    steepness: Array | None = None
+    added: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Working:
+    """What is left for the effects to explain, and its n×K variance.
+
+    A residual times `unit` is on the outcome's scale.
+    """
+
+    response: Array
+    variance: Array | None
+    unit: Array | float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """Differences, for which one regression is exact."""
+
+    sample: Sample
+    propensity: Array
+
+    def main_effect(self, expected: Array, effects: Callable[[], Array]) -> Array:
+        return expected.mean(axis=1)
+
+    def expected(self, main_effect: Array, effects: Array) -> Array:
+        """E(R | x, a), n×K, at each row's own exposure."""
+        return main_effect[:, None] + effects
+
+    def in_outcome_units(self, effects: Array, expected: Array) -> Array:
+        """Values by arm whose differences are these effects, given the `expected` means."""
+        return effects
+
+    def working(self, point: Point) -> Working:
+        outcome, main_effect = self.sample.outcome, point.main_effect
+        return Working(outcome if main_effect is None else outcome - main_effect, point.variance)
+
+    def family_variance(self, point: Point) -> Array:
+        """What the main effect's learners assume of the variance, up to a constant."""
+        return np.ones((self.sample.n, 1))
+
+    def variance_shape(self, point: Point, squares: Array) -> Array:
+        """The part of the variance that follows from the mean, and so need not be learned."""
+        return np.ones((self.sample.n, 1))
+
+    def observed(self, by_arm: Array) -> Array:
+        """Each row's own entry, where one column stands for every arm."""
+        return by_arm[:, 0] if by_arm.shape[1] == 1 else self.sample.observed(by_arm)
+
+
+def _held(effects: Array) -> Array:
+    """An outlying covariate must not overflow exp()."""
+    return np.clip(effects, -30, 30)
+
+
+@dataclass(frozen=True, eq=False)
+class RatioScale(Scale):
+    """g(E[R | x, a]) = m(x) + δ_a(x) + log exposure, made linear at the current fit."""
+
+    link: Link
+    binary: bool
+
+    @cached_property
+    def exposure(self) -> Array:
+        """Each row's under each arm, n×K. The arm code is centred wrongly if a shift is ignored."""
+        sample = self.sample
+        if sample.exposure is None:
+            return np.ones((sample.n, 1))
+        own = sample.exposure[:, None]
+        shares = np.eye(sample.n_arms)[sample.arm] / self.propensity
+        shares /= shares.sum(axis=0)
+        means = (shares * own).sum(axis=0)
+        errors = ((shares * (own - means)) ** 2).sum(axis=0)
+        if (
+            (means - means[:, None]) ** 2 <= _EXPOSURE_DIFFERS**2 * (errors + errors[:, None])
+        ).all():
+            return own
+        return own * means / means[sample.arm, None]
+
+    def _level(self, rates: Array, effects: Array) -> Array:
+        shares = self.propensity * self.exposure
+        shares = shares / shares.sum(axis=1, keepdims=True)
+        return self.link.level((shares * rates).sum(axis=1), effects, shares)
+
+    def main_effect(self, expected: Array, effects: Callable[[], Array]) -> Array:
+        """That which keeps the learners' mean over the arms as assigned.
+
+        They know this mean best. The plain mean of their linear predictors is too high wherever
+        they shrink an effect that the rule does not, which would overstate the information.
+        """
+        return self._level(expected / self.observed(self.exposure)[:, None], _held(effects()))
+
+    def expected(self, main_effect: Array, effects: Array) -> Array:
+        rates = self.link.mean(main_effect[:, None] + _held(effects))
+        return self.observed(self.exposure)[:, None] * rates
+
+    def means(self, point: Point) -> Array:
+        """As `expected`, but at the exposure that goes with each arm."""
+        effects, level = _held(point.effects()), point.main_effect
+        if level is None:
+            rate = self.sample.outcome.sum() / self.observed(self.exposure).sum()
+            level = self._level(np.array(rate), effects)
+        return self.exposure * self.link.mean(level[:, None] + effects)
+
+    def in_outcome_units(self, effects: Array, expected: Array) -> Array:
+        return self.expected(self.main_effect(expected, lambda: effects), effects)
+
+    def _assumed_variance(self, means: Array) -> Array:
+        slopes = self.link.slope(means)
+        if not self.binary:
+            return slopes
+        return np.minimum(slopes, means * np.maximum(1 - means, _LEAST_COMPLEMENT))
+
+    def assumed_variance(self, point: Point) -> Array:
+        """μ(1 - μ) for a 0/1 outcome, else μ."""
+        return self._assumed_variance(self.means(point))
+
+    def working(self, point: Point) -> Working:
+        effects = point.effects()
+        means = self.means(Point(point.main_effect, None, lambda: effects))
+        slopes, observed = self.link.slope(means), self.observed
+        variance = self._assumed_variance(means) if point.variance is None else point.variance
+        steepness = np.ones(len(means)) if point.steepness is None else point.steepness
+        unit = observed(slopes) * steepness
+        outcome = self.sample.outcome + (0.0 if point.added is None else point.added)
+        response = observed(effects) + (outcome - observed(means)) / unit
+        return Working(response, variance / slopes / slopes / steepness[:, None], unit)
+
+    def family_variance(self, point: Point) -> Array:
+        return self.link.slope(self.means(point))
+
+    def variance_shape(self, point: Point, squares: Array) -> Array:
+        """For counts and costs a + bμ + cμ², which holds the usual families."""
+        means = self.means(point)
+        if self.binary:
+            shape = self._assumed_variance(means)
+        else:
+            powers = (means / self.observed(means).mean())[:, :, None] ** np.arange(3)
+            own, target = self.sample.observed(powers), squares / (squares.mean() or 1.0)
+            parts = np.array([0.1, 0.5, 0.4])
+            for _ in range(8):  # Gamma scoring, by half steps so that the fit stays positive
+                fitted = own @ parts
+                parts = (parts + nnls(own / fitted[:, None], target / fitted, maxiter=100)[0]) / 2
+            shape = powers @ parts
+        return shape / self.observed(shape).mean()
+
+    def with_dispersion(self, point: Point) -> tuple[Array, CandidateScores]:
+        """The family's variance where none is learned; a Poisson's is scaled to the residuals."""
+        means = self.means(point)
+        variance = self._assumed_variance(means)
+        squares = (self.sample.outcome - self.observed(means)) ** 2
+        dispersion = float(squares.sum() / self.observed(variance).sum())
+        name = "binomial" if self.binary else "quasi-Poisson"
+        scores = CandidateScores("dispersion", (name,), ("",), (dispersion,), (1.0,), name)
+        return variance * (1.0 if self.binary else max(dispersion, 1e-100)), scores
+
+    def against_bias(self, point: Point, leverage: Array) -> Array:
+        """Firth's addition to each outcome: for Poisson counts, half of the row's leverage."""
+        assert point.variance is not None
+        means = self.observed(self.means(point))
+        dispersion = self.observed(point.variance) / self.link.slope(means)
+        return leverage * dispersion * self.link.bend(means) / 2
+
+    def derivatives(self, point: Point) -> Array:
+        """Of each row's score, as a multiple of what the main effect leads one to expect."""
+        return self.link.steepness(self.sample.outcome, self.observed(self.means(point)))
