@@ -1,13 +1,29 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := -m pytest -n auto --maxprocesses 4
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint docs notebooks benchmark-env clean
+.PHONY: demo test test-oldest test-newest lint docs notebooks benchmark-env clean
 
 demo: .venv/has-base
 	$(BIN)/python -m tests.readme
 
 test: .venv/has-test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(ONE_THREAD) $(BIN)/python $(PYTEST)
+
+OLDEST_PYTHON ?= python3.10
+NEWEST_PYTHON ?= python3.13
+LOWER_BOUNDS = $(shell sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg)
+
+test-oldest:
+	$(OLDEST_PYTHON) -m venv build/oldest
+	build/oldest/bin/python -m pip install -q -e ".[test]" $(LOWER_BOUNDS)
+	$(ONE_THREAD) build/oldest/bin/python $(PYTEST)
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv build/newest
+	build/newest/bin/python -m pip install -q --upgrade --upgrade-strategy eager -e ".[test]"
+	$(ONE_THREAD) build/newest/bin/python $(PYTEST)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+
+from benchmarks.public_data import OUTCOMES
 
 RESULTS = Path(__file__).parent.parent / "benchmarks" / "results"
 
@@ -36,19 +39,78 @@ def _both_covariances(table: pd.DataFrame) -> dict[str, pd.Series]:
 
 
 def _coverage(table: pd.DataFrame) -> pd.DataFrame:
-    columns = {"Design": table.design, **_both_covariances(table)}
+    columns = {"Design": table.design, "Runs": table.runs, **_both_covariances(table)}
     columns["MSE / oracle"] = _measured(table, "over_oracle", 2)
     if "over_rd" in table:
         columns["MSE / RD"] = _measured(table, "over_rd", 2)
     return pd.DataFrame(columns)
 
 
-def _rerandomised(table: pd.DataFrame) -> pd.DataFrame:
-    rejects = {
-        "Rejects, U₀⁻¹": _measured(table, "default_rejects"),
-        "Rejects, sandwich": _measured(table, "sandwich_rejects"),
-    }
-    return pd.DataFrame({"Trial": table.trial, **_both_covariances(table), **rejects})
+def _real_coverage(table: pd.DataFrame) -> pd.DataFrame:
+    def both(kind: str) -> pd.Series:
+        return fixed(table[kind], 3) + "; " + fixed(table[f"{kind}_worst"], 3)
+
+    kinds = {"U₀⁻¹": "default", "Sandwich": "sandwich", "As advised": "advised", "OLS": "ols"}
+    columns = {"Outcome": table.outcome, **{title: both(kind) for title, kind in kinds.items()}}
+    rejects = {f"Rejects, {title}": f"{kinds[title]}_rejects" for title in ("As advised", "OLS")}
+    columns["Advice"] = fixed(table.advice, 2)
+    columns |= {title.replace("As", "as"): fixed(table[name], 3) for title, name in rejects.items()}
+    return pd.DataFrame(columns)
+
+
+def _with_geometric_mean(table: pd.DataFrame, column: str) -> list[str]:
+    return [*_measured(table, column, 2), f"{np.exp(np.log(table[column]).mean()):.2f}"]
+
+
+def _real_error(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "Outcome": [*table.outcome, "Geometric mean"],
+            "Source": [*(OUTCOMES[name].source for name in table.outcome), ""],
+            "Shape": [*table["shape"], ""],
+            "Rows": [*table.rows, ""],
+            "Error / OLS": _with_geometric_mean(table, "over_ols"),
+            "sdlearn 0.1": _with_geometric_mean(read("rerandomised_release"), "over_ols"),
+        }
+    )
+
+
+def _real_others(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "Outcome": [*table.outcome, "Geometric mean"],
+            "Average's error / Lin": _with_geometric_mean(table, "average_over_lin"),
+            "Average covers": [*fixed(table.average, 3), ""],
+            "Linearity rejected": [*fixed(table.linearity_rejects, 3), ""],
+        }
+    )
+
+
+def _seeds(table: pd.DataFrame) -> pd.DataFrame:
+    auto, single = (table[table.repeats == one].reset_index() for one in ("auto", "1"))
+    return pd.DataFrame(
+        {
+            "Trial": auto.trial,
+            "Rows": auto.rows,
+            "Spread": fixed(auto.spread, 2),
+            "with one split": fixed(single.spread, 2),
+            "Selection changes": fixed(auto.selection_changes, 2),
+            "with one split ": fixed(single.selection_changes, 2),
+        }
+    )
+
+
+def _clusters(table: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "Clusters": table.case.mask(table.case.duplicated(), ""),
+            "`cov_type`": table.cov_type,
+            "Coverage": _measured(table, "coverage"),
+            "worst": fixed(table.coverage_worst, 3),
+            "Joint test rejects": fixed(table.joint_rejects, 3),
+            "Width": fixed(table.width, 2),
+        }
+    )
 
 
 def _rare_events(table: pd.DataFrame) -> pd.DataFrame:
@@ -90,17 +152,15 @@ def _selection(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _value(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "Design": table.case,
-            "Judged": table["where"],
-            "Method": table.method,
-            "Coverage": _measured(table, "coverage"),
-            "Width": fixed(table.width, 2),
-            "Beats every arm": fixed(table.beats_all, 3),
-            "Qini area > 0": fixed(table.qini_positive, 3),
-        }
-    )
+    shares = {
+        "Coverage": "coverage",
+        "Differences reject": "differences_reject",
+        "Beats every arm": "beats_all",
+        "Qini rejects": "qini_rejects",
+        "TOC rejects": "toc_rejects",
+    }
+    labels = {"Data": table.case.mask(table.case.duplicated(), ""), "Judged": table["where"]}
+    return pd.DataFrame(labels | {title: fixed(table[name], 3) for title, name in shares.items()})
 
 
 def _speed(table: pd.DataFrame) -> pd.DataFrame:
@@ -116,16 +176,19 @@ def _speed(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def write_all(folder: Path) -> None:
-    for name, layout in {
+def tables() -> dict[str, pd.DataFrame]:
+    real = {"real_error": _real_error, "real_coverage": _real_coverage, "real_others": _real_others}
+    own = {
         "coverage": _coverage,
         "small_samples": _coverage,
-        "rerandomised": _rerandomised,
         "rare_events": _rare_events,
+        "seeds": _seeds,
+        "clusters": _clusters,
         "robustness": _robustness,
         "peers": _peers,
         "selection": _selection,
         "value": _value,
         "speed": _speed,
-    }.items():
-        layout(read(name)).to_csv(folder / f"{name}.csv", index=False)
+    }
+    found = {name: layout(read("rerandomised")) for name, layout in real.items()}
+    return found | {name: layout(read(name)) for name, layout in own.items()}

@@ -1,7 +1,6 @@
 """Sphinx settings. Pages with code cells are run at every build, so their output is real."""
 
 import shutil
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +8,6 @@ import sdlearn
 
 DOCS = Path(__file__).parent
 GENERATED = DOCS / "_generated"
-sys.path.insert(0, str(DOCS.parent))
-
-from docs import benchmark_tables, paper_tables  # noqa: E402
 
 project = "sdlearn"
 copyright = "the sdlearn developers"
@@ -42,13 +38,17 @@ def _skip_unsupported(*event: Any) -> bool | None:
     return getattr(getter, "__name__", "") == "absent" or None
 
 
+def _link_notebooks(app: Any, name: str, source: list[str]) -> None:
+    """Pages link to notebooks as a clone has them. Sphinx reads a copy inside docs/."""
+    source[0] = source[0].replace("](../notebooks/", "](_generated/notebooks/")
+
+
 def setup(app: Any) -> None:
+    app.connect("source-read", _link_notebooks)
     app.connect("autodoc-skip-member", _skip_unsupported)
 
 
 GENERATED.mkdir(exist_ok=True)
-benchmark_tables.write_all(GENERATED)
-paper_tables.write_all(GENERATED)
 shutil.copytree(
     DOCS.parent / "notebooks",
     GENERATED / "notebooks",

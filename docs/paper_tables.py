@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -73,7 +71,8 @@ def sources_of_gain(ours: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).reset_index()
 
 
-def prediction_error_figure(ours: pd.DataFrame) -> Figure:
+def prediction_error_figure() -> Figure:
+    ours = read("paper_simulations")
     errors = ours[ours.metric == "prediction_error"]
     cells = errors.design.str.split("/", expand=True).astype(int)
     figure = Figure(figsize=(10, 5.5), layout="constrained")
@@ -90,11 +89,11 @@ def prediction_error_figure(ours: pd.DataFrame) -> Figure:
     return figure
 
 
-def write_all(folder: Path) -> None:
+def tables() -> dict[str, pd.DataFrame]:
     simulations = read("paper_simulations")
     defaults = {"default, no weights": "Default, no weights", "default": "Default"}
     single = {"default": "Default", "best arm in hindsight": "Best arm in hindsight"}
-    tables = {
+    found = {
         "paper_value": side_by_side(simulations, "value", defaults),
         "paper_misclassification": side_by_side(simulations, "misclassification", defaults),
         "paper_gain": sources_of_gain(simulations),
@@ -102,8 +101,6 @@ def write_all(folder: Path) -> None:
     }
     for number in (4, 5):
         ours = read(f"paper_table_{number}")
-        tables[f"paper_table_{number}"] = side_by_side(ours, "value", single)
-        tables[f"paper_table_{number}_paired"] = paired_gains(ours)
-    for name, table in tables.items():
-        table.to_csv(folder / f"{name}.csv", index=False)
-    prediction_error_figure(simulations).savefig(folder / "prediction_error.png", dpi=100)
+        found[f"paper_table_{number}"] = side_by_side(ours, "value", single)
+        found[f"paper_table_{number}_paired"] = paired_gains(ours)
+    return found
