@@ -255,12 +255,15 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         -------
         SDLearningResults
         """
-        choice = read_covariance(self._data, cov_type, cov_kwds, use_t, self._settings.cov_struct)
+        choice = read_covariance(self._data, cov_type, cov_kwds, use_t, self._settings)
         check_unpenalised(self._data.sample)
         return SDLearningResults._of(self._analyse(), choice)
 
     def _analyse(self, penalty: Penalty | None = None) -> Analysis:
-        analysis = Analysis(self, fit_rule(self._data.sample, self._settings, penalty))
+        fit = fit_rule(self._data.sample, self._settings, penalty)
+        if fit.nuisance.fault is not None:
+            raise InputError(fit.nuisance.fault)
+        analysis = Analysis(self, fit)
         for message, category in analysis.overview.concerns:
             warn(message, category)
         return analysis

@@ -21,7 +21,14 @@ from sdlearn.data.limits import check_size
 from sdlearn.data.parsing import split_formula
 from sdlearn.data.rows import Rows, as_table, is_frame
 from sdlearn.data.sample import Sample, is_flat, recode
-from sdlearn.data.sources import BY_VALUE, SourceRequest, bind_source, is_formula, request_source
+from sdlearn.data.sources import (
+    BY_VALUE,
+    SourceRequest,
+    bind_source,
+    check_classifiers,
+    is_formula,
+    request_source,
+)
 from sdlearn.data.visits import describe_visits, read_visits
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing
@@ -232,6 +239,7 @@ class Reading:
 
     def finish(self, sample: Sample, layout: Layout) -> Data:
         check_sample(sample, layout.outcome_name)
+        check_classifiers(sample)
         arguments = self.arguments
         portable = {name: one.portable for name, one in self.sources.items() if name != "variance"}
         portable["controls"] = _portable(arguments.controls)

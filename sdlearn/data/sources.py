@@ -14,7 +14,7 @@ from sdlearn.data.arms import Arms, find_arm, match_arms
 from sdlearn.data.columns import Columns, as_numbers, take
 from sdlearn.data.formula import FormulaRequest, request_formula
 from sdlearn.data.rows import Rows, is_frame
-from sdlearn.data.sample import Design, Source
+from sdlearn.data.sample import Design, Sample, Source
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import LEARNER_NAMES, Array, is_number, listing, suggestion
 
@@ -109,7 +109,13 @@ def _candidate(name: str, value: Any, rows: Rows, namespace: Mapping[str, Any]) 
             raise InputTypeError(
                 f"propensity needs a classifier with predict_proba, not {value!r:.60}."
             )
-    elif _role(value) == "classifier" or not _will_have(value, "predict"):
+    elif name == "main_effect" and is_classifier(value):
+        if not _will_have(value, "predict_proba"):
+            raise InputTypeError(
+                f"main_effect needs a regressor, or a classifier with predict_proba, not "
+                f"{value!r:.60}."
+            )
+    elif is_classifier(value) or not _will_have(value, "predict"):
         raise InputTypeError(f"{name} needs a regressor with fit and predict, not {value!r:.60}.")
     return copy.deepcopy(value)
 
@@ -134,6 +140,21 @@ def _role(learner: Any) -> str:
         return _role(_wrapped(learner))
     classifies = hasattr(learner, "predict_proba") or "Classifier" in type(learner).__name__
     return "classifier" if classifies else "unknown"
+
+
+def is_classifier(learner: Any) -> bool:
+    return _role(learner) == "classifier"
+
+
+def check_classifiers(sample: Sample) -> None:
+    """A classifier can learn the main effect only of a 0/1 outcome."""
+    has_risks = sample.exposure is None and np.isin(sample.outcome, (0, 1)).all()
+    for one in sample.main_effect.candidates:
+        if _is_learner(one) and not has_risks and is_classifier(one):
+            raise InputTypeError(
+                f"main_effect needs a regressor with fit and predict, not {one!r:.60}. A "
+                "classifier is only for an outcome that is 0 or 1, with no exposure."
+            )
 
 
 def _will_have(learner: Any, method: str) -> bool:

@@ -12,7 +12,8 @@ from sdlearn.estimation.clustered import clustered_regression
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty, solve_penalised
 from sdlearn.estimation.settings import Settings
-from sdlearn.estimation.simplex import Regression, outcome_factor
+from sdlearn.estimation.simplex import Regression
+from sdlearn.estimation.solver import Solver
 from sdlearn.estimation.terms import Terms
 from sdlearn.options import Array
 
@@ -48,13 +49,17 @@ class Fit:
     @property
     def residuals(self) -> Array:
         """Of the last regression, on the outcome's scale."""
-        return self.regression.residuals(self.coefficients) / outcome_factor(self.sample.n_arms)
+        residuals = self.regression.residuals(self.coefficients)
+        return schemes.in_outcome_units(
+            self.sample, self.settings.outcome, self.nuisance, residuals
+        )
 
     @property
     def method(self) -> str:
+        stabilized = not self.sample.variance.absent
         if not self.sample.main_effect.absent:
-            return "SRD-Learning" if self.weighted else "RD-Learning"
-        return "S" * self.weighted + ("D" if self.sample.n_arms == 2 else "AD") + "-Learning"
+            return "SRD-Learning" if stabilized else "RD-Learning"
+        return "S" * stabilized + ("D" if self.sample.n_arms == 2 else "AD") + "-Learning"
 
     @property
     def facts(self) -> list[tuple[str, str]]:
@@ -62,10 +67,11 @@ class Fit:
         return cluster_facts(self.regression, self.settings.cov_struct)
 
     def unweighted(self) -> Fit:
-        """The first step: the same main effect, with weights 1/π."""
+        """The first step: the same main effect, with weights 1/π, or under a link the family's."""
+        sample, outcome = replace(self.sample, variance=Source()), self.settings.outcome
         nuisance = replace(self.nuisance, variance=None, pilot=None, variance_scores=None)
-        regression = schemes.initial_regression(self.sample, self.settings.outcome, nuisance)
-        sample = replace(self.sample, variance=Source())
+        nuisance = schemes.converged(self.sample, outcome, nuisance, Solver())
+        regression = schemes.final_regression(self.sample, outcome, nuisance)
         return Fit(sample, replace(self.settings, cov_struct=None), nuisance, regression)
 
     def refit(self, rows: Array, *, quick: bool = False) -> Fit:
@@ -80,13 +86,7 @@ class Fit:
 def fit_rule(sample: Sample, settings: Settings, penalty: Penalty | None = None) -> Fit:
     folds, constant = cache(lambda: settings.folds(sample)), sample.scaling.constant
     sample = settings.outcome.prepared(sample, folds)
-
-    def solve(regression: Regression) -> tuple[Array, float]:
-        if penalty is None:
-            return regression.solve(), regression.n_coefficients
-        step = solve_penalised(regression, penalty, constant, folds, final=False)
-        return step.coefficients, step.degrees_of_freedom
-
+    solve = Solver(penalty, constant, folds)
     nuisance = schemes.learn_nuisance(sample, settings, folds, solve)
     regression = schemes.final_regression(sample, settings.outcome, nuisance)
     if settings.cov_struct is not None:

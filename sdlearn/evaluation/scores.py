@@ -50,13 +50,20 @@ class Scoring:
             return learn_propensity(self.sample, lambda: self.folds)
 
     @cached_property
-    def scores(self) -> Array:
-        sample = self.sample
+    def expected(self) -> Array:
+        sample, link = self.sample, self.settings.outcome.link
+        candidates = sample.main_effect.candidates or ["auto"]
         with single_threaded(), one_job():
-            expected, _ = learn_outcome(
-                sample, self.folds, sample.main_effect.candidates or ["auto"]
-            )
-        return doubly_robust(sample, expected, self.propensity.by_arm)
+            return learn_outcome(sample, self.folds, candidates, link=link)[0]
+
+    @cached_property
+    def scores(self) -> Array:
+        return doubly_robust(self.sample, self.expected, self.propensity.by_arm)
+
+    def in_outcome_units(self, effects: Array) -> Array:
+        """A rule's n×K effects, such that their differences compare with those of the scores."""
+        scale = self.settings.outcome.scale(self.sample, self.propensity.by_arm)
+        return scale.in_outcome_units(effects, self.expected)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +89,8 @@ class Scores:
             sample = replace(sample, groups=clusters)
         if known is not None:
             if expected is None:
-                expected = known[:, None] + fit.terms.arm_effects(fit.coefficients, sample.exog)
+                effects = fit.terms.arm_effects(fit.coefficients, sample.exog)
+                expected = fit.settings.outcome.scale(sample, propensity).expected(known, effects)
             return cls(sample, kind, expected, propensity, False, "known main effect, and the rule")
         # Folds that split the clusters give residuals that can hide the clusters' effects.
         if expected is not None and clusters is None:
@@ -99,7 +107,8 @@ class Scores:
             return cls(sample, settings.outcome, expected, propensity, False, "the arms' means")
         default = PILOT if sample.propensity.candidates else _QUICK
         with single_threaded(), one_job():
-            expected, found = learn_outcome(sample, folds, sample.main_effect.candidates or default)
+            candidates = sample.main_effect.candidates or default
+            expected, found = learn_outcome(sample, folds, candidates, link=settings.outcome.link)
         return cls(sample, settings.outcome, expected, propensity, source=", ".join(found.names))
 
     @cached_property

@@ -122,7 +122,8 @@ def validate_pair(
         raise InputError(
             f"n_groups={n_groups} is too many for the {rows.sum()} rows that are judged. Lower it."
         )
-    effects, scores, groups = held_out.effects[rows], scoring.scores[rows], scoring.sample.groups
+    effects = scoring.in_outcome_units(held_out.effects)[rows]
+    scores, groups = scoring.scores[rows], scoring.sample.groups
     return validate(
         effects[:, first] - effects[:, second],
         scores[:, first] - scores[:, second],

@@ -12,6 +12,7 @@ from sdlearn.data.new_data import read_groups
 from sdlearn.data.reading import Data
 from sdlearn.data.visits import check_nested
 from sdlearn.estimation.least_squares import LeastSquares
+from sdlearn.estimation.settings import Settings
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.few_clusters import POWERS, cluster_sandwich
@@ -62,7 +63,7 @@ def choose_covariance(
 
 
 def read_covariance(
-    data: Data, cov_type: Any, cov_kwds: Any, use_t: Any, cov_struct: str | None = None
+    data: Data, cov_type: Any, cov_kwds: Any, use_t: Any, settings: Settings
 ) -> CovarianceChoice:
     if not isinstance(cov_kwds, Mapping | None):
         raise InputTypeError("cov_kwds must be a dict, such as {'groups': data['site']}.")
@@ -78,10 +79,10 @@ def read_covariance(
         cov_type,
         use_t,
         data.sample.groups if given is None else read_groups(data, given),
-        has_variance_model=not data.sample.variance.absent,
+        has_variance_model=not data.sample.variance.absent and settings.outcome.model_based,
         use_correction=bool(correction),
     )
-    if cov_struct is not None and given is not None and choice.groups is not None:
+    if settings.cov_struct is not None and given is not None and choice.groups is not None:
         check_nested(data.sample.groups, choice.groups)
     if options and choice.kind not in CLUSTERED:
         raise InputError(

@@ -11,6 +11,7 @@ from sdlearn.data.sample import recode
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty, Standardised
+from sdlearn.estimation.relaxed import check_levels, relaxed
 from sdlearn.estimation.simplex import vertices
 from sdlearn.exceptions import InputError
 from sdlearn.inference.covariance import (
@@ -74,9 +75,10 @@ def debiased(fit: Fit) -> AfterSelection:
     (penalty, solution), sample = _penalty_and_solution(fit), fit.sample
     everything = np.ones(len(solution.coefficients), dtype=bool), np.arange(sample.n)
     design, response = fit.regression.whitened()
+    check_levels(fit)
     if _is_well_posed(design):
         choice = robust_choice(sample.groups)
-        estimate = estimate_from(fit.least_squares, choice)
+        estimate = estimate_from(LeastSquares.of(relaxed(fit)), choice)
         return AfterSelection(estimate, *everything)
     if penalty.l1_weight == 0:
         raise InputError(
@@ -168,6 +170,11 @@ def _nodewise_supports(design: Array) -> Array:
 def selective(fit: Fit) -> AfterSelection:
     """Least squares on the selected columns, given the selected set, its signs and the penalty."""
     (penalty, solution), sample = _penalty_and_solution(fit), fit.sample
+    if fit.settings.outcome.link is not None:
+        raise InputError(
+            "method='selective' does not combine with a link, as its exact law is for least "
+            "squares. Use method='debiased' or method='split'."
+        )
     if penalty.grouped or penalty.l1_weight == 0:
         cause = "a group penalty" if penalty.grouped else "ridge, which selects nothing"
         remedy = "group=False" if penalty.grouped else "L1_wt above 0"
@@ -235,7 +242,7 @@ def split(fit: Fit) -> AfterSelection:
     terms = selected_columns(
         *_penalty_and_solution(fit.refit(np.flatnonzero(half == 0))), fit.terms.width
     )
-    part = fit.regression.part(rows, fit.regression.exog[rows][:, terms])
+    part = relaxed(fit, rows, terms).part(rows, fit.regression.exog[rows][:, terms])
     _check_refittable(part.whitened()[0], "split")
     groups = None if sample.groups is None else recode(sample.groups[rows])
     if groups is not None and not groups.any():

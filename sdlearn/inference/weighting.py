@@ -29,7 +29,7 @@ class Weighting:
 
 
 def assess_weighting(fit: Fit) -> Weighting:
-    if not fit.weighted:
+    if fit.settings.outcome.for_learning(fit.sample).variance.absent:
         return Weighting()
     sample, weighted, unweighted = fit.sample, fit.least_squares, fit.unweighted().least_squares
     if one_row_decides(weighted) or one_row_decides(unweighted):

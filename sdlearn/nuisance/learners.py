@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from sdlearn.data.sample import Design
+from sdlearn.data.sources import is_classifier
 from sdlearn.nuisance import linear, splines, trees
 from sdlearn.nuisance.estimators import (
     TrainingRows,
@@ -18,11 +19,14 @@ from sdlearn.nuisance.estimators import (
     weight_argument,
 )
 from sdlearn.nuisance.folds import Fold, Folds
+from sdlearn.nuisance.glm import Glm
+from sdlearn.nuisance.links import shortened
 from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
 from sdlearn.options import Array
 
 BOOSTED_SPLINE = "spline+xgboost"
 _WORTH_REPEATING = 0.15
+_STACKING_STEPS = 3
 _BY_NAME = {
     "lasso": linear.lasso,
     "loglinear": linear.loglinear,
@@ -89,14 +93,27 @@ def with_distinct_names(results: list[HeldOut]) -> list[HeldOut]:
 
 
 def stacking_weights(task: Task, results: Sequence[HeldOut]) -> Array:
-    """The convex combination with the least held-out squared error."""
+    """The convex combination with the least held-out squared error, or a link's deviance."""
     if len(results) == 1:
         return np.ones(1)
-    errors = np.column_stack([task.observed(one.by_arm) - task.target for one in results])
-    triangle = np.asarray(np.linalg.qr(errors * np.sqrt(task.weights)[:, None], mode="r"))
+    predicted = np.column_stack([task.observed(one.by_arm) for one in results])
+    if task.link is None:
+        return _convex_least_squares(predicted - task.target[:, None], task.weights)
+    glm = Glm.of(task, np.arange(len(predicted)))
+    shares = np.eye(len(results))[np.argmin([task.mean_loss(one.by_arm) for one in results])]
+    for _ in range(_STACKING_STEPS):
+        score, information = glm.score_and_information(predicted @ shares)
+        working = predicted @ shares + score / information
+        move = _convex_least_squares(predicted - working[:, None], information) - shares
+        shares = shares + shortened(predicted @ move) * move
+    return shares
+
+
+def _convex_least_squares(errors: Array, row_weights: Array) -> Array:
+    triangle = np.asarray(np.linalg.qr(errors * np.sqrt(row_weights)[:, None], mode="r"))
     triangle /= abs(triangle).max() + 1e-300
     # Rescaled to sum to 1, the solution of this non-negative problem is the constrained one.
-    system = np.vstack([triangle, np.ones(len(results))])
+    system = np.vstack([triangle, np.ones(errors.shape[1])])
     weights = nnls(system, np.eye(len(system))[-1], maxiter=1000)[0]
     return weights / weights.sum()
 
@@ -112,23 +129,30 @@ def _superlearner(task: Task, members: list[HeldOut]) -> HeldOut:
 
 
 def _from_estimator(task: Task, folds: Folds, estimator: Any) -> HeldOut:
-    origin, weighted = task.origin, bool(np.ptp(task.weights))
+    """A user's learner predicts the mean, per unit of exposure if there is one."""
+    origin, row_weights = task.origin, task.as_rates().weights
     assert origin is not None
     names, groups = task.joint_names(origin.sample), origin.sample.groups
+    weighted, classifies = bool(np.ptp(row_weights)), is_classifier(estimator)
 
     def fit(fold: Fold) -> RowFunction:
         rows = fold.train
         training = TrainingRows(
             task.joint_features(rows, task.arm[rows]),
             names,
-            origin.target[rows],
-            task.weights[rows] if weighted else None,
+            origin.target[rows].astype(int) if classifies else origin.target[rows],
+            row_weights[rows] if weighted else None,
             None if groups is None else groups[rows],
         )
+        if classifies and not np.ptp(training.target):
+            return lambda new_rows, _: np.full(len(new_rows), float(training.target[0]))
+        if classifies:
+            chances = fit_estimator(estimator, fold.seed, training, "predict_proba")
+            return lambda new_rows, arm: chances(task.joint_features(new_rows, arm))[:, 1]
         predict = fit_estimator(estimator, fold.seed, training)
         return lambda new_rows, arm: predict(task.joint_features(new_rows, arm)).ravel()
 
     with each_warning_once():
         by_arm = (predict_held_out(task, folds, folds.map(fit)) - origin.centre) / origin.scale
     ignored = weighted and weight_argument(estimator) is None
-    return HeldOut(type(estimator).__name__, by_arm, ignored_weights=ignored)
+    return HeldOut(type(estimator).__name__, task.linked(by_arm), ignored_weights=ignored)

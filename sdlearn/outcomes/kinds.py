@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from sdlearn.exceptions import InputError
 from sdlearn.model_options import ModelOptions
-from sdlearn.options import CovStruct, Estimand, Link, check_option
+from sdlearn.options import CovStruct, Estimand, Link, VarianceSettings, check_option
 from sdlearn.outcomes.numeric import Outcome
+from sdlearn.outcomes.ratio import RatioOutcome
 from sdlearn.outcomes.survival import Survival
 
 
@@ -35,6 +36,11 @@ def _check_combinations(options: ModelOptions) -> None:
             "scheme='published' does not combine with cov_struct: the paper's steps take the rows "
             "as independent. Use scheme='efficient', or groups alone."
         )
+    if options.link != "identity" and options.scheme == "published":
+        raise InputError(
+            f"{link} does not combine with scheme='published', whose steps are for differences. "
+            "Use scheme='efficient'."
+        )
     if options.link != "identity" and options.cov_struct is not None:
         raise InputError(
             f"{link} does not combine with cov_struct. Pass groups alone: the intervals still "
@@ -46,7 +52,7 @@ def outcome_kind(options: ModelOptions) -> Outcome:
     _check_combinations(options)
     if options.status is not None:
         return Survival.of(options.estimand, options.horizon)
-    for name in ("link",):
-        if not options.is_default(name):
-            raise InputError(f"{name} is not available.")
+    if options.link != "identity":
+        asked = isinstance(options.variance, VarianceSettings)
+        return RatioOutcome(options.link, learn_variance=asked)
     return Outcome()

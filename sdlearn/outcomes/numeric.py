@@ -9,7 +9,9 @@ from typing import ClassVar
 from sdlearn.data.sample import Sample
 from sdlearn.exceptions import Concern
 from sdlearn.nuisance.folds import Folds
+from sdlearn.nuisance.links import Link
 from sdlearn.options import Array
+from sdlearn.outcomes.scales import Scale
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,19 @@ class Outcome:
     @property
     def measure(self) -> str:
         return "difference"
+
+    @property
+    def link(self) -> Link | None:
+        return None
+
+    @property
+    def model_based(self) -> bool:
+        """Whether U₀⁻¹ holds under a wrong main effect, and so may be the default covariance."""
+        return True
+
+    @property
+    def validation_notes(self) -> list[str]:
+        return []
 
     def checked(self, sample: Sample) -> Outcome:
         """This kind as it applies to these rows, unless they are refused."""
@@ -50,9 +65,24 @@ class Outcome:
         """The sample with the response whose mean is compared between arms."""
         return sample
 
-    def working_response(self, sample: Sample, main_effect: Array | None) -> Array:
-        """What is left for the arms' effects to explain."""
-        return sample.outcome if main_effect is None else sample.outcome - main_effect
+    def for_learning(self, sample: Sample) -> Sample:
+        """The sample without the candidates that this kind has no need of."""
+        return sample
+
+    def scale(self, sample: Sample, propensity: Array) -> Scale:
+        """What gives the regression its response and weights."""
+        return Scale(sample, propensity)
+
+    def empty_level(self, sample: Sample, columns: Array) -> str | None:
+        """The commonest `obstacle`, which is one however many columns there are."""
+        return None
+
+    def obstacle(self, sample: Sample, columns: Array) -> str | None:
+        """Why these columns of the rule have no finite estimate, if they have none."""
+        return None
+
+    def informative_rows(self, sample: Sample) -> int:
+        return sample.n
 
     def effect_label(self, name: str) -> str:
         return f"Effect on {name}"

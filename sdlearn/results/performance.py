@@ -114,6 +114,7 @@ class Performance(Predictions):
         found = self._held_out(data)
         validation = validate_pair(found, first, second, n_groups)
         caption = Caption.of_held_out(found)
+        caption.notes.extend(self._analysis.outcome.validation_notes)
         return ValidationResults(validation, caption, self._pair_name(first, second), alpha)
 
     def plot_value(self, data: Any = None, method: ValueMethod = "aipw", ax: Any = None) -> Any:

@@ -136,7 +136,5 @@ class SDLearningResults(InferentialResults, LinearityTest):
         """
         if groups is not None:
             cov_kwds = {**(cov_kwds or {}), "groups": groups}
-        choice = read_covariance(
-            self._data, cov_type, cov_kwds, use_t, self._fit.settings.cov_struct
-        )
+        choice = read_covariance(self._data, cov_type, cov_kwds, use_t, self._fit.settings)
         return self._of(self._analysis, choice)

@@ -45,6 +45,7 @@ from sdlearn.nuisance.propensity import Propensity
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.nuisance.variance import VarianceChoices
 from sdlearn.outcomes.numeric import Outcome
+from sdlearn.outcomes.ratio import RatioOutcome
 from sdlearn.outcomes.survival import Survival
 from sdlearn.report.average import Average, TrialWords
 from sdlearn.report.kernel import KernelReview
@@ -116,6 +117,9 @@ _PARTS = {
     "scaling": record(Scaling, "centre scale constant"),
     "numeric_outcome": record(Outcome),
     "survival_outcome": record(Survival, "estimand horizon unit"),
+    "ratio_outcome": record(
+        RatioOutcome, Field("link", "link_name"), "binary has_exposure learn_variance"
+    ),
     "overview": record(Overview, "method n_rows weighted facts concerns candidates"),
     "candidate_scores": record(
         CandidateScores,
@@ -217,6 +221,9 @@ ROW_RECORDS = {
         Nuisance,
         "propensity main_effect variance pilot main_effect_scores variance_scores",
         Field("expected", default=None),
+        Field("steepness", default=None),
+        Field("added", default=None),
+        Field("fault", default=None),
     ),
     "propensity": record(Propensity, "by_arm scores"),
     "regression": record(Regression, Field("design", "exog"), "codes response weights"),
