@@ -1,12 +1,17 @@
-"""Coverage and error of the default fit at n = 1,000, on thirteen designs."""
+"""Coverage and error of the default fit at n = 1,000, on sixteen designs.
+
+Those outside the core get a third of the runs.
+"""
 
 from __future__ import annotations
+
+import argparse
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import harness
-from benchmarks.designs import DESIGNS, OTHER
+from benchmarks.designs import CORE, DESIGNS, OTHER
 from sdlearn import RDLearning
 
 
@@ -42,6 +47,13 @@ def summarise(all_runs: pd.DataFrame) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, runs=500)
-    found = harness.repeat("coverage", one_run, list(DESIGNS), options)
+    options = harness.arguments(__doc__, runs=300)
+    fewer = argparse.Namespace(**vars(options) | {"runs": max(options.runs // 3, 2)})
+    others = [name for name in DESIGNS if name not in CORE]
+    found = pd.concat(
+        [
+            harness.repeat("coverage", one_run, list(CORE), options),
+            harness.repeat("coverage", one_run, others, fewer),
+        ]
+    )
     harness.publish("coverage", summarise(found), options)

@@ -29,7 +29,7 @@ def one_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
         "unweighted": trial.model(RDLearning).fit(),
     }
     record = {name: harness.covers(fit.summary_frame(), trial.truth) for name, fit in fits.items()}
-    advice = "variance=None" in results.summary().extra_txt
+    advice = harness.advises_sandwich(results)
     return [record | {"events": trial.outcome.sum(), "advice": advice}]
 
 
