@@ -146,8 +146,9 @@ def _tertiles(columns: Sequence[Array]) -> tuple[list[Array], list[str]]:
     """Each label's cut splits the rows exactly as the tertile does. Ties may leave two levels."""
     values = np.concatenate(columns)
     values = values[~np.isnan(values)]
-    cuts = np.quantile(values, [1 / 3, 2 / 3], method="lower")
-    cuts = np.unique(np.minimum(cuts, values[values < values.max()].max()))
+    below_top = values[values < values.max()]
+    edges = pd.qcut(np.arange(len(values)), 3, labels=False).searchsorted([1, 2]) - 1
+    cuts = np.unique(np.minimum(np.sort(values)[edges], below_top.max()))
     # Whole numbers keep a cut that patients have; a gap in a measurement may hold a rounder one.
     whole = (values == values.round()).all()
     texts = [_shortest(cut, cut + 1 if whole else values[values > cut].min()) for cut in cuts]

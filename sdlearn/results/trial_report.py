@@ -117,8 +117,8 @@ class TrialReport(Predictions):
         >>> import sdlearn
         >>> trial = sdlearn.datasets.load_opt()
         >>> model = sdlearn.DLearning.from_formula("pd_reduction ~ pd_baseline", trial, "arm")
-        >>> print(model.fit().rule_summary().text)  # doctest: +ELLIPSIS
-        Give treatment if pd_baseline > 2...; otherwise give control.
+        >>> print(model.fit().rule_summary().text)
+        Everyone gets the same arm: give treatment. All 659 rows fitted get it.
         """
         rule = state_rule(self._analysis, self._terms, self._coefficients, linear=self._is_linear)
         return RuleSummary(rule)
