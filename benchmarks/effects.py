@@ -41,8 +41,8 @@ class Design:
         x1, x2, x3 = rng.uniform(-1, 1, (3, n))
         frame = pd.DataFrame({"x1": x1, "x2": x2, "x3": x3})
         frame["band"] = np.digitize(x1, [-1 / 3, 1 / 3])
-        frame["sex"] = rng.choice(["f", "m"], n)
-        frame["region"] = rng.choice(["a", "b", "c"], n, p=[0.6, 0.3, 0.1])
+        frame["sex"] = rng.choice(2, n)
+        frame["region"] = rng.choice(3, n, p=[0.6, 0.3, 0.1])
         frame["effect"] = 3 * x1**2 + (x1 > 0.4) - 0.5
         doses = np.linspace(0, 1, len(self.shares))
         means = (x1 + x2 + x2 * x3)[:, None] + np.outer(frame.effect, doses)
@@ -78,7 +78,7 @@ class Design:
 def imputed(trial: pd.DataFrame, lost: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
     """A bootstrap draw within each arm, from a regression that has the true mean and spread."""
     x1, x2, x3, effect = (trial[name].to_numpy() for name in ("x1", "x2", "x3", "effect"))
-    groups = pd.get_dummies(trial[NO_INTERACTION], drop_first=True)
+    groups = pd.get_dummies(trial[NO_INTERACTION], columns=NO_INTERACTION, drop_first=True)
     design = np.column_stack([np.ones(N), x1, x2, x3, x2 * x3, effect, groups]).astype(float)
     spread, y = 0.75 + 0.5 * effect, trial.y.to_numpy(copy=True)
     for own in (trial.arm.to_numpy() == arm for arm in (0, 1)):
@@ -91,7 +91,7 @@ def imputed(trial: pd.DataFrame, lost: np.ndarray, rng: np.random.Generator) -> 
 
 
 DESIGNS = {
-    "default fit": Design({}),
+    "default learners, one split": Design({"repeats": 1}),
     "linear models": Design(LINEAR),
     "D-Learning, one to two": Design({"main_effect": None, "variance": None}, (1 / 3, 2 / 3)),
     "four arms": Design(LINEAR, (0.25,) * 4),
@@ -109,7 +109,7 @@ DESIGNS = {
 def truth(case: str) -> tuple[np.ndarray, np.ndarray]:
     """The average effects, and those of the subgroups in the order of their frame."""
     design = DESIGNS[case]
-    frame, means = design.patients(np.random.default_rng(0), 2_000_000)
+    frame, means = design.patients(np.random.default_rng(0), 1_000_000)
 
     def effects(rows: Any) -> np.ndarray:
         mean = means[rows].mean(axis=0)
@@ -124,17 +124,24 @@ def one_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
     trial = design.draw(rng)
     results = design.fit(trial, rng)
     found = results.subgroup_effects(trial[BY], design.scale, joint=True)
-    frame, effects = found.summary_frame(), found._found.effects
-    pointwise = effects.frame(effects.estimates.table(0.05))  # as with joint=False, at no cost
-    given = frame.ci_lower.notna().to_numpy()
-    tests = frame.groupby("variable").pvalue_interaction.first()
+    inner = found._found  # one call then serves for both kinds of interval
+    pointwise, joint, overall = (
+        effects.frame(table)
+        for effects, table in (
+            (inner.effects, inner.effects.estimates.table(0.05)),
+            (inner.effects, inner.table(0.05)),
+            (inner.overall, inner.overall.estimates.table(0.05)),
+        )
+    )
+    given = pointwise.ci_lower.notna().to_numpy()
+    rejects = {one.name: one.pvalue < 0.05 for one in inner.variables}
     record = {
-        "average": harness.covers(found.overall.summary_frame(), average),
+        "average": harness.covers(overall, average),
         "levels": harness.covers(pointwise, by_level),
         "given": given,
-        "joint": harness.covers(frame, by_level)[given].all(),
-        "rejects": (tests[NO_INTERACTION] < 0.05).to_numpy(),
-        "power": bool(tests["band"] < 0.05),
+        "joint": harness.covers(joint, by_level)[given].all(),
+        "rejects": [rejects[name] for name in NO_INTERACTION],
+        "power": rejects["band"],
     }
     return [record]
 
@@ -163,7 +170,7 @@ def summarise(all_runs: pd.DataFrame) -> pd.DataFrame:
 
 if __name__ == "__main__":
     options = harness.arguments(__doc__, runs=2_000, part=(0, 1, 2))
-    # Part 1 is the default fit, which takes most of the time; part 2 is the others.
+    # Part 1 is the default learners, which take most of the time; part 2 is the others.
     cases = [list(DESIGNS), list(DESIGNS)[:1], list(DESIGNS)[1:]][options.part]
     found = harness.repeat("effects", one_run, cases, options)
     name = ["effects", "effects_default", "effects_others"][options.part]

@@ -102,8 +102,9 @@ class Scores:
         try:
             folds = settings.for_rows(sample).folds(sample).first(_QUICK_SPLITS)
         except InputError:  # an arm has a single cluster or row
-            means = np.bincount(sample.arm, sample.outcome) / sample.arm_sizes
-            expected = np.tile(means, (sample.n, 1))
+            time = np.ones(sample.n) if sample.exposure is None else sample.exposure
+            rates = np.bincount(sample.arm, sample.outcome) / np.bincount(sample.arm, time)
+            expected = np.outer(time, rates)
             return cls(sample, settings.outcome, expected, propensity, False, "the arms' means")
         default = PILOT if sample.propensity.candidates else _QUICK
         with single_threaded(), one_job():
@@ -112,8 +113,20 @@ class Scores:
         return cls(sample, settings.outcome, expected, propensity, source=", ".join(found.names))
 
     @cached_property
+    def _shares(self) -> Array:
+        """Each arm's share of the exposure: π, unless an arm is followed for longer."""
+        sample = self.sample
+        if sample.exposure is None:
+            return self.by_arm
+        weights = 1 / sample.observed(self.by_arm)
+        means = np.bincount(sample.arm, weights * sample.exposure) / np.bincount(
+            sample.arm, weights
+        )
+        return self.by_arm * means / sample.exposure.mean()
+
+    @cached_property
     def values(self) -> Array:
-        return doubly_robust(self.sample, self.expected, self.by_arm)
+        return doubly_robust(self.sample, self.expected, self._shares)
 
     @cached_property
     def residuals(self) -> Array:
@@ -122,7 +135,7 @@ class Scores:
     @cached_property
     def propensity(self) -> Array:
         """Of the arm that each row received."""
-        return self.sample.observed(self.by_arm)
+        return self.sample.observed(self._shares)
 
     @cached_property
     def exposure(self) -> Array:

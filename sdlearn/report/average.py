@@ -83,7 +83,9 @@ class Average:
         facts = [*header.of_the_trial(facts), *(one for one in facts if one[0] == "Assignment")]
         facts.append(("Estimator", f"doubly robust (AIPW); outcome model: {scores.source}"))
         concerns = assignment_concerns(fit.sample, fit.nuisance.propensity)
-        cautions = [message for message, _ in (*concerns, *outcome.concerns(fit.sample))]
+        if not outcome.ratio:  # a link's concerns are about the rule's coefficients
+            concerns += outcome.concerns(fit.sample)
+        cautions = [message for message, _ in concerns]
         if means.counts.clusters is not None:
             assert scores.sample.groups is not None
             count = scores.sample.groups.max() + 1

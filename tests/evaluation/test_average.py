@@ -106,3 +106,18 @@ def test_scales_that_do_not_fit_the_outcome_are_refused(trial):
     for scale, message in (("ratio", "positive"), ("odds_ratio", "0 and 1"), ("odds", "Choose")):
         with pytest.raises(InputError, match=message):
             results.average_effect(scale)
+
+
+def test_rates_hold_when_an_arm_is_followed_for_less_time():
+    trial, rng = make_trial(1_000), np.random.default_rng(1)
+    treated = trial.arm == "b"
+    trial["time"] = rng.uniform(1, 3, 1_000) / (1 + 2 * treated)
+    trial["y"] = rng.poisson(trial.time * 2 / (1 + treated))
+    options = {"link": "log", "exposure": "time", "main_effect": None, **FAST}
+    results = quick_model(trial, "y ~ x1", **options).fit()
+    totals = trial.groupby("arm")[["y", "time"]].sum()
+    row = results.average_effect("ratio").summary_frame().iloc[0]
+    rates = totals.y / totals.time
+    assert row.effect == pytest.approx(rates["b"] / rates["a"], rel=0.02)
+    assert row.std_err == pytest.approx(np.sqrt((1 / totals.y).sum()), rel=0.1)
+    assert f"Average effect: rate ratio {row.effect:.4f}" in results.summary().as_text()
