@@ -17,7 +17,7 @@ from sdlearn.report import wording
 from sdlearn.report.average import TrialWords
 from sdlearn.report.forest import Forest, Row
 from sdlearn.report.rule import brief, level_text
-from sdlearn.report.style import Style, stacked
+from sdlearn.report.style import Style
 from sdlearn.report.tables import Table, p_value
 
 _OVERALL = "Overall"
@@ -164,8 +164,6 @@ class Layout:
         tested, tables = not first.style.journal, []
         for arm in first.effects.others:
             names = [first.arms[arm], first.arms[versus]]
-            if first.style.journal and len(first.arms) > 2:
-                names[0] = "Arm"
             header = ["", *(f"{name}, {first.observed_head}" for name in names)]
             header += [self._interval_head(), *["p"] * tested, "Interaction p"]
             rows = []
@@ -181,10 +179,6 @@ class Layout:
                     row[4:-1] = [cells.pvalue(k, arm)] * tested
                 rows.append(row)
             tables.append(Table(f"{label}: {first.pair(arm)}", header, rows))
-        if first.style.journal and len(tables) > 1:
-            for table, arm in zip(tables, first.effects.others, strict=True):
-                table.title = first.pair(arm)
-            return [stacked(label, tables)]
         return tables
 
     def forest(self, shown: Sequence[int], yname: Any, note: str) -> Forest:

@@ -103,7 +103,7 @@ def _draw_intervals(ax: Any, forest: Forest, heights: Array) -> None:
         ax.minorticks_off()
     else:
         left, right = _limits(points, null)
-        ax.locator_params(axis="x", nbins=5)
+        ax.locator_params(axis="x", nbins="auto", steps=[1, 2, 5, 10])
     ax.set_xlim(left, right)
     ax.axvline(null, color="black", linewidth=0.8, zorder=1)
     for (row, y), (value, lower, upper) in zip(drawn, points, strict=True):
