@@ -61,9 +61,11 @@ def finish(ax: Any, x: str, y: str, title: str, legend: Mapping[str, Any] | None
     box = ax.bbox
     across, up = (_CHARACTERS_PER_INCH * side / ax.figure.dpi for side in (box.width, box.height))
     ticks = _longest_line([tick.get_text() for tick in ax.get_yticklabels()])
-    room = 1.2 * across - max(ticks, 6) - (_longest_line(labels) + 8) * bool(labels)
+    side = folded(y, up)
+    left = max(ticks, 6) + 4 * len(side.splitlines())
+    room = 1.18 * across - left - (_longest_line(labels) + 8) * bool(labels)
     ax.set_xlabel(folded(x, room + 8 * bool(labels)))
-    ax.set_ylabel(folded(y, up))
+    ax.set_ylabel(side)
     ax.set_title(folded(title, room + _longest_line(labels)), loc="left", fontsize="medium")
     return ax.figure
 

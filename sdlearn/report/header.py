@@ -12,7 +12,7 @@ from sdlearn.estimation.fit import Fit
 from sdlearn.inference.estimate import Estimate
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.report.style import Fact
-from sdlearn.report.wording import arm_names, p_clause
+from sdlearn.report.wording import arm_names, outcome_label, p_clause
 
 # A fact of the outcome or of the fit with this label joins the line of that name.
 NUISANCE = "Nuisance"
@@ -115,7 +115,7 @@ def of_the_trial(facts: Iterable[Fact]) -> list[Fact]:
     for label, text in facts:
         if label == _ASSIGNMENT:
             break
-        if label not in ("Method", "Reference"):
+        if label not in ("Method", "Reference", "Variance"):
             kept.append((label, text))
     return kept
 
@@ -123,7 +123,7 @@ def of_the_trial(facts: Iterable[Fact]) -> list[Fact]:
 def with_outcome(facts: Iterable[Fact], name: str, yname: Any) -> list[Fact]:
     """The facts with the outcome called `yname`, where that is given."""
     return [
-        (label, f"{yname}{text.removeprefix(name)}")
+        (label, f"{outcome_label(name, yname)}{text.removeprefix(name)}")
         if label == "Outcome" and yname is not None
         else (label, text)
         for label, text in facts

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sdlearn.data.reading import Data
@@ -58,6 +59,8 @@ class Caption:
     facts: list[Fact]
     notes: list[str]
     outcome: str
+    treatment: str | None = None
+    maximize: bool | None = None
 
     @classmethod
     def of_held_out(cls, held_out: HeldOutPredictions) -> Caption:
@@ -75,4 +78,25 @@ class Caption:
         ]
         notes = [_CROSS_VALIDATED] * held_out.cross_validated
         notes += [text for text, _ in held_out.concerns]
-        return cls(facts, notes, kind.response_name or data.layout.outcome_name)
+        outcome = kind.response_name or data.layout.outcome_name
+        return cls(facts, notes, outcome, data.layout.treatment_name, scoring.settings.maximize)
+
+    @property
+    def _column(self) -> str:
+        """The outcome's own name, which for a time to an event is not what is averaged."""
+        return dict(self.facts)["Outcome"].rpartition(" (")[0]
+
+    def outcome_label(self, yname: str | None) -> str:
+        label = wording.outcome_label(self.outcome, yname)
+        return (
+            label if yname is None or self.outcome == self._column else f"{self.outcome} ({label})"
+        )
+
+    def header(self, yname: str | None, style: Style) -> list[Fact]:
+        facts = header.with_outcome(self.facts, self._column, yname)
+        return header.of_the_trial(facts) if style.journal else facts
+
+    def arm_names(self, arms: Sequence[object]) -> list[str]:
+        if self.treatment is None:
+            return [str(arm) for arm in arms]
+        return wording.arm_names(arms, self.treatment)

@@ -22,6 +22,8 @@ def _effect_axis(intervals: Intervals, pairs: Pairs, yname: str | None) -> str:
     arms = wording.arm_names(analysis.terms.arms, layout.treatment_name)
     first = arms[pairs[0][0]] if len(pairs) == 1 else "the arm named first"
     label = outcome.effect_label(wording.outcome_label(layout.outcome_name, yname))
+    if yname is not None and yname not in label:
+        label += f" ({yname})"
     return f"{label}\n({wording.favours(first, analysis.maximize, outcome.ratio)})"
 
 

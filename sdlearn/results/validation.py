@@ -9,7 +9,8 @@ import pandas as pd
 from sdlearn.evaluation.validation import GRID, Validation
 from sdlearn.report import plots, wording
 from sdlearn.report.overview import Caption
-from sdlearn.report.tables import Report, Table, number
+from sdlearn.report.style import Style, StyleName
+from sdlearn.report.tables import Report, Table
 from sdlearn.results.saving import SaveableResults
 
 _INTERVAL = ["std_err", "ci_lower", "ci_upper"]
@@ -68,94 +69,111 @@ class ValidationResults(SaveableResults):
     def _from_state(cls, state: dict[str, Any]) -> Any:
         return cls(state["validation"], state["caption"], state["comparison"], state["alpha"])
 
-    def summary(self) -> Report:
+    def summary(
+        self,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        digits: int | None = None,
+        style: StyleName = "full",
+    ) -> Report:
         """The calibration table and the areas.
+
+        Parameters
+        ----------
+        title, yname, digits, style
+            As in `SDLearningResults.summary`.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
-        header = [
-            "",
-            "n",
-            "predicted",
-            "observed",
-            "std err",
-            *wording.interval_header(self._alpha),
-        ]
-        rows = [
-            [f"group {group}", str(size), *map(number, values)]
-            for group, size, *values in self.calibration.itertuples()
-        ]
-        areas = wording.coefficient_table(
-            "Areas under the curves",
-            self._areas.index,
-            self._areas,
-            self._alpha,
-            self._found.n_clusters is not None,
-            "area",
-        )
-        title = f"Predicted against observed effects: {self._comparison}"
+        chosen, groups = Style.read(self._alpha, digits, style), self._found.groups(self._alpha)
+        means = groups.drop(columns=["statistic", "pvalue"])
+        labels = [f"group {group}" for group in self.calibration.index]
+        head, *rows = chosen.estimates("", labels, means, first="observed").data
+        if chosen.journal:
+            head[1] = chosen.interval_head("observed")
+        head[1:1] = ["n", "Predicted" if chosen.journal else "predicted"]
+        for row, group in zip(rows, self.calibration.itertuples(), strict=True):
+            row[1:1] = [str(group.n), chosen.number(group.predicted, group.std_err)]
+        heading = "Effect by quantile group of the prediction"
+        use_t, areas = self._found.n_clusters is not None, self._areas
         tables = [
-            Table(title, None, self._caption.facts),
-            Table("Effect by quantile group of the prediction", header, rows),
-            areas,
+            Table(heading + f": {self._comparison}" * chosen.journal, head, rows),
+            chosen.estimates("Areas under the curves", areas.index, areas, use_t, first="area"),
         ]
+        default = f"Predicted against observed effects: {self._comparison}"
+        facts = self._caption.header(yname, chosen)
+        if title:
+            facts = [("Comparison", self._comparison)] * (not chosen.journal) + facts
         note = "An area above zero says that patients predicted to benefit more do benefit more."
-        return Report(tables, [note, *self._caption.notes])
+        return chosen.report(title, default, facts, tables, [note, *self._caption.notes])
 
-    def plot_calibration(self, ax: Any = None) -> Any:
+    def plot_calibration(self, ax: Any = None, *, yname: str | None = None) -> Any:
         """Plot observed against predicted effects by quantile group.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
+        yname : str, optional
+            The label for the outcome.
 
         Returns
         -------
         matplotlib Figure
         """
-        outcome, title = self._caption.outcome, f"Calibration: {self._comparison}"
-        labels = (f"Predicted effect on {outcome}", "Observed effect (held out)", title)
+        x, maximize = (
+            f"Predicted effect on {self._caption.outcome_label(yname)}",
+            self._caption.maximize,
+        )
+        if maximize is not None:
+            x += f"\n({wording.favours('the arm named first', maximize)})"
+        labels = (x, "Observed effect (held out)", f"Calibration: {self._comparison}")
         return plots.calibration(self.calibration, labels, ax)
 
-    def _plot_curve(self, name: str, y: str, ax: Any) -> Any:
+    def _plot_curve(self, name: str, y: str, ax: Any, yname: str | None) -> Any:
         area = self._areas.loc[name]
         title = (
             f"{name}: {self._comparison}; area {area.coef:.3g} "
             f"({area.ci_lower:.3g} to {area.ci_upper:.3g})"
         )
-        labels = ("Share treated, most promising first", f"{y} ({self._caption.outcome})", title)
+        y += f" in {self._caption.outcome_label(yname)}\n(above 0 is better than chance)"
+        labels = ("Share treated, most promising first", y, title)
         return plots.curves(GRID, {name: self._curves[name]}, labels, ax)
 
-    def plot_qini(self, ax: Any = None) -> Any:
+    def plot_qini(self, ax: Any = None, *, yname: str | None = None) -> Any:
         """Plot the Qini curve with its band.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
+        yname : str, optional
+            The label for the outcome.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self._plot_curve("Qini", "Gain over random choice", ax)
+        return self._plot_curve("Qini", "Gain over random choice", ax, yname)
 
-    def plot_toc(self, ax: Any = None) -> Any:
+    def plot_toc(self, ax: Any = None, *, yname: str | None = None) -> Any:
         """Plot the targeting operator characteristic with its band.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
+        yname : str, optional
+            The label for the outcome.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self._plot_curve("TOC", "Benefit above average", ax)
+        return self._plot_curve("TOC", "Benefit above average", ax, yname)
 
     def __repr__(self) -> str:
         return f"<ValidationResults: see summary()>\n{self.areas}"

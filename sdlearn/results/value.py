@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sdlearn.evaluation.value import Values
 from sdlearn.options import Array, listing
-from sdlearn.report import plots, wording
+from sdlearn.report import plots
 from sdlearn.report.overview import Caption
-from sdlearn.report.tables import Report, Table, number
+from sdlearn.report.style import Style, StyleName
+from sdlearn.report.tables import Report, Table
 from sdlearn.results.saving import SaveableResults
 
 _METHOD_NAMES = {"aipw": "doubly robust (AIPW)", "ipw": "normalised inverse probability (IPW)"}
@@ -112,22 +115,29 @@ class ComparisonResults(SaveableResults):
         """
         return pd.Series((self._values.verdicts(alpha) > 0).all(axis=1), self._rules)
 
+    def _everyone(self, chosen: Array) -> str:
+        arms = self._values.arms
+        names = self._caption.arm_names(arms)
+        shown = [
+            listing([arm]) if name == str(arm) else name
+            for arm, name in compress(zip(arms, names, strict=True), chosen)
+        ]
+        return "everyone " + ", or everyone ".join(shown)
+
     def _verdict(self, position: int, signs: Array) -> str:
-        rule, arms = self._rules[position], self._values.arms
-        subject = "The rule" if rule == "rule" else f"The rule {rule!r}"
-        only = self._values.single_arm(position)
+        rule, only = self._rules[position], self._values.single_arm(position)
+        subject, start = "The rule" if rule == "rule" else f"The rule {rule!r}", ""
         if only is not None:
-            return f"{subject} gives everyone {listing([arms[only]])}, so its value is that arm's."
+            given = self._everyone(np.arange(len(signs)) == only)
+            subject, start = "It", f"{subject} gives {given}, so its value is that arm's. "
+        if (signs < 0).any():
+            subject += ", as relearned on fewer rows," * self._is_relearned(position)
+            return f"{start}{subject} is worse than giving {self._everyone(signs < 0)}."
+        if start:
+            return start.rstrip()
         if (signs > 0).all():
             return f"{subject} is better than every single arm."
-        worse = bool((signs < 0).any())
-        rivals = [arm for arm, sign in zip(arms, signs, strict=True) if sign == -worse]
-        if worse and self._is_relearned(position):
-            subject += ", as relearned on fewer rows,"
-        return (
-            f"{subject} is {'worse' if worse else 'not shown to be better'} than giving everyone "
-            f"{'one of ' * (len(rivals) > 1)}{listing(rivals, 50)}."
-        )
+        return f"{subject} is not shown to be better than giving {self._everyone(signs == 0)}."
 
     def _is_relearned(self, position: int) -> bool:
         return self._values.relearned is not None and self._values.relearned[position]
@@ -143,9 +153,16 @@ class ComparisonResults(SaveableResults):
                 columns[f"{rule}, relearned"] = values.shares[position]
             else:
                 columns[rule] = values.shares[position]
-        by_arm = zip(values.arms, zip(*columns.values(), strict=True), strict=True)
-        rows = [[str(arm), *(f"{share:.3f}" for share in row)] for arm, row in by_arm]
+        by_arm = zip(
+            self._caption.arm_names(values.arms), zip(*columns.values(), strict=True), strict=True
+        )
+        rows = [[arm, *(f"{share:.3f}" for share in row)] for arm, row in by_arm]
         return Table("Share of patients sent to each arm", ["", *columns], rows)
+
+    def _labels(self) -> dict[str, str]:
+        """From the rows of the frames to what is printed."""
+        arms = [f"all {arm}" for arm in self._caption.arm_names(self._values.arms)]
+        return dict(zip(self._values.labels, [*self._rules, *arms], strict=True))
 
     def _notes(self) -> list[str]:
         single = any(
@@ -154,44 +171,48 @@ class ComparisonResults(SaveableResults):
         )
         return [*self._caption.notes, *[_FINAL_IS_ONE_ARM] * single]
 
-    def summary(self, alpha: float = 0.05) -> Report:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        digits: int | None = None,
+        style: StyleName = "full",
+    ) -> Report:
         """The values, the paired differences, and the share of patients sent to each arm.
 
         Parameters
         ----------
         alpha : float, default 0.05
             One minus the confidence level.
+        title, yname, digits, style
+            As in `SDLearningResults.summary`.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
+        chosen, values, labels = Style.read(alpha, digits, style), self._values, self._labels()
         facts = [
-            *self._caption.facts,
-            ("Estimator", _METHOD_NAMES[self.method]),
+            *self._caption.header(yname, chosen),
+            *[("Estimator", _METHOD_NAMES[self.method])] * (not chosen.journal),
             ("Verdict", " ".join(self._verdicts(alpha))),
         ]
-        values, differences = self.summary_frame(alpha), self._values.differences(alpha)
+        means = values.table(alpha).drop(columns=["statistic", "pvalue"])
+        heading = f"Mean {self._caption.outcome_label(yname)}" if chosen.journal else "Values"
+        differences = values.differences(alpha)
+        pairs = [f"{labels[rule]} - {labels[versus]}" for rule, versus in differences.index]
+        use_t = values.estimate.use_t
         tables = [
-            Table("Value: the mean outcome under a rule", None, facts),
-            Table(
-                "Values",
-                ["", "value", "std err", *wording.interval_header(alpha)],
-                [[label, *map(number, row)] for label, *row in values.itertuples()],
-            ),
-            wording.coefficient_table(
-                "Paired differences",
-                [f"{rule} - {versus}" for rule, versus in differences.index],
-                differences,
-                alpha,
-                self._values.estimate.use_t,
-                "diff",
-            ),
+            chosen.estimates(heading, map(labels.get, means.index), means, first="value"),
+            chosen.estimates("Paired differences", pairs, differences, use_t, first="diff"),
             self._shares_table(),
         ]
-        return Report(tables, self._notes())
+        default = "Value: the mean outcome under a rule"
+        return chosen.report(title, default, facts, tables, self._notes())
 
-    def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot(self, alpha: float = 0.05, ax: Any = None, *, yname: str | None = None) -> Any:
         """Plot the rules' values beside the single arms'.
 
         Parameters
@@ -200,6 +221,8 @@ class ComparisonResults(SaveableResults):
             One minus the confidence level.
         ax : matplotlib Axes, optional
             Where to draw.
+        yname : str, optional
+            The label for the outcome.
 
         Returns
         -------
@@ -208,10 +231,10 @@ class ComparisonResults(SaveableResults):
         table, count = self._values.table(alpha), len(self._rules)
         series = {"Rule": table.iloc[:count], "Single arm": table.iloc[count:]}
         better = "larger" if self._values.maximize else "smaller"
-        x = f"Mean {self._caption.outcome} ({better} is better)"
+        x = f"Mean {self._caption.outcome_label(yname)} ({better} is better)"
         where = "cross-validated" if self.cross_validated else "on new data"
-        title = f"Value, {where}, with {100 * (1 - alpha):g}% intervals"
-        return plots.forest(series, x, title, ax, reference=None)
+        title = f"Value, {where}, with {Style(alpha).level} intervals"
+        return plots.forest(series, x, title, ax, reference=None, rows=self._labels())
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: see summary()>\n{self.summary_frame()}"

@@ -237,3 +237,23 @@ def test_results_without_rows_print_in_every_style(results, tmp_path):
     for style in ("full", "journal"):
         options = {"style": style, "yname": "Pain", "digits": 2}
         assert str(loaded.summary(**options)) == str(results.summary(**options))
+
+
+def test_values_and_validation_take_the_same_options():
+    trial = make_trial(240, [0, 1])
+    results = known_model(trial, "y ~ x1", cv=2, repeats=1).fit()
+    comparison, validation = sdlearn.compare({"fit": results, "none": 0}), results.validate()
+    options = {"style": "journal", "digits": 1, "yname": "Pain"}
+    summary = comparison.summary(**options)
+    row = comparison.summary_frame().loc["all 1"]
+    cell = f"{row.value:.1f} ({row.ci_lower:.1f} to {row.ci_upper:.1f})"
+    assert ["all arm = 1", cell] in summary.tables[0].data
+    assert (
+        "so its value is that arm's. It is worse than giving everyone arm = 1" in summary.extra_txt
+    )
+    group, table = validation.calibration.loc[1], validation.summary(**options).tables[0]
+    cell = f"{group.observed:.1f} ({group.ci_lower:.1f} to {group.ci_upper:.1f})"
+    assert table.data[1] == ["group 1", f"{group.n:.0f}", f"{group.predicted:.1f}", cell]
+    assert "Mean Pain" in comparison.plot(yname="Pain").axes[0].get_xlabel()
+    assert "on Pain" in validation.plot_calibration(yname="Pain").axes[0].get_xlabel()
+    plt.close("all")
