@@ -43,7 +43,9 @@ TRIALS = {
 WEEKS = np.array([0, 1, 2, 4, 6])
 SEQUENCES = np.array([[0, 1, 1, 0], [1, 0, 0, 1], [0, 1, 0, 1], [1, 0, 1, 0]])
 SEQUENCES_2_TO_1 = np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0]])
-SPLITS = 1  # of the nuisance models' folds, to save time; study 6 uses the default too
+# To save time, studies 1 to 5 deal the folds once, and 1 and 3 use one learner for each function.
+SPLITS = 1
+QUICK = {"main_effect": "spline", "variance": "loglinear"}
 
 
 def _schedule(kind: str, scale: int, share: float, rng: np.random.Generator) -> pd.DataFrame:
@@ -160,7 +162,7 @@ class _ContinuousAR1(sm.cov_struct.Autoregressive):
 
 
 def structures_run(kind: str, rng: np.random.Generator) -> list[harness.Record]:
-    return records(frames(draw(kind, rng), STRUCTURES))
+    return records(frames(draw(kind, rng), STRUCTURES, **QUICK))
 
 
 def peers_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
@@ -170,7 +172,7 @@ def peers_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
 
 
 def independent_run(kind: str, rng: np.random.Generator) -> list[harness.Record]:
-    return records(frames(draw(kind, rng, correlated=False), STRUCTURES))
+    return records(frames(draw(kind, rng, correlated=False), STRUCTURES, **QUICK))
 
 
 def bias_run(kind: str, rng: np.random.Generator) -> list[harness.Record]:
