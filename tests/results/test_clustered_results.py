@@ -139,6 +139,29 @@ def test_value_refits_with_the_correlation(visits):
     assert results._fit.refit(np.flatnonzero(visits.id < 9)).regression.mixes_rows
 
 
+def test_effect_tables_count_all_rows_alike(visits):
+    options = {"main_effect": "~ x1 + x2 + z"}
+    ours, alone = (clustered_model(visits, one, **options).fit() for one in ("ar1", None))
+    for table in (lambda one: one.average_effect(), lambda one: one.subgroup_effects("z")):
+        pd.testing.assert_frame_equal(table(ours).summary_frame(), table(alone).summary_frame())
+
+
+def test_uncensored_times_give_the_fit_of_the_restricted_time(visits):
+    trial = visits.assign(days=np.exp(visits.y / 5), seen=1)
+    options = {"main_effect": "~ x1 + x2", "variance": None}
+    times = clustered_model(trial, formula="days ~ x1", status="seen", horizon=2, **options).fit()
+    plain = clustered_model(trial.assign(y=trial.days.clip(upper=2)), formula="y ~ x1", **options)
+    assert times.fitted_correlation > 0.1
+    assert_allclose(times.params, plain.fit().params, atol=1e-6)
+
+
+def test_ratios_and_kernels_are_refused(visits):
+    with pytest.raises(InputError, match="link='logit' does not combine with cov_struct"):
+        clustered_model(visits.assign(y=visits.y > 1), link="logit")
+    with pytest.raises(InputError, match="cov_struct"):
+        clustered_model(visits).fit_kernel()
+
+
 @pytest.mark.parametrize("cov_struct", STRUCTURES)
 def test_results_are_saved_with_or_without_their_rows(visits, cov_struct, tmp_path):
     results = clustered_model(visits, cov_struct).fit()
