@@ -1,5 +1,5 @@
-"""Two real trials."""
+"""Three real trials."""
 
-from sdlearn.datasets._trials import fetch_actg175, load_opt
+from sdlearn.datasets._trials import fetch_actg175, load_indomethacin, load_opt
 
-__all__ = ["fetch_actg175", "load_opt"]
+__all__ = ["fetch_actg175", "load_indomethacin", "load_opt"]

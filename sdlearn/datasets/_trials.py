@@ -1,4 +1,4 @@
-"""The built-in trial, and the one that is downloaded."""
+"""The built-in trials, and the one that is downloaded."""
 
 from __future__ import annotations
 
@@ -57,6 +57,49 @@ def load_opt() -> pd.DataFrame:
         trial = pd.read_csv(file)
     schooling = ["under 8 years", "8 to 12 years", "over 12 years"]
     trial["education"] = pd.Categorical(trial["education"], schooling, ordered=True)
+    return trial
+
+
+def load_indomethacin() -> pd.DataFrame:
+    """A trial of indomethacin against pancreatitis: 602 patients, two arms, a 0/1 outcome.
+
+    Patients having endoscopic retrograde cholangiopancreatography (ERCP) were randomised to
+    100 mg of rectal indomethacin or to placebo. Fewer events are better, so fit with
+    ``maximize=False``. It needs no network.
+
+    Returns
+    -------
+    DataFrame
+        ========================== ======================================================
+        ``arm``                    "placebo" (the reference) or "indomethacin"
+        ``pancreatitis``           the outcome: 1 for pancreatitis after the procedure
+        ``age``                    years
+        ``sex``                    "female" or "male"
+        ``risk``                   the trial's risk score, 1 to 5.5
+        ``site``                   four centres, one of them with only 3 patients
+        ``sphincter_dysfunction``  1 for dysfunction of the sphincter of Oddi
+        ``previous_pancreatitis``  1 for pancreatitis after an earlier ERCP
+        ``recurrent_pancreatitis`` 1 or 0
+        ``difficult_cannulation``  1 or 0
+        ``pancreatic_stent``       1 if a stent was placed in the pancreatic duct
+        ``trainee``                1 if a trainee took part in the procedure
+        ========================== ======================================================
+
+    Notes
+    -----
+    The trial and its data are by Elmunzer, Higgins and colleagues (2012), N Engl J Med
+    366:1414-1422. They come from ``indo_rct`` in the R package medicaldata, under the MIT licence.
+
+    Examples
+    --------
+    >>> import sdlearn
+    >>> trial = sdlearn.datasets.load_indomethacin()
+    >>> trial.groupby("arm", observed=True).pancreatitis.sum().to_dict()
+    {'placebo': 52, 'indomethacin': 27}
+    """
+    with files(__package__).joinpath("indomethacin.csv").open("rb") as file:
+        trial = pd.read_csv(file)
+    trial["arm"] = pd.Categorical(trial["arm"], ["placebo", "indomethacin"])
     return trial
 
 

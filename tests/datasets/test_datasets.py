@@ -18,6 +18,15 @@ def test_opt():
     assert trial.pd_reduction.count() == 659
 
 
+def test_indomethacin():
+    trial = datasets.load_indomethacin()
+    counts = trial.groupby("arm", observed=True).pancreatitis.agg(["sum", "size"])
+    assert counts.to_numpy().tolist() == [[52, 307], [27, 295]]
+    assert list(counts.index) == ["placebo", "indomethacin"]
+    assert trial.notna().all(axis=None)
+    assert trial.site.value_counts().min() == 3
+
+
 def test_actg175(actg175):
     means = actg175.groupby("arm", observed=True).cd4_change.mean().round(2)
     assert means.to_dict() == {"Z": -17.07, "ZD": 54.45, "ZZ": 19.26, "D": 26.86}
