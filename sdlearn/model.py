@@ -95,6 +95,8 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         Threads across folds; -1 for all cores. It never changes the numbers.
     link : {"identity", "log", "logit"}
         Effects as differences; as logs of risk, rate or mean ratios; or as logs of odds ratios.
+        A known main effect is then on the link's scale, and ``variance=None`` is the binomial
+        or Poisson variance.
     exposure : array, optional
         Time at risk, with ``link="log"``.
     status : array, optional

@@ -79,7 +79,8 @@ def read_covariance(
         cov_type,
         use_t,
         data.sample.groups if given is None else read_groups(data, given),
-        has_variance_model=not data.sample.variance.absent and settings.outcome.model_based,
+        has_variance_model=settings.outcome.model_based(data.sample)
+        and not data.sample.variance.absent,
         use_correction=bool(correction),
     )
     if settings.cov_struct is not None and given is not None and choice.groups is not None:

@@ -33,9 +33,8 @@ class Outcome:
     def link(self) -> Link | None:
         return None
 
-    @property
-    def model_based(self) -> bool:
-        """Whether U₀⁻¹ holds under a wrong main effect, and so may be the default covariance."""
+    def model_based(self, sample: Sample) -> bool:
+        """Whether U₀⁻¹ may be the default covariance, given a variance model."""
         return True
 
     @property

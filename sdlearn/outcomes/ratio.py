@@ -55,9 +55,10 @@ class RatioOutcome(Outcome):
     def _binomial(self) -> bool:
         return self.binary and not self.has_exposure
 
-    @property
-    def model_based(self) -> bool:
-        return self._binomial
+    def model_based(self, sample: Sample) -> bool:
+        """Weights learned around a wrong mean are not the inverse variances that U₀⁻¹ needs."""
+        learners = [one for one in sample.main_effect.candidates if isinstance(one, str)]
+        return self._binomial or any(one != "lasso" for one in learners)
 
     @property
     def measure(self) -> str:
