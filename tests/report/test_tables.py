@@ -1,6 +1,7 @@
 import csv
 import io
 import re
+from functools import cache
 from xml.etree import ElementTree
 
 import maketables
@@ -75,6 +76,7 @@ def test_csv(summaries):
     assert all(float(cell) <= 0 for cell in starting_formulas)
 
 
+@cache
 def side_by_side(kind):
     if kind == "methods":
         trial = make_trial()

@@ -12,7 +12,9 @@ from tests.trials import design, known_model, make_trial, quick_model
 
 @pytest.mark.parametrize("options", [{}, {"groups": "site"}])
 def test_tests_agree_with_statsmodels(three_arms, options):
-    results = quick_model(three_arms, "y ~ x1 + C(site % 3)", **options).fit()
+    # statsmodels has no CR2, which is the default with clusters.
+    cov_type = "cluster" if options else None
+    results = quick_model(three_arms, "y ~ x1 + C(site % 3)", **options).fit(cov_type)
     matrix = np.eye(8)[2:6]
     ours, theirs = results.wald_test(matrix), results.wls.wald_test(matrix, scalar=True)
     assert_allclose([ours.statistic, ours.pvalue], [theirs.statistic, theirs.pvalue])
@@ -155,4 +157,4 @@ def test_statsmodels_habits_point_to_what_works():
     ]:
         with pytest.raises(AttributeError, match=advice):
             getattr(owner, name)
-    assert "patient data" in results.save.__doc__
+    assert "patient data" in " ".join(results.save.__doc__.split())
