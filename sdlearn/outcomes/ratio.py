@@ -158,10 +158,11 @@ class RatioOutcome(Outcome):
         if sample.exposure is not None:
             exposures = np.bincount(sample.arm, sample.exposure)
             totals = [
-                f"{one} in {time:.6g} at risk" for one, time in zip(totals, exposures, strict=True)
+                f"{one} ({time:.6g} at risk)" for one, time in zip(totals, exposures, strict=True)
             ]
         if self.binary or sample.exposure is not None:
-            by_arm = (f"{arm}: {one}" for arm, one in zip(sample.arms, totals, strict=True))
+            arms = [arm if isinstance(arm, str) else f"arm {arm}" for arm in sample.arms]
+            by_arm = (f"{one} in {arm}" for arm, one in zip(arms, totals, strict=True))
             label = "Events" if sample.exposure is None else "Totals"
             facts.append((label, ", ".join(by_arm)))
         if self.for_learning(sample).variance.candidates:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
-
-import pandas as pd
 
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.inference.truncated import UNBOUNDED_BEYOND
@@ -15,8 +13,7 @@ from sdlearn.report import escape
 from sdlearn.report.labels import relabelled as relabelled
 from sdlearn.report.style import Fact as Fact
 from sdlearn.report.style import Style
-from sdlearn.report.style import interval_header as interval_header
-from sdlearn.report.tables import Table, p_value
+from sdlearn.report.tables import p_value
 
 _ANSWERS = ("true", "false", "yes", "no", "y", "n")
 
@@ -88,15 +85,3 @@ def unweighted_notes(candidates: Mapping[str, CandidateScores]) -> list[str]:
 def p_clause(pvalue: float) -> str:
     shown = p_value(pvalue)
     return f"p {shown.replace('<', '< ')}" if shown.startswith("<") else f"p = {shown}"
-
-
-def coefficient_table(
-    title: str,
-    labels: Iterable[object],
-    frame: pd.DataFrame,
-    alpha: float,
-    use_t: bool,
-    first: str = "coef",
-) -> Table:
-    """`frame` comes from `Estimate.table`."""
-    return Style(alpha).estimates(title, labels, frame, use_t, first=first)

@@ -117,7 +117,14 @@ class Performance(Predictions):
         caption.notes.extend(self._analysis.outcome.validation_notes)
         return ValidationResults(validation, caption, self._pair_name(first, second), alpha)
 
-    def plot_value(self, data: Any = None, method: ValueMethod = "aipw", ax: Any = None) -> Any:
+    def plot_value(
+        self,
+        data: Any = None,
+        method: ValueMethod = "aipw",
+        ax: Any = None,
+        *,
+        yname: str | None = None,
+    ) -> Any:
         """Plot the rule's value beside the single arms'.
 
         Parameters
@@ -126,15 +133,23 @@ class Performance(Predictions):
             As in `value`.
         ax : matplotlib Axes, optional
             Where to draw.
+        yname : str, optional
+            The label for the outcome.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self.value(data, method).plot(ax=ax)
+        return self.value(data, method).plot(ax=ax, yname=yname)
 
     def plot_calibration(
-        self, data: Any = None, arm: Any = None, versus: Any = None, ax: Any = None
+        self,
+        data: Any = None,
+        arm: Any = None,
+        versus: Any = None,
+        ax: Any = None,
+        *,
+        yname: str | None = None,
     ) -> Any:
         """Plot held-out observed against predicted effects.
 
@@ -144,15 +159,23 @@ class Performance(Predictions):
             As in `validate`.
         ax : matplotlib Axes, optional
             Where to draw.
+        yname : str, optional
+            The label for the outcome.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self.validate(data, arm, versus).plot_calibration(ax)
+        return self.validate(data, arm, versus).plot_calibration(ax, yname=yname)
 
     def plot_qini(
-        self, data: Any = None, arm: Any = None, versus: Any = None, ax: Any = None
+        self,
+        data: Any = None,
+        arm: Any = None,
+        versus: Any = None,
+        ax: Any = None,
+        *,
+        yname: str | None = None,
     ) -> Any:
         """Plot the held-out Qini curve.
 
@@ -162,9 +185,11 @@ class Performance(Predictions):
             As in `validate`.
         ax : matplotlib Axes, optional
             Where to draw.
+        yname : str, optional
+            The label for the outcome.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self.validate(data, arm, versus).plot_qini(ax)
+        return self.validate(data, arm, versus).plot_qini(ax, yname=yname)

@@ -181,7 +181,12 @@ _PARTS = {
         PooledEstimate,
         "coefficients covariance cov_type df use_t n_clusters selection moments parts",
     ),
-    "caption": record(Caption, "facts notes outcome"),
+    "caption": record(
+        Caption,
+        "facts notes outcome",
+        Field("treatment", default=None),
+        Field("maximize", default=None),
+    ),
 }
 
 # These are reached only through a field that is in the rows. The writer sees to that.

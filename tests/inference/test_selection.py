@@ -7,7 +7,7 @@ from sdlearn import SDLearning
 from sdlearn.inference import truncated
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.selection import split
-from sdlearn.report.wording import coefficient_table
+from sdlearn.report.style import Style
 from tests.trials import known_model, make_trial, quick_model, wide_formula
 
 
@@ -22,7 +22,7 @@ def test_a_barely_selected_coefficient_is_shown_as_unbounded():
     event = truncated.Polyhedron(np.array([0.001]), np.array([[-1.0]]))
     table = Estimate(np.array([2.0]), np.eye(1), "asymptotic", 99, selection=event).table(np.eye(1))
     assert table.ci_lower[0] == -np.inf
-    shown = coefficient_table("", ["x"], table, 0.05, use_t=False)
+    shown = Style().estimates("", ["x"], table)
     assert "-inf" in shown.as_text()
     assert r"$-\infty$" in shown.as_latex_tabular()
 
