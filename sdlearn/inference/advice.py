@@ -62,11 +62,13 @@ def sandwich_advice(fit: Fit, estimate: Estimate, comparison: Comparison) -> lis
         return []
     per_coefficient = fit.sample.n // len(estimate.coefficients)
     typical, longest = np.sqrt(np.mean(ratios**2)), ratios.max()
+    # The largest of many ratios is large by chance.
+    too_short = _TOO_SHORT + 0.03 * max(np.log2(len(ratios) / 8), 0)
     if per_coefficient < FEW_ROWS_PER_COEFFICIENT and longest > _TOO_SHORT_ON_AVERAGE:
         cause = (
             f"With few rows per coefficient ({per_coefficient}) these intervals may be too narrow"
         )
-    elif longest > _TOO_SHORT or typical > _TOO_SHORT_ON_AVERAGE:
+    elif longest > too_short or typical > _TOO_SHORT_ON_AVERAGE:
         cause = (
             f"The sandwich's standard errors are up to {longest:.2f} times these, so the variance "
             "model may be wrong and these intervals too narrow"
