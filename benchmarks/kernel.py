@@ -19,10 +19,11 @@ import sdlearn.formula.api as sdf
 from benchmarks import harness
 from benchmarks.curved import CURVED
 from benchmarks.designs import DESIGNS
+from benchmarks.public_data import OUTCOMES
 from sdlearn.options import Array
 
 N = 1_000
-SIZES = (10_000, 30_000, 100_000)
+SIZES = (10_000, 100_000)
 LINEAR_DESIGNS = ("funnel", "skewed", "heavy_tails", "binary_outcome", "four_arms", "clusters")
 
 
@@ -63,15 +64,27 @@ def forest_run(case: str, rng: np.random.Generator, *, tuned: bool) -> list[harn
     forest.fit(*given, X=covariates)
     seconds, new = time.process_time() - start, patients.to_numpy()
     bands = forest.const_marginal_effect(new), *forest.const_marginal_effect_interval(new)
-    return [{"seconds": seconds, **_scores(truth, *bands)}]
+    record = {"seconds": seconds, **_scores(truth, *bands)}
+    if not tuned:  # timed side by side, as a machine's speed drifts
+        start = time.process_time()
+        design.model(trial).fit_kernel()
+        record["our_seconds"] = time.process_time() - start
+    return [record]
 
 
 def level_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
-    """The variance model is wrong on purpose: it has the true one upside down, and more."""
-    trial = DESIGNS[case].draw(rng, N)
-    wrong = np.exp(trial.exog[:, [4]]) / trial.variance
-    results = trial.model(main_effect="~ x1 + x2", variance=wrong, repeats=1).fit()
-    return [{"rejects": bool(results.test_linearity().pvalue < 0.05)}]
+    """The variance is wrong on purpose: the true one upside down, or a trend in the first term."""
+    if case in OUTCOMES:
+        outcome = OUTCOMES[case]
+        trial = outcome.dealt(rng, unequal=True)
+        trend = trial[outcome.terms.split(" + ")[0]].rank(pct=True)
+        known = {"main_effect": 0 * trend + trial.y.mean(), "variance": np.exp(2 * trend)}
+        model = sdf.sdlearning(outcome.formula, trial, "arm", **known)
+    else:
+        drawn = DESIGNS[case].draw(rng, N)
+        wrong = np.exp(drawn.exog[:, [4]]) / drawn.variance
+        model = drawn.model(main_effect=drawn.main_effect - drawn.exog[:, 3], variance=wrong)
+    return [{"rejects": bool(model.fit().test_linearity().pvalue < 0.05)}]
 
 
 def _with_runs(options: argparse.Namespace, runs: int) -> argparse.Namespace:
@@ -105,7 +118,8 @@ def against_forests(options: argparse.Namespace) -> pd.DataFrame:
                 f"{name}_error_se": theirs.error.sem(),
                 f"{name}_coverage": theirs.covered.mean(),
             }
-            row[f"{name}_seconds"] = theirs.seconds.median()
+            if name == "forest":
+                row["time_over_forest"] = (theirs.our_seconds / theirs.seconds).median()
         rows.append(
             row | {"over_forest": row["error"] / min(row["forest_error"], row["tuned_error"])}
         )
@@ -113,7 +127,7 @@ def against_forests(options: argparse.Namespace) -> pd.DataFrame:
 
 
 def level(options: argparse.Namespace) -> pd.DataFrame:
-    found = harness.repeat("kernel_level", level_run, list(LINEAR_DESIGNS), options)
+    found = harness.repeat("kernel_level", level_run, [*LINEAR_DESIGNS, *OUTCOMES], options)
     table = found.groupby("case", sort=False).rejects.agg(runs="size", rejects="mean", se="sem")
     return table.rename_axis("design").reset_index()
 

@@ -18,7 +18,7 @@ from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array
 
-_MOST_IN_PRODUCTS = 25
+_MOST_IN_PRODUCTS, _MOST_IN_CURVED_PRODUCTS = 25, 8
 _MOST_UNITS = 10_000  # more rows or clusters are pooled, which leaves them independent
 _RANKED_ROWS = 20_000
 _KNOTS = 20
@@ -49,6 +49,7 @@ class _Departures:
     knots: list[tuple[Array, Array]]
     curved: Array
     pairs: tuple[Array, Array]
+    curved_pairs: tuple[Array, Array]  # a place among `curved`, and another column
 
     @classmethod
     def of(cls, fitted: LeastSquares, exog: Array) -> _Departures:
@@ -58,11 +59,13 @@ class _Departures:
         strength = (fitted.coefficients**2).reshape(exog.shape[1], -1).sum(axis=1)[columns]
         chosen = np.sort(np.argsort(-strength)[:_MOST_IN_PRODUCTS])
         first, second = np.triu_indices(len(chosen), 1)
-        return cls(columns, knots, curved, (chosen[first], chosen[second]))
+        few = np.argsort(np.argsort(-strength)) < _MOST_IN_CURVED_PRODUCTS
+        bent, other = np.nonzero(few[curved, None] & few & (curved[:, None] != np.arange(len(few))))
+        return cls(columns, knots, curved, (chosen[first], chosen[second]), (bent, other))
 
     @property
     def count(self) -> int:
-        return 4 * len(self.curved) + len(self.pairs[0])
+        return 4 * len(self.curved) + len(self.pairs[0]) + len(self.curved_pairs[0])
 
     def at(self, exog: Array) -> Array:
         ranks = np.array(
@@ -70,14 +73,18 @@ class _Departures:
         )
         t = ranks[self.curved]
         square = t * t
-        # Legendre's, with standard deviations 1, 1, 0.7 and 0.4; a product has 0.6.
+        # Legendre's, with standard deviations 1, 1, 0.7 and 0.4; products have 0.6 and 0.5.
         curves = [
             1.73 * t,
             1.12 * (3 * square - 1),
             0.93 * t * (5 * square - 3),
             0.15 * (square * (35 * square - 30) + 3),
         ]
-        return np.vstack([*curves, 1.8 * ranks[self.pairs[0]] * ranks[self.pairs[1]]]).T
+        products = [
+            1.8 * ranks[self.pairs[0]] * ranks[self.pairs[1]],
+            0.87 * curves[1][self.curved_pairs[0]] * ranks[self.curved_pairs[1]],
+        ]
+        return np.vstack([*curves, *products]).T
 
 
 def _rank_knots(column: Array) -> tuple[Array, Array]:

@@ -20,7 +20,9 @@ def pvalue(trial, formula="y ~ x1 + x2 + x3", **options):
     return float(known_model(trial, formula, **options).fit().test_linearity().pvalue)
 
 
-@pytest.mark.parametrize("shape", ["2 * x3**2", "2 * x1 * x3", "sin(5 * x1)"])
+@pytest.mark.parametrize(
+    "shape", ["2 * x3**2", "2 * x1 * x3", "sin(5 * x1)", "2 * (3 * x1**2 - 1) * x3"]
+)
 @pytest.mark.parametrize("arms", ["ab", "abc"])
 def test_curves_and_products_are_found(shape, arms):
     assert pvalue(curved(shape, arms=arms)) < 0.001

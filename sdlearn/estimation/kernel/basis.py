@@ -16,26 +16,18 @@ CHUNK_ROWS = 4_000
 FEWEST_AVERAGED = 3  # knots and landmarks are means of rows, so that a file need hold no row
 _JITTER = 1e-8
 _SHORTER = 4.0
+_FAR = 60.0  # smaller exponentials would only slow the arithmetic
 _ROWS_FOR_SHAPES = 20_000
 
 
-def correlation(kernel: str, squares: Array, rough: float) -> tuple[Array, Array, Array]:
-    """At squared distances: the kernel, and its derivatives by them and by `rough`.
-
-    `rough` is the share of a second copy with a shorter length scale, which follows steps.
-    """
-    parts = []
-    for factor in (1.0, _SHORTER**2)[: 1 + (rough > 0)]:
-        if kernel == "rbf":
-            value = np.exp(np.maximum(-factor / 2 * squares, -60))
-            parts.append((value, -factor / 2 * value))
-        else:  # Matérn 3/2
-            distance = np.sqrt(3 * factor * squares)
-            decay = np.exp(-np.minimum(distance, 60))
-            parts.append(((1 + distance) * decay, -1.5 * factor * decay))
-    (long, long_slope), (short, short_slope) = parts[0], parts[-1]
-    gap = short - long
-    return long + rough * gap, long_slope + rough * (short_slope - long_slope), gap
+def profile(kernel: str, squares: Array, *, short: bool = False) -> tuple[Array, Array | float]:
+    """The kernel at squared distances, and the derivative of its log by them."""
+    factor = _SHORTER**2 if short else 1.0
+    if kernel == "rbf":
+        value = -factor / 2 * squares
+        return np.exp(np.maximum(value, -_FAR, out=value), out=value), -factor / 2
+    distance = np.minimum(np.sqrt(3 * factor * squares), _FAR)  # Matérn 3/2
+    return (1 + distance) * np.exp(-distance), -1.5 * factor / (1 + distance)
 
 
 def squared_distances(first: Array, second: Array) -> Array:
@@ -154,7 +146,10 @@ def _knots(values: Array, count: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """Nyström's features of a kernel in all the inputs, each multiplied by its `inverse_length`."""
+    """Nyström's features of a kernel in all the inputs, each multiplied by its `inverse_length`.
+
+    `rough` is the share of a second copy with shorter length scales, which follows steps.
+    """
 
     kernel: str
     inverse_length: Array
@@ -164,7 +159,11 @@ class Joint:
 
     def _kernel(self, inputs: Array) -> Array:
         scaled = inputs * self.inverse_length, self.landmarks * self.inverse_length
-        return correlation(self.kernel, squared_distances(*scaled), self.rough)[0]
+        squares = squared_distances(*scaled)
+        value = profile(self.kernel, squares)[0]
+        value *= 1 - self.rough
+        value += self.rough * profile(self.kernel, squares, short=True)[0]
+        return value
 
     @cached_property
     def root(self) -> Array:

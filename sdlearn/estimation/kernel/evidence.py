@@ -14,8 +14,8 @@ from sdlearn.estimation.kernel.basis import (
     Basis,
     Joint,
     chunks,
-    correlation,
     inverse_root,
+    profile,
     squared_distances,
 )
 from sdlearn.estimation.simplex import effect, row_kron
@@ -88,7 +88,11 @@ def joint_loss(
     n, count, width = len(inputs), fixed.shape[1], rows.width
     marks = joint.landmarks * joint.inverse_length
     points = np.vstack([inputs * joint.inverse_length, marks])
-    value, slope, gap = correlation(joint.kernel, squared_distances(points, marks), joint.rough)
+    squares, rough = squared_distances(points, marks), joint.rough
+    long, long_rate = profile(joint.kernel, squares)
+    short, short_rate = profile(joint.kernel, squares, short=True)
+    gap = short - long
+    value = long + rough * gap
     root = inverse_root(value[n:])
     features = value[:n] @ root
     columns = np.hstack([fixed, features])
@@ -103,7 +107,7 @@ def joint_loss(
     by_features = np.einsum("ija,ia->ij", by_design.reshape(n, -1, width), rows.codes)
     # The features enter only through K_nm K_mm⁻¹ K_mn, which gives the part for K_mm.
     by_kernel = np.vstack([by_features, -root @ (features.T @ by_features) / 2]) @ root.T
-    by_square = by_kernel * slope
+    by_square = by_kernel * ((1 - rough) * long_rate * long + rough * short_rate * short)
     by_length = 2 * (
         by_square.sum(axis=1) @ points**2
         + by_square.sum(axis=0) @ marks**2
