@@ -22,7 +22,6 @@ _MORE_ARMS = np.array([[0.2, 0, -0.3, 0, 0, 0], [-0.1, -0.3, 0, 0, 0.2, 0]])
 # Each family's variance as a function of the mean, and a way to draw from it.
 _FAMILIES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "binary": (lambda mu: mu * (1 - mu), lambda rng, mu: rng.random(len(mu)) < mu),
-    "poisson": (lambda mu: mu, lambda rng, mu: rng.poisson(mu)),
     "negative binomial": (
         lambda mu: mu + 0.5 * mu**2,
         lambda rng, mu: rng.poisson(rng.gamma(2, mu / 2)),
@@ -48,12 +47,17 @@ def _mild(x: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Trial:
-    """`truth` is each arm against the first, by term. The rest is what an oracle knows."""
+    """`truth` is each arm against the first, by term. The rest is what an oracle knows.
+
+    `means` and `variances` are n×K.
+    """
 
     frame: pd.DataFrame
     options: dict[str, Any]
     truth: np.ndarray
-    oracle: dict[str, Any]
+    propensity: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
 
     def model(self, **options: Any) -> SDLearning:
         return SDLearning.from_formula(f"y ~ {TERMS}", self.frame, "arm", **self.options | options)
@@ -89,8 +93,7 @@ class Design:
             options["propensity"] = f"~ {TERMS}"
         variance, draw = _FAMILIES[self.family]
         frame["y"] = draw(rng, means[np.arange(n), arm]).astype(float)
-        oracle = {"main_effect": main_effect, "variance": variance(means), "propensity": propensity}
-        return Trial(frame, options, truth.ravel(), oracle)
+        return Trial(frame, options, truth.ravel(), propensity, means, variance(means))
 
 
 _COUNTS = Design("negative binomial", 1.0)

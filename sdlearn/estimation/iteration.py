@@ -60,6 +60,8 @@ def steepness(regression: Regression, derivatives: Array, columns: Array) -> Arr
     real = values > 1e-10 * values[-1]
     design = design @ (vectors[:, real] / np.sqrt(values[real]))
     wanted, factors = (design.T * derivatives) @ design, np.ones(n)
+    if np.linalg.eigvalsh(wanted)[0] < 1e-9:  # a level with no events, which a penalty lets in
+        return None
     for done in range(_MOST_TILTS):
         root = np.linalg.inv(np.linalg.cholesky((design.T * factors) @ design))
         unit, target = design @ root.T, root @ wanted @ root.T

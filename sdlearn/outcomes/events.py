@@ -44,7 +44,7 @@ def level_without(sample: Sample, marked: Array, columns: Array) -> str | None:
 
 
 def _separating_direction(constraints: Array) -> Array | None:
-    """A direction that no constraint opposes and some favour (Albert and Anderson's separation)."""
+    """A direction that no constraint opposes and some favour."""
     found = linprog(
         -constraints.sum(axis=0), -constraints, np.zeros(len(constraints)), bounds=(-1, 1)
     )
