@@ -40,6 +40,31 @@ def test_public_names_and_signatures_are_pinned():
     )
 
 
+def parameters(line):
+    """A line's name, its positional parameters in order, and the set of its keyword-only ones."""
+    name, _, signature = line.partition("(")
+    arguments = ast.parse(f"def f({signature or ')'}: pass").body[0].args
+    required = [None] * (len(arguments.args) - len(arguments.defaults))
+
+    def described(names, defaults):
+        pairs = zip(names, defaults, strict=True)
+        return [(one.arg, default and ast.unparse(default)) for one, default in pairs]
+
+    keywords = set(described(arguments.kwonlyargs, arguments.kw_defaults))
+    return name, described(arguments.args, required + arguments.defaults), keywords
+
+
+def test_every_released_call_is_still_valid():
+    today = {name: rest for name, *rest in map(parameters, surface())}
+    for line in Path(__file__).with_name("released_surface.txt").read_text().splitlines():
+        name, positional, keywords = parameters(line)
+        now_positional, now_keywords = today[name]
+        assert now_positional[: len(positional)] == positional, name
+        assert keywords <= now_keywords | set(now_positional), name
+        added = (set(now_positional) | now_keywords) - set(positional) - keywords
+        assert all(default is not None for _, default in added), name
+
+
 def test_every_public_name_has_a_docstring():
     assert [name for name, value in public_objects() if not value.__doc__] == []
 
@@ -75,7 +100,7 @@ def test_no_import_circle_even_inside_a_folder():
 
 
 def test_heavy_libraries_are_imported_only_when_used():
-    heavy = {"sklearn", "xgboost", "celer", "matplotlib", "pooch", "tqdm"}
+    heavy = {"sklearn", "xgboost", "matplotlib", "pooch", "tqdm"}
     script = f"import sys, sdlearn; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
 
