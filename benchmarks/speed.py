@@ -1,4 +1,4 @@
-"""Time and memory, as ratios in one run with one thread each. Run it on a quiet machine.
+"""Time and memory, as ratios in one run with one thread each. Times are CPU seconds.
 
 The two sides of a ratio take turns, and each side's figure is its median.
 """
@@ -6,6 +6,7 @@ The two sides of a ratio take turns, and each side's figure is its median.
 from __future__ import annotations
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -30,14 +31,14 @@ _GIGABYTE = 1e9
 
 
 def _seconds(work: Callable[[], Any]) -> float:
-    start = time.perf_counter()
+    start = sum(os.times()[:4])  # this process and its children
     work()
-    return time.perf_counter() - start
+    return sum(os.times()[:4]) - start
 
 
-def _race(ours: Callable[[], Any], theirs: Callable[[], Any], runs: int) -> np.ndarray:
-    ours(), theirs()  # lazy imports are not timed
-    return np.median([(_seconds(ours), _seconds(theirs)) for _ in range(runs)], axis=0)
+def _race(*sides: Callable[[], Any], runs: int) -> np.ndarray:
+    rounds = [[_seconds(side) for side in sides] for _ in range(runs + 1)]
+    return np.median(rounds[1:], axis=0)  # the first pays for lazy imports
 
 
 def _four_arms(n: int, seed: int) -> tuple[Any, ...]:
@@ -49,14 +50,16 @@ def _four_arms(n: int, seed: int) -> tuple[Any, ...]:
 
 
 def default_fit(runs: int, seed: int) -> np.ndarray:
+    """Our default, our single split, and the peer."""
     from econml.dml import LinearDML
 
     trial = CORE["funnel"].draw(np.random.default_rng(seed), 1_000)
     peer = LinearDML(discrete_treatment=True)
     return _race(
         lambda: trial.model().fit(),
+        lambda: trial.model(repeats=1).fit(),
         lambda: peer.fit(trial.outcome, trial.arm, X=trial.exog[:, 1:]),
-        runs,
+        runs=runs,
     )
 
 
@@ -69,7 +72,7 @@ def penalised_fit(runs: int, seed: int) -> np.ndarray:
     return _race(
         lambda: SDLearning(outcome, exog, arm).fit_regularized(),
         lambda: SparseLinearDML(discrete_treatment=True).fit(outcome, arm, X=x),
-        runs,
+        runs=runs,
     )
 
 
@@ -79,7 +82,7 @@ def known_nuisances(runs: int, seed: int) -> np.ndarray:
     return _race(
         lambda: SDLearning(outcome, exog, arm, main_effect=main_effect, variance=variance).fit(),
         lambda: WLS(outcome - main_effect, design, weights=weights).fit(),
-        runs,
+        runs=runs,
     )
 
 
@@ -87,7 +90,7 @@ def import_time(runs: int) -> np.ndarray:
     def importer(name: str) -> Callable[[], Any]:
         return lambda: subprocess.run([sys.executable, "-c", f"import {name}"], check=True)
 
-    return _race(importer("sdlearn"), importer("statsmodels.api"), runs)
+    return _race(importer("sdlearn"), importer("statsmodels.api"), runs=runs)
 
 
 def large_fit(n: int, seed: int) -> list[float]:
@@ -121,13 +124,15 @@ def _in_fresh_process(call: str) -> Any:
 def measure(runs: int, seed: int) -> pd.DataFrame:
     small, large = (_in_fresh_process(f"large_fit({n}, {seed})") for n in (100_000, 1_000_000))
     refused = _in_fresh_process("refusal(200_000)")
+    default, single, peer = default_fit(runs, seed)
     rows = [
-        ("default fit, n=1,000, p=5", "LinearDML", *default_fit(runs, seed), 1 / 3),
+        ("default fit, n=1,000, p=5", "LinearDML", default, peer, 1 / 3),
+        ("the same with repeats=1", "LinearDML", single, peer, 0.1),
         ("penalised fit, n=200, p=120", "SparseLinearDML", *penalised_fit(runs, seed), 1),
         ("known nuisances, n=100,000, p=20, K=4", "bare WLS", *known_nuisances(runs, seed), 3),
         ("default fit, n=1,000,000, p=20, K=4", "n=100,000", large[0], small[0], 12),
         ("import sdlearn", "import statsmodels.api", *import_time(runs), 1.2),
-        ("peak memory at n=1,000,000 (GB)", "6 GB", large[1], 6, 1),
+        ("peak memory at n=1,000,000 (GB)", "3 GB", large[1], 3, 1),
         ("refusing 200,000 levels under a 2 GB cap", "2 seconds", refused, 2, 1),
     ]
     table = pd.DataFrame(rows, columns=["task", "against", "ours", "theirs", "target"])

@@ -81,7 +81,6 @@ def _real_others(table: pd.DataFrame) -> pd.DataFrame:
             "Outcome": [*table.outcome, "Geometric mean"],
             "Average's error / Lin": _with_geometric_mean(table, "average_over_lin"),
             "Average covers": [*fixed(table.average, 3), ""],
-            "Linearity rejected": [*fixed(table.linearity_rejects, 3), ""],
         }
     )
 
