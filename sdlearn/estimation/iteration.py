@@ -11,32 +11,41 @@ from sdlearn.options import Array
 
 _MOST_ITERATIONS = 100
 _MEMORY = 6
-_LONGEST_MOVE = 1.5  # of a coefficient in standard units
+_LONGEST_MOVE = 1.5  # in the root mean square of the effects
 _DIVERGED = 40.0
 _MOST_TILTS = 200
 
 
-def fixed_point(solve: Callable[[Array], Array], start: Array, tolerance: float) -> Array | None:
+def fixed_point(
+    solve: Callable[[Array], Array], start: Array, exog: Array, tolerance: float
+) -> Array | None:
     """Fisher scoring with Anderson's acceleration; None if it does not settle.
 
-    Plain scoring oscillates or crawls when the main effect is far from the truth.
+    Plain scoring oscillates or crawls when the main effect is far from the truth. Coefficients
+    are measured by their effects on the rows, as nearly collinear terms make them large and noisy.
     """
+    root = np.asarray(np.linalg.qr(exog, mode="r")) / np.sqrt(len(exog))
+
+    def measured(coefficients: Array) -> Array:
+        return (root @ coefficients.reshape(exog.shape[1], -1)).ravel()
+
     points: list[Array] = []
     steps: list[Array] = []
     point = start
     for _ in range(_MOST_ITERATIONS):
         step = solve(point) - point
-        if abs(step).max() < tolerance:
+        if np.linalg.norm(measured(step)) < tolerance:
             return point + step
         points, steps = [*points[-_MEMORY:], point], [*steps[-_MEMORY:], step]
         move = step
         if len(points) > 1:
-            changes, moves = np.diff(steps, axis=0).T, np.diff(points, axis=0).T
-            move = step - (moves + changes) @ np.linalg.lstsq(changes, step, rcond=1e-8)[0]
-            if move @ step <= 0:  # the history misleads
+            changes, moves = np.diff(steps, axis=0), np.diff(points, axis=0)
+            system = np.column_stack([measured(one) for one in changes])
+            move = step - np.linalg.lstsq(system, measured(step), rcond=1e-8)[0] @ (moves + changes)
+            if measured(move) @ measured(step) <= 0:  # the history misleads
                 move, points, steps = step / 2, [point], [step]
-        point = point + move * min(1.0, _LONGEST_MOVE / abs(move).max())
-        if not abs(point).max() < _DIVERGED:
+        point = point + move * min(1.0, _LONGEST_MOVE / float(np.linalg.norm(measured(move))))
+        if not np.linalg.norm(measured(point)) < _DIVERGED:
             break
     return None
 

@@ -21,7 +21,7 @@ from sdlearn.outcomes.numeric import Outcome
 from sdlearn.outcomes.scales import Point, RatioScale, Scale, Working
 from sdlearn.runtime import one_job, progress, single_threaded
 
-_ROUGH, _PENALISED, _EXACT = 1e-2, 1e-4, 1e-9  # tolerances of the iterations under a link
+_ROUGH, _PENALISED, _EXACT = 1e-2, 1e-4, 1e-8  # tolerances of the iterations under a link
 _UNSETTLED = (
     "The estimates did not converge, as when some terms all but separate the events of one arm "
     "from the rest. Merge rare levels, use fewer terms or a larger penalty, or compare "
@@ -140,7 +140,9 @@ def _iterated(scale: RatioScale, nuisance: Nuisance, solve: Solver, tolerance: f
     if nuisance.fault is not None:
         return at(zero)
     start = zero if nuisance.pilot is None else nuisance.pilot
-    found = iteration.fixed_point(lambda one: solve(_final(scale, at(one)))[0], start, tolerance)
+    found = iteration.fixed_point(
+        lambda one: solve(_final(scale, at(one)))[0], start, sample.standard_exog, tolerance
+    )
     return replace(at(zero), fault=_UNSETTLED) if found is None else at(found)
 
 

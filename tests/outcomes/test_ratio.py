@@ -214,6 +214,15 @@ def test_penalised_fits_and_their_intervals():
         lasso.post_selection("selective")
 
 
+def test_nearly_collinear_terms_converge_to_the_same_rule():
+    trial = ratio_trial().eval("year = 2000 + 5 * x1")
+    centred, raw = (
+        model(trial, f"y ~ {term} + I({term} ** 2)", main_effect="m").fit()
+        for term in ("x1", "year")
+    )
+    np.testing.assert_allclose(raw.predict(), centred.predict(), atol=1e-5)
+
+
 def test_more_terms_than_rows():
     trial = ratio_trial("odds", 80)
     exog = np.column_stack([np.ones(80), trial.x1, np.random.default_rng(1).normal(size=(80, 90))])
@@ -263,12 +272,12 @@ def test_summaries_name_the_measure_also_after_saving(kind, options, measure, tm
 @pytest.mark.parametrize("slope", [0.05, 1.0, 30.0])
 def test_the_iteration_settles_where_plain_scoring_crawls_or_explodes(slope):
     wanted, rates = np.array([2.0, -3.0]), slope * np.array([1.0, 3.0])
-    found = iteration.fixed_point(lambda b: b + rates * (wanted - b), np.zeros(2), 1e-10)
+    found = iteration.fixed_point(lambda b: b + rates * (wanted - b), np.zeros(2), np.eye(2), 1e-10)
     np.testing.assert_allclose(found, wanted)
 
 
 def test_an_iteration_that_runs_away_is_reported(monkeypatch):
-    assert iteration.fixed_point(lambda b: b + 1, np.zeros(2), 1e-6) is None
+    assert iteration.fixed_point(lambda b: b + 1, np.zeros(2), np.eye(2), 1e-6) is None
     monkeypatch.setattr(iteration, "_MOST_ITERATIONS", 1)
     with pytest.raises(sdlearn.exceptions.InputError, match="did not converge"):
         model(ratio_trial()).fit()
