@@ -21,6 +21,7 @@ from sdlearn.estimation.kernel.basis import (
 from sdlearn.estimation.kernel.options import KernelOptions
 from sdlearn.estimation.kernel.posterior import KernelFit, whitened
 from sdlearn.estimation.simplex import Regression, outcome_factor, vertices
+from sdlearn.estimation.solver import Solver
 from sdlearn.options import Array
 from sdlearn.runtime import one_job, single_threaded
 
@@ -115,12 +116,8 @@ def _straightened(linear: Fit, decision: Array) -> Fit:
     bend = decision - sample.standard_exog @ linear.coefficients.reshape(-1, width)
     by_arm = bend @ vertices(sample.n_arms).T / outcome_factor(sample.n_arms)
     straight = replace(sample, outcome=sample.outcome - sample.observed(by_arm))
-    nuisance = schemes.learn_nuisance(
-        straight,
-        settings,
-        cache(lambda: settings.folds(sample)),
-        lambda regression: (regression.solve(), regression.n_coefficients),
-    )
+    folds = cache(lambda: settings.folds(sample))
+    nuisance = schemes.learn_nuisance(straight, settings, folds, Solver())
     last = schemes.final_regression(straight, settings.outcome, nuisance)
     response = last.response + np.sum(bend * last.codes, axis=1)
     if nuisance.expected is not None:
