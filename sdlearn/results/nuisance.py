@@ -56,7 +56,10 @@ class NuisanceViews(Predictions):
 
     @property
     def weights(self) -> pd.Series:
-        """The weights of the last regression: 1/(c²σ²), or 1/π without a variance model."""
+        """The weights of the last regression: 1/(c²σ²), or 1/π without a variance model.
+
+        Under a link σ² is that of the working response.
+        """
         return pd.Series(self._fit.regression.weights, self._data.index, name="weight", copy=True)
 
     @property
@@ -77,7 +80,7 @@ class NuisanceViews(Predictions):
 
     @property
     def fitted_main_effect(self) -> pd.Series | None:
-        """The held-out main effect of each row, or None."""
+        """The held-out main effect of each row, on the link's scale, or None."""
         values = self._fit.nuisance.main_effect
         return None if values is None else pd.Series(values, self._data.index, copy=True)
 
