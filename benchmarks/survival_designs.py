@@ -58,7 +58,7 @@ def _by_covariates(constant: float) -> Callable[[np.ndarray, np.ndarray], np.nda
 
 
 def _milder(x: np.ndarray) -> np.ndarray:
-    return 0.58 + 0.27 * np.tanh(2 * x[:, 1])
+    return 0.55 + 0.26 * np.tanh(2 * x[:, 1])
 
 
 DESIGNS = {

@@ -208,7 +208,7 @@ def test_a_group_without_events_does_not_get_a_variance_near_zero(trial):
 
 
 def test_an_arm_without_events_is_named(small):
-    small = small.assign(status=small.status * small.arm)
+    small = small.assign(status=small.status * small.arm, time=small.time + 1 - small.arm)
     with pytest.warns(DesignWarning, match=r"arm\(s\) 0 have fewer than 5 events"):
         model(small).fit()
 
