@@ -15,9 +15,10 @@ OLDEST_PYTHON ?= python3.10
 NEWEST_PYTHON ?= python3.13
 LOWER_BOUNDS = $(shell sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg)
 
+# Later releases of pyarrow do not work with the oldest NumPy and pandas.
 test-oldest:
 	$(OLDEST_PYTHON) -m venv build/oldest
-	build/oldest/bin/python -m pip install -q -e ".[test]" $(LOWER_BOUNDS)
+	build/oldest/bin/python -m pip install -q -e ".[test]" $(LOWER_BOUNDS) "pyarrow<16"
 	$(ONE_THREAD) build/oldest/bin/python $(PYTEST)
 
 test-newest:
