@@ -147,6 +147,7 @@ def test_the_published_scheme(curved):
     ("model", "arguments", "message"),
     [
         ({"groups": "site"}, {}, "does not combine with groups"),
+        ({"groups": "site", "cov_struct": "exchangeable"}, {}, "groups and cov_struct"),
         ({}, {"kernel": "gauss"}, "kernel"),
         ({}, {"alpha": 0}, "positive number"),
         ({}, {"alpha": "cv"}, "positive number"),
@@ -158,3 +159,15 @@ def test_the_published_scheme(curved):
 def test_refusals(model, arguments, message):
     with pytest.raises(InputError, match=message):
         known_model(make_trial(), **model).fit_kernel(**arguments)
+
+
+def test_a_link_is_refused_by_the_kernel_and_tested_on_its_own_scale():
+    trial, rng = make_trial(600), np.random.default_rng(0)
+    pvalues = []
+    for effect in (2 * trial.x1, 2 * trial.x1**2):
+        counts = trial.assign(y=rng.poisson(np.exp(1 + (trial.arm == "b") * effect)))
+        model = sdf.sdlearning("y ~ x1", counts, "arm", link="log", main_effect="~ x1", repeats=1)
+        pvalues.append(model.fit().test_linearity().pvalue)
+    assert pvalues[1] < 0.001 < 0.01 < pvalues[0]
+    with pytest.raises(InputError, match="does not combine with link"):
+        model.fit_kernel()
