@@ -122,12 +122,13 @@ def selection(case: str, rng: np.random.Generator) -> Records:
     lasso = SDLearning.from_formula(formula, trial.frame.join(noise), "arm", **options)
     lasso = lasso.fit_regularized()
     truth = pd.Series([*trial.truth, *[0] * 20], lasso.params.index)
-    split = lasso.post_selection("split").summary_frame()
-    complete = set(truth.index[truth != 0]) <= set(split.index)
-    covered = harness.covers(split, truth[split.index]) if complete else np.empty(0)
+    split, debiased = lasso.post_selection("split"), lasso.post_selection("debiased")
+    kept, covered = split.params.index, np.empty(0)
+    if set(truth.index[truth != 0]) <= set(kept):
+        covered = harness.covers(split.summary_frame(), truth[kept].to_numpy())
     return [
         {
-            "debiased": harness.covers(lasso.post_selection("debiased").summary_frame(), truth),
+            "debiased": harness.covers(debiased.summary_frame(), truth.to_numpy()),
             "split_covered": covered.sum(),
             "split_intervals": len(covered),
         }
