@@ -304,7 +304,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         >>> import sdlearn
         >>> trial = sdlearn.datasets.load_opt()
         >>> formula = "pd_reduction ~ pd_baseline + age + bleeding"
-        >>> lasso = sdlearn.SDLearning.from_formula(formula, trial, "arm").fit_regularized("1se")
+        >>> lasso = sdlearn.SDLearning.from_formula(formula, trial, "arm").fit_regularized()
         >>> "pd_baseline" in lasso.selected
         True
         """

@@ -111,7 +111,8 @@ def group_path(
     """A solution for each pair of penalties, largest first. Groups are `size` adjacent columns."""
     gram, moments = design.T @ design / len(design), response @ design / len(design)
     reached = float(np.linalg.norm(moments.reshape(-1, size), axis=1).max())
-    lengths, slopes, solutions = np.zeros(len(gram) // size), 0.0, []
+    lengths, solutions = np.zeros(len(gram) // size), []
+    slopes = np.zeros_like(lengths)
     for goal, goal_ridge in zip(lasso, ridge, strict=True):
         while True:
             penalty = max(goal, _LARGEST_FALL * reached)

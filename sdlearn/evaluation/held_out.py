@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -75,7 +76,13 @@ def cross_validate(data: Data, scoring: Scoring, relearn: Relearner) -> HeldOutP
     """
     sample, folds = data.sample, scoring.folds.first().each
     effects, number = np.zeros((sample.n, sample.n_arms)), np.full(sample.n, -1)
-    with one_job(), progress("Cross-validating", len(folds) - 1) as advance:
+    with (
+        one_job(),
+        progress("Cross-validating", len(folds) - 1) as advance,
+        warnings.catch_warnings(),
+    ):
+        # A level may be absent from the early folds. Its coefficient is then left at zero.
+        warnings.filterwarnings("ignore", "The design matrix is rank-deficient")
         for k, fold in enumerate(folds[1:], start=1):
             earlier = np.concatenate([one.test for one in folds[:k]])
             earlier, is_last = np.intersect1d(earlier, fold.train), k == len(folds) - 1

@@ -94,6 +94,13 @@ def _rare_event_advice(sample: Sample, n_coefficients: int) -> list[str]:
     ]
 
 
+def _one_cluster_dominates(sample: Sample) -> bool:
+    if sample.groups is None:
+        return False
+    largest = [np.bincount(sample.groups[sample.arm == k]).max() for k in range(sample.n_arms)]
+    return bool((largest > 2 * sample.arm_sizes / 3).any())
+
+
 def covariance_advice(fit: Fit, estimate: Estimate, n_coefficients: int) -> list[str]:
     advice, kind = _rare_event_advice(fit.sample, n_coefficients), estimate.cov_type
     better = f" Use cov_type={DEFAULT_CLUSTERED!r}." * (fit.penalty is None)
@@ -101,6 +108,11 @@ def covariance_advice(fit: Fit, estimate: Estimate, n_coefficients: int) -> list
         advice.append(
             f"With only {estimate.n_clusters} clusters the intervals may be too narrow."
             + better * (kind == "cluster")
+        )
+    if kind in CLUSTERED and not fit.regression.mixes_rows and _one_cluster_dominates(fit.sample):
+        advice.append(
+            "One cluster holds over two thirds of an arm's rows, so these intervals can be far "
+            "too narrow. cov_struct='exchangeable' keeps a large cluster from deciding the fit."
         )
     if fit.sample.groups is not None and kind not in CLUSTERED:
         ignored = "These standard errors ignore the clusters."

@@ -120,9 +120,9 @@ def _moments(fitted: LeastSquares, groups: Array) -> SandwichMoments:
         own, twice, u = (one.reshape(len(u), -1) for one in (own, u @ u, u))
         within += own.T @ own - twice.T @ twice
         shared += u.T @ u
-    within, shared = (one.reshape((k,) * 4).transpose(0, 2, 1, 3) for one in (within, shared))
-    shared = shared.reshape(k * k, -1)
-    half = within + (shared @ shared.T).reshape((k,) * 4)
+    own_part, pairs = (one.reshape((k,) * 4).transpose(0, 2, 1, 3) for one in (within, shared))
+    between = pairs.reshape(k * k, -1)
+    half = own_part + (between @ between.T).reshape((k,) * 4)
     covariance = half + half.transpose(0, 1, 3, 2)
     return SandwichMoments(_root(fitted), mean, covariance.reshape(k * k, -1))
 

@@ -21,7 +21,7 @@ def test_default_covers_near_the_oracles_error(name):
     rng, covered, errors = np.random.default_rng(0), [], []
     for _ in range(20):
         trial = DESIGNS[name].draw(rng, 1000)
-        table = trial.model().fit().summary_frame()
+        table = trial.model(repeats=1).fit().summary_frame()
         covered.append(covers(table, trial.truth))
         errors.append(
             [np.mean((table.coef - trial.truth) ** 2), np.mean(trial.oracle_error() ** 2)]

@@ -62,6 +62,12 @@ def test_notes_on_clusters(trial):
     assert "only 20 clusters" not in notes(twenty.fit())
 
 
+def test_a_note_on_one_dominant_cluster(trial):
+    merged = trial.site.clip(upper=8)
+    assert "two thirds" in notes(known_model(trial, groups=merged).fit())
+    assert "two thirds" not in notes(known_model(trial, groups="site").fit())
+
+
 def test_a_level_in_one_cluster_warns(trial):
     with pytest.warns(CovarianceWarning, match="One cluster alone"):
         results = known_model(trial, "y ~ x1 + I(site == 3)", groups="site").fit()

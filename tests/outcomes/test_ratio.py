@@ -81,7 +81,9 @@ def test_an_arm_that_is_followed_for_longer_gives_the_crude_rate_ratio_and_its_e
     trial["y"] = np.random.default_rng(1).poisson(trial.weeks)
     ours = model(trial, "y ~ 1", main_effect=None, exposure="weeks").fit("HC0")
     exog = sm.add_constant(trial.arm)
-    glm = sm.GLM(trial.y, exog, sm.families.Poisson(), exposure=trial.weeks).fit(cov_type="HC0")
+    glm = sm.GLM(trial.y, exog, sm.families.Poisson(), exposure=trial.weeks.to_numpy()).fit(
+        cov_type="HC0"
+    )
     assert ours.params.item() == pytest.approx(glm.params.arm, abs=1e-7)
     assert ours.bse.item() == pytest.approx(glm.bse.arm, rel=1e-4)
 

@@ -43,6 +43,8 @@ def every_kind():
         "value": lasso.value(),
         "comparison": sdlearn.compare({"lasso": lasso, "c": "c"}),
         "validation": lasso.validate(arm="c"),
+        "average_effect": plain.average_effect(),
+        "subgroup_effects": plain.subgroup_effects("x1"),
     }
 
 
