@@ -14,7 +14,7 @@ from sdlearn.data.visits import check_visits
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.model_options import ModelOptions
 from sdlearn.nuisance.folds import Folds, automatic_splits, make_folds, reshuffles
-from sdlearn.nuisance.variance import VarianceChoices
+from sdlearn.nuisance.variance import DEFAULT_FLOOR, VarianceChoices
 from sdlearn.options import (
     Scheme,
     check_count,
@@ -27,7 +27,9 @@ from sdlearn.outcomes.numeric import Outcome
 
 _DEFAULT_FOLDS = 5
 _DEFAULTS = {
-    "efficient": VarianceChoices(sees_arm=True, loss="deviance", floor=0.005, calibrated=True),
+    "efficient": VarianceChoices(
+        sees_arm=True, loss="deviance", floor=DEFAULT_FLOOR, calibrated=True
+    ),
     "published": VarianceChoices(
         sees_arm=False, loss="squared_error", floor=0.25, calibrated=False
     ),

@@ -20,6 +20,8 @@ PUBLISHED = ("lasso", "forest", "xgboost")
 AUTO = (*PUBLISHED, "loglinear", "spline")
 PILOT = ("loglinear", "spline")  # a first pass only has to weight the main effect
 
+DEFAULT_FLOOR = 0.005
+
 _LOG_LINK = ("loglinear", "spline")
 _ADDITIVE_FLOOR = 0.02  # a learner with no log link errs by more than this near zero
 _CLEAR_SIGNAL = 4.0  # standard errors of a correlation
@@ -84,9 +86,12 @@ def learn_variance(
     else:
         by_arm, weights = results[best].by_arm, np.eye(len(results))[best]
     n_floored = int(np.count_nonzero(task.observed(by_arm) < choices.floor))
-    by_arm = np.maximum(by_arm, choices.floor)[:, sample.arm_rank]
+    by_arm = by_arm[:, sample.arm_rank]
     if choices.calibrated:
-        by_arm = np.maximum(_supported(sample, task.target, scale, by_arm), choices.floor)
+        # A higher floor of the user's comes last, or the calibration would work against it.
+        by_arm = np.maximum(by_arm, min(choices.floor, DEFAULT_FLOOR))
+        by_arm = _supported(sample, task.target, scale, by_arm)
+    by_arm = np.maximum(by_arm, choices.floor)
     scores = CandidateScores(
         choices.loss,
         tuple(one.name for one in results),

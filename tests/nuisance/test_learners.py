@@ -55,7 +55,7 @@ def test_variance_settings():
     assert results.fitted_variance.a.equals(results.fitted_variance.b)
     assert "squared_error" in results.variance_model.cv_table
     assert results.variance_model.n_floored > 0
-    assert results.fitted_variance.a.min() > 0.45 * results.fitted_variance.a.mean()
+    assert results.fitted_variance.a.min() > 0.4 * results.fitted_variance.a.mean()
 
 
 def test_a_variance_formula_may_name_the_arm():
