@@ -55,7 +55,8 @@ def test_variance_settings():
     assert results.fitted_variance.a.equals(results.fitted_variance.b)
     assert "squared_error" in results.variance_model.cv_table
     assert results.variance_model.n_floored > 0
-    assert results.fitted_variance.a.min() > 0.4 * results.fitted_variance.a.mean()
+    noise = (trial.v * np.where(trial.arm == "a", 1, 6)).mean()
+    assert results.fitted_variance.a.min() == pytest.approx(0.5 * noise, rel=0.2)
 
 
 def test_a_variance_formula_may_name_the_arm():
