@@ -106,12 +106,12 @@ def refusal(n: int) -> float:
     resource.setrlimit(resource.RLIMIT_AS, (int(2 * _GIGABYTE),) * 2)
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"y": rng.normal(size=n), "arm": np.arange(n) % 2, "id": np.arange(n)})
-    start = time.perf_counter()
+    start = time.process_time()
     try:
         SDLearning.from_formula("y ~ C(id)", frame, "arm")
     except InputError as error:
         if "C(id)" in str(error):
-            return time.perf_counter() - start
+            return time.process_time() - start
         raise
     raise AssertionError("The design was not refused.")
 
