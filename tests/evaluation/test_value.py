@@ -151,7 +151,7 @@ def test_with_no_effect_the_qini_statistic_has_unit_spread():
         results = sdf.rdlearning("y ~ x1 + x2", trial, "arm", **options).fit()
         return results.validate().areas.statistic["Qini"]
 
-    assert np.std([statistic(seed) for seed in range(50)]) < 1.22  # K-fold gives about 1.4
+    assert np.std([statistic(seed) for seed in range(50)]) < 1.22
 
 
 def test_a_final_rule_that_treats_all_is_not_worse_than_treating_all():
