@@ -135,18 +135,6 @@ class Formula:
         }
         return copy.deepcopy({"as_held": self.as_held, "columns": self._kinds, "factors": factors})
 
-    @classmethod
-    def from_learned(
-        cls,
-        text: str,
-        outside: dict[str, Any],
-        learned: dict[str, Any],
-        columns: dict[Any, pd.Series] | None = None,
-    ) -> Formula:
-        """The formula that gave `learned`. Only plots along a covariate need its `columns`."""
-        n_rows = len(next(iter((columns or {}).values()), ()))
-        return cls(text, columns or {}, outside, n_rows, learned["as_held"], learned)
-
     @property
     def column_names(self) -> list[Hashable]:
         return list(self.columns if self.recalled is None else self.recalled["columns"])
