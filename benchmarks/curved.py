@@ -65,6 +65,7 @@ CURVED = {
     "sine": Curved("smooth", lambda x: [_sine(x)]),
     "circle": Curved("smooth", lambda x: [_circle(x)]),
     "step": Curved("rough", lambda x: [_step(x)]),
+    "step, constant variance": Curved("rough", lambda x: [_step(x)], False),
     "kinks": Curved("rough", lambda x: [2 * np.maximum(x[0] + x[2], 0) - abs(x[3]) - 0.2]),
     "bump, constant variance": Curved(
         "smooth", lambda x: [2 * np.exp(-2 * (x[0] - 0.3) ** 2 - 2 * x[2] ** 2) - 0.6], False

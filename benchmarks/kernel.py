@@ -17,7 +17,7 @@ import pandas as pd
 
 import sdlearn.formula.api as sdf
 from benchmarks import harness
-from benchmarks.curved import CURVED
+from benchmarks.curved import CURVED, Curved
 from benchmarks.designs import DESIGNS
 from benchmarks.public_data import OUTCOMES
 from sdlearn.options import Array
@@ -51,25 +51,22 @@ def kernel_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
     return [record]
 
 
-def forest_run(case: str, rng: np.random.Generator, *, tuned: bool) -> list[harness.Record]:
+def _forest(design: Curved, trial: pd.DataFrame, *, tuned: bool) -> Any:
     from econml.dml import CausalForestDML
 
-    design = CURVED[case]
-    trial, (patients, truth) = design.draw(rng, N), design.patients(rng, N)
     given, covariates = (trial.y.to_numpy(), trial.arm.to_numpy()), trial[design.names].to_numpy()
     forest = CausalForestDML(discrete_treatment=True, random_state=0, n_jobs=1)
-    start = time.process_time()
     if tuned:
         forest.tune(*given, X=covariates)
-    forest.fit(*given, X=covariates)
-    seconds, new = time.process_time() - start, patients.to_numpy()
+    return forest.fit(*given, X=covariates)
+
+
+def forest_run(case: str, rng: np.random.Generator, *, tuned: bool) -> list[harness.Record]:
+    design = CURVED[case]
+    trial, (patients, truth) = design.draw(rng, N), design.patients(rng, N)
+    forest, new = _forest(design, trial, tuned=tuned), patients.to_numpy()
     bands = forest.const_marginal_effect(new), *forest.const_marginal_effect_interval(new)
-    record = {"seconds": seconds, **_scores(truth, *bands)}
-    if not tuned:  # timed side by side, as a machine's speed drifts
-        start = time.process_time()
-        design.model(trial).fit_kernel()
-        record["our_seconds"] = time.process_time() - start
-    return [record]
+    return [_scores(truth, *bands)]
 
 
 def level_run(case: str, rng: np.random.Generator) -> list[harness.Record]:

@@ -50,7 +50,8 @@ class Adjustment:
     """What is kept once censored times have been replaced by a response.
 
     `seen` is the response if no censored row had had the event. `uncensored` is each row's chance
-    of remaining so until the horizon. The models are named.
+    of remaining so until the horizon. The models are named. `variance` is that of the
+    response under each arm, as they imply it.
     """
 
     time: Array
@@ -58,10 +59,15 @@ class Adjustment:
     uncensored: Array
     event_model: str = ""
     censoring_model: str = ""
+    variance: Array | None = None
 
     def take(self, rows: Array) -> Adjustment:
         return replace(
-            self, time=self.time[rows], seen=self.seen[rows], uncensored=self.uncensored[rows]
+            self,
+            time=self.time[rows],
+            seen=self.seen[rows],
+            uncensored=self.uncensored[rows],
+            variance=None if self.variance is None else self.variance[rows],
         )
 
 

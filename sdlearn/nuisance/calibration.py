@@ -21,6 +21,9 @@ _WITNESSES = 10  # rows that must show some spread before a variance is believed
 _FAR = 4.0  # standard deviations
 _ROWS_PER_TERM = 10
 
+IMPLIED = "hazard models"
+_IMPLIED_POWER, _POWER_SPREAD = 0.8, 0.25  # the prior's mean, and its standard deviation
+
 
 def _some(n: int) -> slice:
     return slice(None, None, -(-n // _MAX_ROWS))
@@ -33,13 +36,19 @@ def _with_mean_ratio_one(by_arm: Array, observed: Array, squares: Array) -> Arra
 def blend(task: Task, results: Sequence[HeldOut]) -> tuple[Array, Array]:
     """Gamma regression of the squared residuals on the logs of the predictions, powers ≥ 0.
 
-    It falls back to a constant when no candidate predicts anything.
+    It falls back to a constant when no candidate predicts anything, or to the `IMPLIED` one.
     """
     some = _some(len(task.target))
     logs = np.column_stack([np.log(task.observed(one.by_arm)[some]) for one in results])
     means = logs.mean(axis=0)
     # A weak prior keeps a candidate that is nearly constant from having its noise blown up.
-    powers = _gamma_slopes(logs - means, task.target[some], 4 / len(logs), positive=True)
+    ridge, likely = 4.0, _IMPLIED_POWER * np.array([one.name == IMPLIED for one in results])
+    if likely.any():  # the heavier the squares' tail, the less they can add to it
+        ratios = task.target[some] / np.exp(logs @ likely)
+        ridge = ratios.var() / ratios.mean() ** 2 / _POWER_SPREAD**2
+    powers = _gamma_slopes(
+        logs - means, task.target[some], ridge / len(logs), likely, positive=True
+    )
     powers = np.where(powers > 1e-6, powers, 0.0)
     linear = np.zeros_like(results[0].by_arm)
     for power, mean, one in zip(powers, means, results, strict=True):
@@ -51,12 +60,18 @@ def blend(task: Task, results: Sequence[HeldOut]) -> tuple[Array, Array]:
     return _with_mean_ratio_one(by_arm, task.observed(by_arm), task.target), powers
 
 
-def _gamma_slopes(columns: Array, target: Array, ridge: float, *, positive: bool) -> Array:
-    """Newton steps on the deviance of a log link, with the intercept profiled out."""
+def _gamma_slopes(
+    columns: Array, target: Array, ridge: float, likely: Array | float = 0.0, *, positive: bool
+) -> Array:
+    """Newton steps on the deviance of a log link, with the intercept profiled out.
+
+    The ridge pulls the slopes towards the `likely` ones.
+    """
 
     def objective(slopes: Array) -> tuple[float, Array]:
         ratio = target * np.exp(-np.clip(columns @ slopes, -50, 50))
-        return np.log(ratio.mean()) + ridge * slopes @ slopes / 2, ratio / ratio.sum()
+        away = slopes - likely
+        return np.log(ratio.mean()) + ridge * away @ away / 2, ratio / ratio.sum()
 
     slopes, prior = np.zeros(columns.shape[1]), ridge * np.eye(columns.shape[1])
     value, shares = objective(slopes)
@@ -64,7 +79,7 @@ def _gamma_slopes(columns: Array, target: Array, ridge: float, *, positive: bool
         tilted = shares @ columns
         hessian = (columns.T * shares) @ columns - np.outer(tilted, tilted) + prior
         root = np.linalg.cholesky(hessian)
-        right = np.linalg.solve(root, hessian @ slopes + tilted - ridge * slopes)
+        right = np.linalg.solve(root, hessian @ slopes + tilted - ridge * (slopes - likely))
         goal = nnls(root.T, right, maxiter=1000)[0] if positive else np.linalg.solve(root.T, right)
         move = goal - slopes
         if abs(move).max() < 1e-7:

@@ -9,7 +9,7 @@ import numpy as np
 from sdlearn.nuisance.risk_sets import LARGEST_LOG_RISK, RiskSets
 from sdlearn.options import Array
 
-# From row numbers to their log relative risks.
+# From rows of the model's columns to their log relative risks.
 LogRisk = Callable[[Array], Array]
 
 _TRACE_OF_A_PENALTY = 0.1  # keeps the fit finite when a level has no failure
@@ -57,14 +57,14 @@ def _best_penalty(information: Array, target: Array, penalty: float) -> float:
 def _within(trained: Array, log_risk: LogRisk) -> LogRisk:
     """An outlying row gets no higher or lower risk than any that was seen."""
     low, high = np.clip([trained.min(), trained.max()], -LARGEST_LOG_RISK, LARGEST_LOG_RISK)
-    return lambda rows: np.clip(log_risk(rows), low, high)
+    return lambda new: np.clip(log_risk(new), low, high)
 
 
 def cox_as_written(sets: RiskSets, features: Array, rows: Array) -> LogRisk:
     """`rows` are those of `features` that make up `sets`, in its order."""
     trained, start = features[rows], np.zeros(features.shape[1])
     coefficients, _ = _newton(sets, trained, start, _TRACE_OF_A_PENALTY, tune=False)
-    return _within(trained @ coefficients, lambda new: features[new] @ coefficients)
+    return _within(trained @ coefficients, lambda new: new @ coefficients)
 
 
 def _promising(
@@ -110,4 +110,4 @@ def penalised_cox(sets: RiskSets, variables: Array, n_covariates: int, rows: Arr
         if not new:
             break
         terms += new[: most - len(terms)]
-    return _within(log_risk, lambda new_rows: products(variables[new_rows]) @ coefficients)
+    return _within(log_risk, lambda new: products(new) @ coefficients)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.sample import Design, standardise
+from sdlearn.data.sample import Design, is_flat, standardise
 from sdlearn.nuisance import cox, learners
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.hazards import ONE_PERIOD, Episodes, Hazard, Process
-from sdlearn.nuisance.task import CandidateScores
+from sdlearn.nuisance.task import CandidateScores, RowFunction
 from sdlearn.options import Array
 
 KAPLAN_MEIER, COX, BOOSTED = "kaplan-meier", "cox", "cox+xgboost"
@@ -25,8 +25,7 @@ _WORTH_MORE_TREES = 1.0  # in held-out log likelihood
 # What a candidate must gain over a plainer one: 1/G magnifies the noise of a needless model.
 _HANDICAP = {COX: 1.0, BOOSTED: 3.0}
 
-# From row numbers to their log relative risks in each period.
-PeriodRisks = Callable[[Array], Array]
+PeriodRisks = RowFunction  # gives the log relative risk in each period
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +40,11 @@ class _Candidate:
 
 
 def _equal_risks(_fold: Fold, _trained: Episodes) -> PeriodRisks:
-    return lambda rows: np.zeros((len(rows), 1))
+    return lambda rows, _: np.zeros((len(rows), 1))
 
 
-def _in_one_period(log_risk: cox.LogRisk) -> PeriodRisks:
-    return lambda rows: log_risk(rows)[:, None]
+def _in_one_period(log_risk: cox.LogRisk, columns: RowFunction) -> PeriodRisks:
+    return lambda rows, arm: log_risk(columns(rows, arm))[:, None]
 
 
 class _Boosting:
@@ -59,10 +58,11 @@ class _Boosting:
         if len(rows) > _MOST_BOOSTED_ROWS:
             rows = np.random.default_rng(fold.seed).choice(rows, _MOST_BOOSTED_ROWS, replace=False)
         episodes = process.episodes(rows, process.cuts)
-        expected = episodes.sets.expected(base(episodes.rows)[:, 0]) + 1e-6
+        arm = process.arm[episodes.rows]
+        expected = episodes.sets.expected(base(episodes.rows, arm)[:, 0]) + 1e-6
         # A Poisson count with an offset is a rate with a weight.
         self.matrix = xgboost.DMatrix(
-            self._features(episodes.rows, episodes.period),
+            self._features(episodes.rows, arm, episodes.period),
             episodes.sets.failed / expected,
             weight=expected,
             nthread=1,
@@ -82,23 +82,25 @@ class _Boosting:
         }
         self.booster = xgboost.Booster(parameters, [self.matrix])
 
-    def _features(self, rows: Array, period: Array) -> Array:
-        return np.column_stack([self.process.variables[rows, 1:], period]).astype(np.float32)
+    def _features(self, rows: Array, arm: Array, period: Array) -> Array:
+        variables = self.process.variables_at(rows, arm)[:, 1:]
+        return np.column_stack([variables, period]).astype(np.float32)
 
     def grown_to(self, rounds: int) -> PeriodRisks:
         for iteration in range(self.rounds, rounds):
             self.booster.update(self.matrix, iteration)
         self.rounds, periods = rounds, np.arange(len(self.process.cuts) + 1)
 
-        def risks(rows: Array) -> Array:
-            features = self._features(np.repeat(rows, len(periods)), np.tile(periods, len(rows)))
+        def risks(rows: Array, arm: Array) -> Array:
+            repeated = np.repeat([rows, arm], len(periods), axis=1)
+            features = self._features(repeated[0], repeated[1], np.tile(periods, len(rows)))
             added = self.booster.inplace_predict(
                 features,
                 iteration_range=(0, rounds),
                 predict_type="margin",
                 validate_features=False,
             )
-            return self.base(rows) + added.reshape(len(rows), -1)
+            return self.base(rows, arm) + added.reshape(len(rows), -1)
 
         return risks
 
@@ -123,7 +125,7 @@ class _Contest:
         total = 0.0
         for tested, log_risk in zip(self.tested, risks, strict=True):
             rows, position = np.unique(tested.rows, return_inverse=True)
-            by_period = log_risk(rows)
+            by_period = log_risk(rows, self.process.arm[rows])
             column = np.minimum(tested.period, by_period.shape[1] - 1)
             total += tested.sets.loss(by_period[position, column])
         return total
@@ -139,7 +141,8 @@ class _Contest:
         def fit(fold: Fold, trained: Episodes) -> PeriodRisks:
             if not trained.sets.n_failures:
                 return _equal_risks(fold, trained)
-            return _in_one_period(cox.penalised_cox(trained.sets, variables, width, trained.rows))
+            log_risk = cox.penalised_cox(trained.sets, variables, width, trained.rows)
+            return _in_one_period(log_risk, self.process.variables_at)
 
         return self.enter(COX, fit)
 
@@ -163,12 +166,23 @@ class _Contest:
         return _Candidate(BOOSTED, fit, best, least, f"{chosen} trees")
 
     def as_written(self, design: Design) -> _Candidate:
-        features = standardise(design.matrix)
-        if not features.shape[1]:
+        arms, matrix = self.process.arm, design.matrix
+        if matrix.ndim == 2:
+            matrix = np.broadcast_to(
+                matrix[:, None], (len(arms), self.process.n_arms, matrix.shape[1])
+            )
+        own = matrix[np.arange(len(arms)), arms]
+        varying = ~is_flat(own)
+        if not varying.any():
             return self.enter(KAPLAN_MEIER, _equal_risks)
+        centre, spread = own[:, varying].mean(axis=0), own[:, varying].std(axis=0)
+        features = standardise(own)
+
+        def columns(rows: Array, arm: Array) -> Array:
+            return (matrix[rows, arm][:, varying] - centre) / spread
 
         def fit(_: Fold, trained: Episodes) -> PeriodRisks:
-            return _in_one_period(cox.cox_as_written(trained.sets, features, trained.rows))
+            return _in_one_period(cox.cox_as_written(trained.sets, features, trained.rows), columns)
 
         return self.enter(design.text, fit)
 
@@ -191,7 +205,7 @@ def learn_hazard(
 ) -> tuple[list[Hazard], CandidateScores]:
     """A model for each fold, from the candidate with the best held-out partial likelihood.
 
-    A candidate is a name or a `Design` with one row for each patient.
+    A candidate is a name or a `Design`, whose arms are in the order of `process`.
     """
     contest = _Contest(process, folds.first())
     offered = [one for one in learners.expand(candidates, AUTO) if _can_be_learned(process, one)]

@@ -6,13 +6,13 @@ periods. So a curve can be read at any time without a table of rows by times.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from sdlearn.nuisance.risk_sets import RiskSets
+from sdlearn.nuisance.task import RowFunction
 from sdlearn.options import Array
 
 ONE_PERIOD = np.zeros(0, dtype=int)
@@ -42,13 +42,16 @@ class Process:
     n_arms: int
     covariates: Array
 
-    @cached_property
-    def variables(self) -> Array:
+    def variables_at(self, rows: Array, arm: Array) -> Array:
         """A constant, the covariates, and codes that treat all arms alike."""
         codes = (self.n_arms * np.eye(self.n_arms) - 1) / np.sqrt(self.n_arms - 1)
         codes = codes[:, 1:] if self.n_arms == 2 else codes
-        held = np.clip(self.covariates, -_LARGEST_COVARIATE, _LARGEST_COVARIATE)
-        return np.column_stack([np.ones(len(held)), held, codes[self.arm]])
+        held = np.clip(self.covariates[rows], -_LARGEST_COVARIATE, _LARGEST_COVARIATE)
+        return np.column_stack([np.ones(len(held)), held, codes[arm]])
+
+    @cached_property
+    def variables(self) -> Array:
+        return self.variables_at(np.arange(len(self.arm)), self.arm)
 
     @cached_property
     def cuts(self) -> Array:
@@ -70,12 +73,12 @@ class Process:
 
 @dataclass(frozen=True, eq=False)
 class Hazard:
-    """A fitted model. `log_risk` takes row numbers, and gives a column for each period.
+    """A fitted model. `log_risk` takes rows and their arms, and gives a column for each period.
 
     For each arm, `ticks` has the times of failure and `totals` the baseline's sum before each.
     """
 
-    log_risk: Callable[[Array], Array]
+    log_risk: RowFunction
     cuts: Array
     ticks: tuple[Array, ...]
     totals: tuple[Array, ...]
@@ -85,11 +88,12 @@ class Hazard:
         cls,
         process: Process,
         trained: Episodes,
-        log_risk: Callable[[Array], Array],
+        log_risk: RowFunction,
         cuts: Array = ONE_PERIOD,
     ) -> Hazard:
         rows, position = np.unique(trained.rows, return_inverse=True)
-        first, jumps = trained.sets.baseline_jumps(log_risk(rows)[position, trained.period])
+        own_risk = log_risk(rows, process.arm[rows])[position, trained.period]
+        first, jumps = trained.sets.baseline_jumps(own_risk)
         failing = trained.rows[first]
         in_arm = [process.arm[failing] == arm for arm in range(process.n_arms)]
         ticks = tuple(process.clock[failing[own]] for own in in_arm)

@@ -69,14 +69,13 @@ def learn_variance(
         origin=Origin(sample, squared_residuals, 0.0, scale),
     )
     candidates = learners.expand(sample.variance.candidates, auto)
-    results = learners.run_candidates(
-        task,
-        folds,
-        candidates,
-        lambda found: calibration.blend(
-            task, [_made_positive(one, choices.floor) for one in found]
-        )[1],
-    )
+    implied = _implied(sample, choices, scale)
+
+    def powers(found: list[HeldOut]) -> Array:
+        entered = [_made_positive(one, choices.floor) for one in found + implied]
+        return calibration.blend(task, entered)[1][: len(found)]
+
+    results = learners.run_candidates(task, folds, candidates, powers) + implied
     if choices.calibrated:
         results = [_made_positive(one, choices.floor) for one in results]
     losses = np.array([task.mean_loss(one.by_arm) for one in results])
@@ -102,6 +101,18 @@ def learn_variance(
         n_floored,
     )
     return scale * by_arm, scores
+
+
+def _implied(sample: Sample, choices: VarianceChoices, scale: float) -> list[HeldOut]:
+    """A censored response has a heavy tail, so its squares say less than its hazard models do."""
+    by_arm = sample.adjustment and sample.adjustment.variance
+    auto = any(isinstance(one, str) and one == "auto" for one in sample.variance.candidates)
+    if by_arm is None or not auto or not choices.calibrated:
+        return []
+    if not choices.sees_arm:
+        by_arm = np.repeat(by_arm.mean(axis=1, keepdims=True), sample.n_arms, axis=1)
+    by_rank = np.maximum(by_arm[:, np.argsort(sample.arm_rank)] / scale, choices.floor)
+    return [HeldOut(calibration.IMPLIED, by_rank)]
 
 
 def _predicts(main_effect: Array, sample: Sample) -> bool:

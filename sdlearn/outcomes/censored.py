@@ -78,10 +78,14 @@ class Timeline:
 
 @dataclass(frozen=True, eq=False)
 class Transformed:
-    """R*, each row's chance of remaining uncensored until the horizon, and the models' scores."""
+    """R*, and each row's chance of remaining uncensored until the horizon.
+
+    `variance` is that of R* under each arm, as the two hazard models imply it.
+    """
 
     response: Array
     uncensored: Array
+    variance: Array
     event_scores: CandidateScores
     censoring_scores: CandidateScores
 
@@ -91,48 +95,93 @@ def least_chance(n: int) -> float:
     return float(min(5 / (np.sqrt(n) * np.log(n + 1)), 0.1))
 
 
-def _expected_after(timeline: Timeline, before: Array, after: Array) -> Array:
-    """Q between each pair of knots, from the cumulative hazards around each: knots by rows."""
-    knots = timeline.knots
-    through = np.exp(after[:-1] - before[1:])  # the chance of reaching the next knot
-    past = np.exp(before[1:] - after[1:])  # and then of having no event at it
-    expected = np.empty_like(through)
-    onwards = np.full(through.shape[1], knots[-1] if timeline.restricted_mean else 1.0)
-    for k in range(len(knots) - 2, -1, -1):
-        at_knot, inside = 0.0, 0.0
-        if timeline.restricted_mean:
-            at_knot, inside = knots[k + 1], (knots[k] + knots[k + 1]) / 2
-        at_end = at_knot + past[k] * (onwards - at_knot)
-        onwards = inside + through[k] * (at_end - inside)
-        expected[k] = (onwards + at_end) / 2
-    return expected
+@dataclass(frozen=True, eq=False)
+class _Curves:
+    """Cumulative hazards under one arm, knots by rows.
+
+    The event's is read just `before` and just `after` each knot, and the censoring's before it.
+    """
+
+    timeline: Timeline
+    before: Array
+    after: Array
+    lost: Array
+
+    @cached_property
+    def _values(self) -> tuple[Array, Array, float]:
+        """f(T) for an event between two knots, for one at a knot, and for none."""
+        knots = self.timeline.knots * self.timeline.restricted_mean
+        return (knots[:-1] + knots[1:]) / 2, knots, knots[-1] or 1.0
+
+    @cached_property
+    def expected(self) -> tuple[Array, Array]:
+        """Q just after each knot, and just before it."""
+        inside, at_knot, never = self._values
+        through = np.exp(self.after[:-1] - self.before[1:])  # the chance of reaching the next knot
+        past = np.exp(self.before - self.after)  # and that of having no event at a knot
+        after, before = np.empty((2, *past.shape))
+        after[-1] = never
+        for k in range(len(at_knot) - 1, -1, -1):
+            before[k] = at_knot[k] + past[k] * (after[k] - at_knot[k])
+            if k:
+                after[k - 1] = inside[k - 1] + through[k - 1] * (before[k] - inside[k - 1])
+        return after, before
+
+    @cached_property
+    def between(self) -> Array:
+        """Q between each pair of knots."""
+        after, before = self.expected
+        return (after[:-1] + before[1:]) / 2
+
+    @property
+    def most_lost(self) -> float:
+        return -np.log(least_chance(len(self.timeline.time)))
+
+    def variance(self) -> Array:
+        """That of R* if both models are right: E[(f(T) - Q(T))²/G(T)]."""
+        (inside, at_knot, _), (after, before) = self._values, self.expected
+        inverse = np.exp(np.minimum(self.lost, self.most_lost))
+        reaches, passes = np.exp(-self.before), np.exp(-self.after)
+        at_knots = (reaches - passes) * (at_knot[:, None] - after) * (at_knot[:, None] - before)
+        within = (after[:-1] - inside[:, None]) * (before[1:] - inside[:, None])
+        within *= passes[:-1] - reaches[1:]
+        return np.sum(at_knots * inverse, axis=0) + np.sum(
+            within * (inverse[:-1] + inverse[1:]) / 2, axis=0
+        )
+
+    def response(self, rows: Array, own: Array, lost_by_exit: Array) -> Array:
+        """R* of the `rows` that had this arm, which are the columns `own`."""
+        timeline, expected = self.timeline, self.between[:, own]
+        # 1/G, which stops growing when the row leaves.
+        inverse = np.exp(np.minimum(self.lost[:, own], np.minimum(lost_by_exit, self.most_lost)))
+        last = np.searchsorted(timeline.ticks(timeline.knots)[1:-1], timeline.clock[rows], "right")
+        value = np.where(
+            timeline.censored[rows], expected[last, np.arange(len(rows))], timeline.seen[rows]
+        )
+        return value * inverse[-1] - np.einsum("kn,kn->n", expected, np.diff(inverse, axis=0))
 
 
 def _transform_rows(
     timeline: Timeline, event: Hazard, censoring: Hazard, rows: Array, arm: Array
 ) -> Array:
-    """R* and G(h-) as two columns. `arm` is that of each of the `rows`."""
-    ticks, clock = timeline.ticks(timeline.knots), timeline.clock[rows]
-    event_risk, censoring_risk = np.exp(event.log_risk(rows)), np.exp(censoring.log_risk(rows))
-    before, after, lost = np.empty((3, len(ticks), len(rows)))
-    lost_by_exit = np.empty(len(rows))
-    for one in range(len(event.ticks)):
-        own = np.flatnonzero(arm == one)
-        before[:, own] = event.baseline_before(one, ticks) @ event_risk[own].T
-        after[:, own] = event.baseline_before(one, ticks + 1) @ event_risk[own].T
-        lost[:, own] = censoring.baseline_before(one, ticks) @ censoring_risk[own].T
-        by_period = censoring.baseline_before(one, clock[own]) * censoring_risk[own]
-        lost_by_exit[own] = by_period.sum(axis=1)
-    expected = _expected_after(timeline, before, after)
-    lost_by_exit = np.minimum(lost_by_exit, -np.log(least_chance(len(timeline.time))))
-    # 1/G, which stops growing when the row leaves.
-    inverse = np.exp(np.minimum(lost, lost_by_exit))
-    last = np.searchsorted(ticks[1:-1], clock, side="right")
-    value = np.where(
-        timeline.censored[rows], expected[last, np.arange(len(rows))], timeline.seen[rows]
-    )
-    response = value * inverse[-1] - np.einsum("kn,kn->n", expected, np.diff(inverse, axis=0))
-    return np.column_stack([response, np.exp(-lost[-1])])
+    """Columns for R*, G(h-), and the variance of R* under each arm."""
+    ticks, n_arms = timeline.ticks(timeline.knots), len(event.ticks)
+    found = np.empty((len(rows), 2 + n_arms))
+    for one in range(n_arms):
+        given, own = np.full(len(rows), one), np.flatnonzero(arm == one)
+        event_risk = np.exp(event.log_risk(rows, given))
+        censoring_risk = np.exp(censoring.log_risk(rows, given))
+        curves = _Curves(
+            timeline,
+            event.baseline_before(one, ticks) @ event_risk.T,
+            event.baseline_before(one, ticks + 1) @ event_risk.T,
+            censoring.baseline_before(one, ticks) @ censoring_risk.T,
+        )
+        by_period = censoring.baseline_before(one, timeline.clock[rows[own]]) * censoring_risk[own]
+        found[own, 0] = curves.response(rows[own], own, by_period.sum(axis=1))
+        found[own, 1] = np.exp(-curves.lost[-1, own])
+        found[:, 2 + one] = curves.variance()
+    return found
 
 
 def transform(
@@ -155,5 +204,6 @@ def transform(
             [_transform_rows(timeline, event, censoring, rows, arm[rows]) for rows in chunks]
         )
 
-    response, uncensored = folds.average(folds.map(on_test_rows, event_models, censoring_models)).T
-    return Transformed(response.copy(), uncensored.copy(), event_scores, censoring_scores)
+    found = folds.average(folds.map(on_test_rows, event_models, censoring_models))
+    response, uncensored, variance = found[:, 0].copy(), found[:, 1].copy(), found[:, 2:]
+    return Transformed(response, uncensored, variance, event_scores, censoring_scores)

@@ -56,11 +56,11 @@ def _advice(sample: Sample) -> str:
     return f"At horizon={horizon}, a fifth or more of every arm is still followed."
 
 
-def _own_rows(sample: Sample, design: Design) -> Design:
+def _by_rank(sample: Sample, design: Design) -> Design:
     """A formula that names the treatment has a matrix for each arm."""
-    return (
-        design if design.matrix.ndim == 2 else Design(design.text, sample.observed(design.matrix))
-    )
+    if design.matrix.ndim == 2:
+        return design
+    return Design(design.text, design.matrix[:, np.argsort(sample.arm_rank)])
 
 
 def _covariates(sample: Sample) -> Array:
@@ -68,7 +68,8 @@ def _covariates(sample: Sample) -> Array:
     found, arms = sample.covariates, np.eye(sample.n_arms)[sample.arm]
     for source in (sample.censoring, sample.propensity, sample.main_effect):
         for design in (one for one in source.candidates if isinstance(one, Design)):
-            more = standardise(_own_rows(sample, design).matrix)
+            matrix = design.matrix
+            more = standardise(matrix if matrix.ndim == 2 else sample.observed(matrix))
             by_arm = ((arms.T @ more) ** 2 / sample.arm_sizes[:, None]).sum(axis=0)
             alike = np.maximum(abs(found.T @ more).max(axis=0, initial=0), by_arm) / sample.n
             found = np.hstack([found, more[:, alike < 1 - 1e-9]])
@@ -168,14 +169,15 @@ class Survival(Outcome):
             unneeded = Adjustment(timeline.time, timeline.seen, np.ones(sample.n))
             return replace(sample, outcome=timeline.seen, adjustment=unneeded)
         candidates = [
-            _own_rows(sample, one) if isinstance(one, Design) else one
+            _by_rank(sample, one) if isinstance(one, Design) else one
             for one in sample.censoring.candidates
         ]
         arm = sample.arm_rank[sample.arm]
         with single_threaded():
             found = transform(timeline, arm, _covariates(sample), folds(), candidates)
         models = _chosen(found.event_scores), _chosen(found.censoring_scores)
-        adjustment = Adjustment(timeline.time, timeline.seen, found.uncensored, *models)
+        implied = found.variance[:, sample.arm_rank]
+        adjustment = Adjustment(timeline.time, timeline.seen, found.uncensored, *models, implied)
         return replace(sample, outcome=found.response, adjustment=adjustment)
 
     @property

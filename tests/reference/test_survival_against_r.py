@@ -39,7 +39,7 @@ def test_the_partial_likelihood_is_that_of_coxph(times):
     assert -sets.loss(log_risk[sets.order]) == pytest.approx(expected["loglik"], rel=1e-10)
     np.testing.assert_allclose(score, 0, atol=1e-6)
     np.testing.assert_allclose(np.linalg.inv(information), expected["covariance"], rtol=1e-6)
-    fitted = cox_as_written(sets, features, sets.order)(np.arange(len(TRIAL)))
+    fitted = cox_as_written(sets, features, sets.order)(features)
     np.testing.assert_allclose(fitted, log_risk, atol=0.01)  # it has a trace of a penalty
 
 
