@@ -12,6 +12,7 @@ from sdlearn.data.sample import Sample
 from sdlearn.estimation.group_lasso import group_path
 from sdlearn.estimation.simplex import Regression
 from sdlearn.exceptions import InputError
+from sdlearn.nuisance.elastic_net import elastic_net_path
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.options import (
     Array,
@@ -139,20 +140,10 @@ def _ridge_path(_: Standardised, design: Array, response: Array, alphas: Array, 
 def _elementwise_path(
     problem: Standardised, design: Array, response: Array, alphas: Array, tolerance: float
 ) -> Array:
-    from sklearn.linear_model import enet_path
-
-    return enet_path(
-        design,
-        response,
-        l1_ratio=problem.l1_weight,
-        alphas=alphas,
-        precompute=design.T @ design,
-        Xy=response @ design,
-        random_state=0,  # else it draws from NumPy's global generator
-        check_input=False,
-        tol=tolerance,
-        max_iter=1_000 if tolerance == _LOOSE else 100_000,
-    )[1].T
+    most = 1_000 if tolerance == _LOOSE else 100_000
+    return elastic_net_path(
+        design, response, alphas, l1_ratio=problem.l1_weight, tol=tolerance, max_iter=most
+    ).T
 
 
 def _group_path(

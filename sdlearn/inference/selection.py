@@ -22,6 +22,7 @@ from sdlearn.inference.covariance import (
 )
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.truncated import Polyhedron
+from sdlearn.nuisance.elastic_net import elastic_net_path
 from sdlearn.nuisance.folds import deal
 from sdlearn.options import Array
 from sdlearn.runtime import ignoring_convergence, single_threaded
@@ -141,8 +142,6 @@ def _correction(column: Array, others: Array, residuals: Array, name: str) -> tu
 
 def _nodewise_supports(design: Array) -> Array:
     """Row j marks the columns that a LASSO of column j on the others selects."""
-    from sklearn.linear_model import enet_path
-
     n, width = design.shape
     unit = np.asfortranarray(design / (np.sqrt((design**2).mean(axis=0)) + 1e-300))
     gram, alphas = unit.T @ unit, np.sqrt([np.log(max(width, 2)) / n / 2])
@@ -151,17 +150,8 @@ def _nodewise_supports(design: Array) -> Array:
         for j in range(width):
             row = gram[j].copy()
             gram[j] = gram[:, j] = 0  # the solver skips a column with no norm
-            slopes = enet_path(
-                unit,
-                unit[:, j].copy(),
-                l1_ratio=1.0,
-                alphas=alphas,
-                precompute=gram,
-                Xy=np.where(np.arange(width) == j, 0, row),
-                random_state=0,  # else it draws from NumPy's global generator
-                check_input=False,
-                tol=1e-7,
-            )[1][:, 0]
+            products = {"precompute": gram, "Xy": np.where(np.arange(width) == j, 0, row)}
+            slopes = elastic_net_path(unit, unit[:, j].copy(), alphas, tol=1e-7, **products)[:, 0]
             gram[j] = gram[:, j] = row
             supports[j] = abs(slopes) > 1e-6
     return supports

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sdlearn.nuisance.elastic_net import elastic_net_path
 from sdlearn.nuisance.links import Link, newton, shortened
 from sdlearn.nuisance.task import Task
 from sdlearn.options import Array
@@ -68,8 +69,6 @@ class Glm:
 
     def lasso_path(self, matrix: Array, alphas: Array) -> tuple[Array, Array]:
         """Intercepts and slopes, with the working response renewed every few penalties."""
-        from sklearn.linear_model import enet_path
-
         linear, slopes = np.full(len(matrix), self.level), np.zeros(matrix.shape[1])
         intercepts, path = [], []
         for some in np.array_split(alphas, -(-len(alphas) // _ALPHAS_PER_STEP)):
@@ -78,18 +77,7 @@ class Glm:
             means, mean = shares @ matrix, shares @ linear + score.sum() / information.sum()
             design = np.asfortranarray((matrix - means) * root[:, None])
             response = (linear - mean) * root + score / root
-            found = enet_path(
-                design,
-                response,
-                l1_ratio=1.0,
-                alphas=some,
-                precompute=design.T @ design,
-                Xy=response @ design,
-                coef_init=slopes.copy(),
-                random_state=0,
-                check_input=False,
-                max_iter=300,
-            )[1]
+            found = elastic_net_path(design, response, some, coef_init=slopes.copy(), max_iter=300)
             intercepts.append(mean - means @ found)
             path.append(found)
             slopes = found[:, -1]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdlearn.data.sample import Design, standardise
+from sdlearn.nuisance.elastic_net import elastic_net_path
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.glm import Glm, bounds_of
 from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
@@ -71,8 +72,6 @@ def _centred(task: Task, rows: Array, features: RowFunction) -> tuple[Array, Arr
 
 
 def lasso(task: Task, folds: Folds) -> HeldOut:
-    from sklearn.linear_model import enet_path
-
     first = folds.each[0]
     both = np.concatenate([first.capped_train, first.tuning])
     matrix, target, _, _ = _centred(task, both, task.joint_features)
@@ -86,16 +85,9 @@ def lasso(task: Task, folds: Folds) -> HeldOut:
 
     def fit(fold: Fold) -> Path:
         matrix, target, means, mean = _centred(task, fold.capped_train, task.joint_features)
-        _, coefficients, _ = enet_path(
-            np.asfortranarray(matrix),
-            target,
-            l1_ratio=1.0,
-            alphas=alphas,
-            precompute=matrix.T @ matrix,
-            Xy=target @ matrix,
-            random_state=0,  # else it draws from NumPy's global generator
-            check_input=False,
-            max_iter=300,
+        products = {"precompute": matrix.T @ matrix, "Xy": target @ matrix}
+        coefficients = elastic_net_path(
+            np.asfortranarray(matrix), target, alphas, max_iter=300, **products
         )
         return Path(task.joint_features, mean - means @ coefficients, coefficients)
 
