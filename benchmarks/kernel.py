@@ -1,7 +1,8 @@
 """Kernel rules beside the linear rule and EconML's causal forest, and the test of linearity.
 
 Errors and coverage are over 1,000 new patients. The forests are slow, so they have numbers of runs
-of their own, on the first of the same data sets. Part 2 is the test's level, and part 3 the size.
+of their own, on the first of the same data sets. Part 2 is the test's level, part 3 the size,
+part 4 the time beside the default forest, and part 5 real outcomes with the arms dealt again.
 """
 
 from __future__ import annotations
@@ -42,9 +43,8 @@ def _judged(results: Any, patients: pd.DataFrame, truth: Array) -> harness.Recor
 def kernel_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
     design = CURVED[case]
     trial, (patients, truth) = design.draw(rng, N), design.patients(rng, N)
-    start = time.process_time()
     rule = design.model(trial).fit_kernel()
-    record = {"seconds": time.process_time() - start, **_judged(rule, patients, truth)}
+    record = _judged(rule, patients, truth)
     record["rejects"] = bool(rule.test_linearity().pvalue < 0.05)
     if design.kind == "linear":
         record["linear_error"] = _judged(design.model(trial).fit(), patients, truth)["error"]
@@ -84,6 +84,30 @@ def level_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
     return [{"rejects": bool(model.fit().test_linearity().pvalue < 0.05)}]
 
 
+def speed_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
+    design = CURVED[case]
+    trial, seconds = design.draw(rng, N), {}
+    fits = {
+        "ours": lambda: design.model(trial).fit_kernel(),
+        "forest": lambda: _forest(design, trial, tuned=False),
+    }
+    for name in rng.permutation(list(fits)):
+        start = time.process_time()
+        fits[name]()
+        seconds[str(name)] = time.process_time() - start
+    return [seconds]
+
+
+def real_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
+    """Every effect is zero. The folds are dealt once, to save time."""
+    outcome = OUTCOMES[case]
+    trial = outcome.dealt(rng, unequal=True)
+    model = sdf.sdlearning(outcome.formula, trial, "arm", repeats=1)
+    rule, truth = model.fit_kernel(), np.zeros((len(trial), outcome.n_arms - 1))
+    linear_error = np.mean(model.fit().predict().to_numpy() ** 2)
+    return [_judged(rule, trial, truth) | {"linear_error": linear_error}]
+
+
 def _with_runs(options: argparse.Namespace, runs: int) -> argparse.Namespace:
     return argparse.Namespace(**vars(options) | {"runs": runs})
 
@@ -105,7 +129,7 @@ def against_forests(options: argparse.Namespace) -> pd.DataFrame:
         row = {"design": case, "kind": CURVED[case].kind, "runs": len(runs)}
         row |= {"error": runs.error.mean(), "error_se": runs.error.sem()}
         row |= {"coverage": runs.covered.mean(), "coverage_se": runs.covered.sem()}
-        row |= {"rejects": runs.rejects.mean(), "seconds": runs.seconds.median()}
+        row |= {"rejects": runs.rejects.mean()}
         if CURVED[case].kind == "linear":
             row |= harness.ratio(runs.error, runs.linear_error, "over_linear")
         for name, found in forests.items():
@@ -115,8 +139,6 @@ def against_forests(options: argparse.Namespace) -> pd.DataFrame:
                 f"{name}_error_se": theirs.error.sem(),
                 f"{name}_coverage": theirs.covered.mean(),
             }
-            if name == "forest":
-                row["time_over_forest"] = (theirs.our_seconds / theirs.seconds).median()
         rows.append(
             row | {"over_forest": row["error"] / min(row["forest_error"], row["tuned_error"])}
         )
@@ -143,18 +165,42 @@ def size(options: argparse.Namespace) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def speed(options: argparse.Namespace) -> pd.DataFrame:
+    """Medians, so that the one run which pays for the imports does not count."""
+    found = harness.repeat("kernel_speed", speed_run, list(CURVED), options)
+    found["over_forest"] = found.ours / found.forest
+    by_design = found.groupby("case", sort=False)[["ours", "forest", "over_forest"]]
+    return by_design.median().assign(runs=options.runs).rename_axis("design").reset_index()
+
+
+def real(options: argparse.Namespace) -> pd.DataFrame:
+    found = harness.repeat("kernel_real", real_run, list(OUTCOMES), options)
+    return pd.DataFrame(
+        {"outcome": case, "runs": len(runs), "coverage": runs.covered.mean()}
+        | {"coverage_se": runs.covered.sem()}
+        | harness.ratio(runs.error, runs.linear_error, "over_linear")
+        for case, runs in found.groupby("case", sort=False)
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     for flag, default in (
         ("runs", 100),
         ("forest-runs", 100),
-        ("tuned-runs", 100),
+        ("tuned-runs", 25),
         ("seed", 0),
         ("jobs", -1),
     ):
         parser.add_argument(f"--{flag}", type=int, default=default)
-    parser.add_argument("--part", type=int, choices=(1, 2, 3), default=1)
+    parser.add_argument("--part", type=int, choices=(1, 2, 3, 4, 5), default=1)
     options = parser.parse_args()
-    parts = (("kernel", against_forests), ("kernel_level", level), ("kernel_size", size))
+    parts = (
+        ("kernel", against_forests),
+        ("kernel_level", level),
+        ("kernel_size", size),
+        ("kernel_speed", speed),
+        ("kernel_real", real),
+    )
     name, work = parts[options.part - 1]
     harness.publish(name, work(options), options)

@@ -11,6 +11,8 @@ from statsmodels.regression.linear_model import WLS
 from sdlearn.estimation.simplex import Regression
 from sdlearn.options import Array
 
+_FLAT = 1e-6
+
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
@@ -38,6 +40,17 @@ class LeastSquares:
     def leverage(self) -> Array:
         blocks = self.regression.blocks()
         return np.concatenate([np.einsum("ij,ij->i", z @ self.bread, z) for _, z, _ in blocks])
+
+    @cached_property
+    def to_observed(self) -> Array | None:
+        """What turns `bread` into the inverse of the scores' own derivative, if that differs."""
+        derivatives = self.regression.derivatives
+        if derivatives is None:
+            return None
+        blocks = self.regression.blocks()
+        relative = self.bread @ sum((z.T * derivatives[rows]) @ z for rows, z, _ in blocks)
+        flat = np.linalg.eigvals(relative).real.min() < _FLAT  # as in a level with no events
+        return None if flat else np.linalg.inv(relative)
 
     def influence(self, functional: Array) -> Array:
         """What one unit of each whitened response adds to a function of the coefficients."""

@@ -112,7 +112,13 @@ def _final(scale: Scale, nuisance: Nuisance) -> Regression:
         return replace(regression, weights=weights)
     centre = mean_vertex(scale.propensity, working.variance)
     response = regression.response - effect(regression.exog, centre, nuisance.pilot)
-    return Regression(regression.exog, regression.codes - centre, response, weights)
+    return Regression(
+        regression.exog,
+        regression.codes - centre,
+        response,
+        weights,
+        derivatives=working.derivatives,
+    )
 
 
 def final_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Regression:
@@ -180,6 +186,9 @@ def converged(sample: Sample, outcome: Outcome, nuisance: Nuisance, solve: Solve
     # A known or constant main effect leaves a textbook estimator, which is kept as it is.
     if nuisance.expected is not None and not solve.shrinks:
         added = scale.against_bias(point, solve.leverage(regression))
+        if scale.binary:
+            factors = scale.information_added(point, added)
+            steepness = factors if steepness is None else steepness * factors
     nuisance = replace(nuisance, steepness=steepness, added=added)
     return _iterated(scale, nuisance, solve, _PENALISED if solve.shrinks else _EXACT)
 

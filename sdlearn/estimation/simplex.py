@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -41,12 +41,17 @@ def row_kron(exog: Array, codes: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Weighted least squares of `response` on ``row_kron(exog, codes)``."""
+    """Weighted least squares of `response` on ``row_kron(exog, codes)``.
+
+    If it is one step of an iteration, `derivatives` say how fast each row's score really falls
+    with the coefficients, as a multiple of its weight.
+    """
 
     exog: Array
     codes: Array
     response: Array
     weights: Array
+    derivatives: Array | None = field(default=None, kw_only=True)
 
     # If so, a whitened row is not the row times the root of its weight: always ask `whitened`.
     mixes_rows: ClassVar[bool] = False
@@ -78,7 +83,10 @@ class Regression:
 
     def part(self, rows: Array, exog: Array) -> Regression:
         """These rows, which are whole clusters, with `exog` as their columns."""
-        return Regression(exog, self.codes[rows], self.response[rows], self.weights[rows])
+        derivatives = None if self.derivatives is None else self.derivatives[rows]
+        return Regression(
+            exog, self.codes[rows], self.response[rows], self.weights[rows], derivatives=derivatives
+        )
 
     def blocks(self) -> Iterator[tuple[slice, Array, Array]]:
         """The whitened design and response, some rows at a time."""

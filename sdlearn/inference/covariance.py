@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -124,6 +124,17 @@ def _sandwich(fitted: LeastSquares, choice: CovarianceChoice) -> Array:
 
 def estimate_from(
     fitted: LeastSquares, choice: CovarianceChoice, *, inverse_variance: bool = False
+) -> Estimate:
+    """A sandwich trusts no model, so under a link its bread is the observed derivative."""
+    found = _of_the_regression(fitted, choice, inverse_variance)
+    if choice.kind == "asymptotic" or (change := fitted.to_observed) is None:
+        return found
+    moments = found.moments and replace(found.moments, root=change @ found.moments.root)
+    return replace(found, covariance=change @ found.covariance @ change.T, moments=moments)
+
+
+def _of_the_regression(
+    fitted: LeastSquares, choice: CovarianceChoice, inverse_variance: bool
 ) -> Estimate:
     clusters = choice.n_clusters
     if choice.kind in POWERS:

@@ -41,11 +41,14 @@ def statsmodels_results(fit: Fit, index: pd.Index, name: str, choice: Covariance
         cov_type = "cluster"
         options = {"groups": choice.groups, "use_correction": choice.use_correction}
     results = model.fit(method="qr", cov_type=cov_type, cov_kwds=options, use_t=choice.use_t)
-    if choice.kind in POWERS:  # statsmodels has neither
-        inner, back = results._results, fit.terms.to_original
+    inner, back = results._results, fit.terms.to_original
+    if choice.kind in POWERS or (
+        choice.kind != "asymptotic" and regression.derivatives is not None
+    ):
         inner.cov_params_default = (
             back @ estimate_from(fit.least_squares, choice).covariance @ back.T
         )
+    if choice.kind in POWERS:  # statsmodels has neither
         inner.cov_type = choice.kind
         inner.cov_kwds["description"] = (
             f"Standard errors are {choice.kind}, on G - 1 degrees of freedom"

@@ -33,12 +33,13 @@ class Point:
 class Working:
     """What is left for the effects to explain, and its n×K variance.
 
-    A residual times `unit` is on the outcome's scale.
+    A residual times `unit` is on the outcome's scale. `derivatives` are those of a `Regression`.
     """
 
     response: Array
     variance: Array | None
     unit: Array | float = 1.0
+    derivatives: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +153,13 @@ class RatioScale(Scale):
         unit = observed(slopes) * steepness
         outcome = self.sample.outcome + (0.0 if point.added is None else point.added)
         response = observed(effects) + (outcome - observed(means)) / unit
-        return Working(response, variance / slopes / slopes / steepness[:, None], unit)
+        derivatives = self.link.steepness(self.sample.outcome, observed(means)) / steepness
+        return Working(
+            response,
+            variance / slopes / slopes / steepness[:, None],
+            unit,
+            None if (derivatives == 1).all() else derivatives,
+        )
 
     def family_variance(self, point: Point) -> Array:
         return self.link.slope(self.means(point))
@@ -188,6 +195,11 @@ class RatioScale(Scale):
         means = self.observed(self.means(point))
         dispersion = self.observed(point.variance) / self.link.slope(means)
         return leverage * dispersion * self.link.bend(means) / 2
+
+    def information_added(self, point: Point, added: Array) -> Array:
+        """Factors that take a 0/1 outcome's information at the risks with Firth's addition."""
+        means = self.observed(self.means(point))
+        return self.link.slope(means + added) / self.link.slope(means)
 
     def derivatives(self, point: Point) -> Array:
         """Of each row's score, as a multiple of what the main effect leads one to expect."""

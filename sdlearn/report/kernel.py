@@ -20,7 +20,7 @@ from sdlearn.report.tables import Table
 from sdlearn.report.wording import p_clause
 
 _NAMES = {"rbf": "Gaussian", "matern": "Matern 3/2", "linear": "linear"}
-_FORMS = ("linear", "additive", "joint")
+_FORMS = ("linear", "additive", "joint", "thresholds")
 _PERCENTILES = (5, 25, 50, 75, 95)
 _SHUFFLED_ROWS = 1_000
 _LONGEST = 20.0  # standard deviations, beyond which the joint kernel ignores a term
@@ -64,7 +64,7 @@ def _facts(found: KernelFit, options: KernelOptions) -> list[Fact]:
     tuning = "marginal likelihood" if options.alpha is None else f"alpha={options.alpha:g} (given)"
     facts = [("Kernel", f"{kernel}; {tuning}; {found.degrees_of_freedom:.1f} effective df")]
     if len(found.priors) > 1:
-        pairs = zip(_FORMS, found.priors, strict=True)
+        pairs = zip(_FORMS, found.priors, strict=False)
         facts.append(("Form", " + ".join(f"{one[0]:.2f} {name}" for name, one in pairs if one[0])))
     return facts
 
@@ -110,7 +110,7 @@ class KernelReview:
             test = linearity(linear, None)
         except InputError as error:
             test = str(error)
-        inverse = found.basis.inverse_lengths * (found.priors[-1][0] > 0)
+        inverse = found.basis.inverse_lengths * (found.priors[:3][-1][0] > 0)
         if options.alpha is None:
             inverse[inverse < 1 / _LONGEST] = 0
         with np.errstate(divide="ignore"):

@@ -21,7 +21,7 @@ from sdlearn.data.sample import Adjustment, Design, Sample, Scaling, Source
 from sdlearn.estimation.clustered import ClusteredRegression
 from sdlearn.estimation.correlation import WorkingCorrelation
 from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.kernel.basis import Basis, Curve, Inputs, Joint, KernelTerms
+from sdlearn.estimation.kernel.basis import Basis, Box, Curve, Inputs, Joint, KernelTerms
 from sdlearn.estimation.kernel.options import KernelOptions
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty
 from sdlearn.estimation.schemes import Nuisance
@@ -146,7 +146,8 @@ _PARTS = {
         Field("least_variance", default=None),
     ),
     "kernel_terms": record(KernelTerms, "arms names terms scaling variation basis"),
-    "kernel_basis": record(Basis, "inputs slopes curves joint"),
+    "kernel_basis": record(Basis, "inputs slopes curves joint boxes"),
+    "kernel_box": record(Box, "inputs cuts steepness"),
     "kernel_inputs": record(Inputs, "matrix offset term names"),
     "kernel_curve": record(Curve, "input knots matrix roughness"),
     "joint_kernel": record(Joint, "kernel inverse_length rough landmarks landmarks_are_rows root"),
@@ -231,7 +232,12 @@ ROW_RECORDS = {
         Field("fault", default=None),
     ),
     "propensity": record(Propensity, "by_arm scores"),
-    "regression": record(Regression, Field("design", "exog"), "codes response weights"),
+    "regression": record(
+        Regression,
+        Field("design", "exog"),
+        "codes response weights",
+        Field("derivatives", default=None),
+    ),
     "clustered_regression": record(
         ClusteredRegression,
         Field("design", "exog"),

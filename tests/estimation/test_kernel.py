@@ -185,3 +185,28 @@ def test_without_weights_or_noise():
     outcome = np.where(trial.arm == "b", 0.5, -0.5) * np.sin(3 * trial.x1)
     found = sdlearn.DLearning(outcome, design(trial, "x1"), trial.arm, propensity=0.5).fit_kernel()
     np.testing.assert_allclose(found.predict(), np.sin(3 * trial.x1), atol=0.02)
+
+
+@pytest.mark.parametrize("arms", ["ab", "abc"])
+def test_a_jump_is_found_where_it_is(arms):
+    trial = bent("3 * ((x1 > 0.2) & (x3 < 0.4))", n=900, arms=arms)
+    found = known_model(trial, FORMULA).fit_kernel()
+    assert "thresholds" in str(found.summary())
+    edge = pd.DataFrame({"x1": [0.1, 0.3, 0.6, 0.6], "x2": 0, "x3": [-0.3, -0.3, 0.3, 0.5]})
+    effect = pd.DataFrame(found.predict(edge)).to_numpy()[:, 0]
+    np.testing.assert_allclose(effect, 0.5 + edge.x1 + [0, 3, 3, 0], atol=0.5)
+
+
+def test_bands_widen_where_a_threshold_may_lie():
+    found = known_model(bent("3 * (x1 > 0.2)", n=600), FORMULA).fit_kernel()
+    line = pd.DataFrame({"x1": np.linspace(-0.5, 0.8, 2_000), "x2": 0, "x3": 0})
+    errors = np.asarray(found.get_prediction(line).se_mean)
+    assert abs(line.x1[errors.argmax()] - 0.2) < 0.05
+    assert errors.max() > 1.3 > 4 * np.median(errors)
+
+
+def test_a_few_wild_outcomes_earn_no_box():
+    trial = bent("0 * x1", n=600)
+    trial.loc[trial.query("arm == 'b'").nlargest(3, "x3").index, "y"] += 30
+    found = rule.kernel_rule(known_model(trial, FORMULA).fit()._fit, KernelOptions())
+    assert sum(weight for weight, _ in found.priors[3:]) < 0.1

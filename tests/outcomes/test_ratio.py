@@ -63,6 +63,19 @@ def test_log_with_the_gamma_variance_is_statsmodels_glm_with_an_offset():
     ours = model(trial, main_effect="m", variance=variances).fit(cov_type="asymptotic")
     np.testing.assert_allclose(ours.params, glm.params, rtol=1e-6)
     np.testing.assert_allclose(ours.bse, glm.bse, rtol=0.05)
+    robust, expected = ours.get_robustcov_results("HC0"), glm.model.fit(cov_type="HC0", tol=1e-13)
+    np.testing.assert_allclose(robust.bse, expected.bse, rtol=1e-5)
+    np.testing.assert_allclose(robust.wls.bse, expected.bse, rtol=1e-5)
+
+
+def test_with_few_events_the_estimate_and_its_error_are_those_of_firth():
+    """In a 2×2 table, Firth's regression adds a half to each cell."""
+    trial = pd.DataFrame({"arm": np.repeat([0, 1], 300), "y": 0})
+    trial.loc[[*range(5), *range(300, 308)], "y"] = 1
+    ours = model(trial, "y ~ 1", link="logit", main_effect="~ 1", variance="auto", cv=50).fit()
+    cells = np.array([8.5, 292.5, 5.5, 295.5])
+    assert ours.params.item() == pytest.approx(np.log(cells) @ [1, -1, -1, 1], abs=0.02)
+    assert ours.bse.item() == pytest.approx(np.sqrt(np.sum(1 / cells)), rel=0.015)
 
 
 def test_the_indomethacin_trial_gives_its_crude_ratios():

@@ -1,4 +1,4 @@
-"""The columns of a kernel rule: a constant, slopes, a curve in each input, and a joint kernel."""
+"""The columns of a kernel rule: a constant, slopes, curves, boxes and a joint kernel."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from sdlearn.data.sample import Sample, is_flat
 from sdlearn.estimation.terms import Terms
@@ -66,6 +66,11 @@ class Inputs:
             term += [number] * turn.shape[1]
         matrix = np.hstack(blocks)
         return cls(matrix, sample.exog.mean(axis=0), np.array(term, dtype=int), names)
+
+    @property
+    def alone(self) -> Array:
+        """The inputs that are a term by themselves."""
+        return np.flatnonzero(np.bincount(self.term)[self.term] == 1)
 
     def at(self, exog: Array) -> Array:
         return (exog - self.offset) @ self.matrix
@@ -145,6 +150,27 @@ def _knots(values: Array, count: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Box:
+    """The chance of being past a cut in each of a few inputs, the cuts being uncertain.
+
+    Each chance is logistic. A negative `steepness` means below the cut.
+    """
+
+    inputs: Array
+    cuts: Array
+    steepness: Array
+
+    @property
+    def roughness(self) -> Array:
+        """It is tuned as a curve with one spline is."""
+        return np.ones(1)
+
+    def at(self, inputs: Array) -> Array:
+        past = special.expit((inputs[:, self.inputs] - self.cuts) * self.steepness)
+        return past.prod(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False)
 class Joint:
     """Nyström's features of a kernel in all the inputs, each multiplied by its `inverse_length`.
 
@@ -179,6 +205,12 @@ class Basis:
     slopes: bool = True
     curves: tuple[Curve, ...] = ()
     joint: Joint | None = None
+    boxes: tuple[Box, ...] = ()
+
+    @property
+    def bends(self) -> tuple[Curve | Box, ...]:
+        """The parts between the slopes and the joint kernel, each with its own amplitude."""
+        return *self.curves, *self.boxes
 
     @property
     def n_linear(self) -> int:
@@ -186,7 +218,11 @@ class Basis:
 
     @property
     def n_additive(self) -> int:
-        return self.n_linear + sum(len(curve.roughness) for curve in self.curves)
+        return self.n_linear + sum(len(bend.roughness) for bend in self.bends)
+
+    @property
+    def box_columns(self) -> slice:
+        return slice(self.n_additive - len(self.boxes), self.n_additive)
 
     @property
     def inverse_lengths(self) -> Array:
@@ -198,15 +234,15 @@ class Basis:
     def at(self, exog: Array) -> Array:
         inputs = self.inputs.at(exog)
         blocks = [np.ones((len(inputs), 1)), *[inputs] * self.slopes]
-        blocks += [curve.at(inputs) for curve in self.curves]
+        blocks += [bend.at(inputs) for bend in self.bends]
         return np.hstack(blocks if self.joint is None else [*blocks, self.joint.at(inputs)])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KernelTerms(Terms):
-    """The last feature is the part of the kernel that the landmarks miss at each point.
+    """The basis, and then features that have no fitted coefficient and only widen the bands.
 
-    Its coefficient is never fitted, and keeps its prior: so bands widen away from the data.
+    They are the part of the kernel that the landmarks miss, and the doubt about being in each box.
     """
 
     basis: Basis
@@ -215,10 +251,11 @@ class KernelTerms(Terms):
         columns = self.basis.at(exog)
         joint = columns[:, self.basis.n_additive :]
         missed = np.sqrt(np.maximum(1 - np.einsum("ij,ij->i", joint, joint), 0))
-        return np.column_stack([columns, missed])
+        inside = columns[:, self.basis.box_columns]
+        return np.column_stack([columns, missed, np.sqrt(inside * (1 - inside))])
 
     def decision(self, coefficients: Array, exog: Array) -> Array:
-        fitted = coefficients.reshape(-1, self.width)[:-1]
+        fitted = coefficients.reshape(-1, self.width)[: -1 - len(self.basis.boxes)]
         return np.vstack([self.basis.at(exog[rows]) @ fitted for rows in chunks(len(exog))])
 
 

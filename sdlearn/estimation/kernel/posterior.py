@@ -82,7 +82,7 @@ class KernelFit:
     @property
     def coefficients(self) -> Array:
         """For the features of `terms`."""
-        return np.append(self._mean, np.zeros(self.rows.width))
+        return np.append(self._mean, np.zeros(self.rows.width * (1 + len(self.basis.boxes))))
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -113,12 +113,15 @@ class KernelFit:
 
         If the weights are right, their sum is the posterior covariance.
         """
-        meat, size = self._meat(), len(self._mean)
-        total = np.zeros((size + self.rows.width,) * 2)
+        meat, size, width = self._meat(), len(self._mean), self.rows.width
+        total, missed = np.zeros((len(self.coefficients),) * 2), slice(size, size + width)
         for weight, scales, mean, covariance in self._posteriors:
             bias, gap = covariance / scales, mean - self._mean
             own = covariance @ meat @ covariance + bias @ bias.T
             total[:size, :size] += weight * (own + np.outer(gap, gap))
             if self.basis.joint is not None:
-                total[size:, size:] += weight * scales[-1] ** 2 * np.eye(self.rows.width)
+                total[missed, missed] += weight * scales[-1] ** 2 * np.eye(width)
+            for k, jump in enumerate(mean.reshape(-1, width)[self.basis.box_columns], 1):
+                doubt = slice(size + k * width, size + (k + 1) * width)
+                total[doubt, doubt] += weight * np.outer(jump, jump)
         return total

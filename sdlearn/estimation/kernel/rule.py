@@ -20,6 +20,7 @@ from sdlearn.estimation.kernel.basis import (
 )
 from sdlearn.estimation.kernel.options import KernelOptions
 from sdlearn.estimation.kernel.posterior import KernelFit, whitened
+from sdlearn.estimation.kernel.thresholds import find_boxes
 from sdlearn.estimation.simplex import Regression, outcome_factor, vertices
 from sdlearn.estimation.solver import Solver
 from sdlearn.options import Array
@@ -71,7 +72,7 @@ def _with_landmarks(joint: Joint, inputs: Array, count: int | None, seed: int) -
 def _additive_basis(fit: Fit) -> Basis:
     space = Inputs.of(fit.sample)
     inputs = space.at(fit.sample.exog)
-    alone = np.flatnonzero(np.bincount(space.term)[space.term] == 1)
+    alone = space.alone
     affordable = _SPLINE_COLUMNS // max(len(alone) * fit.terms.width, 1) + 2
     n_knots = int(np.clip(affordable, _FEWEST_KNOTS, _MOST_KNOTS))
     curves = [Curve.of(int(j), inputs[:, j], n_knots) for j in alone]
@@ -96,15 +97,20 @@ def _tuned(
     order = np.random.default_rng(fit.settings.seed).permutation(fit.sample.n)
     some, inputs = rows.take(order[: _TUNING_CELLS // rows.width]), basis.inputs.at(rows.exog)
     basis, marks = tuning.pruned(basis, additive), inputs[order[:_TUNING_LANDMARKS]]
-    full, joint = tuning.tune_joint(some, basis, additive, options.kernel, marks, rows.unit)
+    relevance = tuning.relevance(some, basis, additive)
+    joint = tuning.first_joint(basis, relevance, options.kernel, marks)
+    full, joint = tuning.tune_joint(some, basis, additive, joint, rows.unit)
     joint = _with_landmarks(joint, inputs, options.n_landmarks, fit.settings.seed)
     basis = replace(basis, joint=joint)
     if len(some.response) < fit.sample.n:  # all the rows may show what these did not
         curves, size = np.maximum(full.curves, additive.curves), max(full.joint, start.joint + 1)
         full = tuning.tune_amplitudes(rows, basis, replace(full, curves=curves, joint=size))
-    return KernelFit(
-        fit, basis, tuning.weighed(rows, basis, [start.linear(), additive, full]), noise
-    )
+    boxes, price = find_boxes(some, basis, rows.unit * slopes.scales(lines), relevance)
+    basis = replace(basis, boxes=boxes)
+    priors = [prior.with_boxes(len(boxes)) for prior in (start.linear(), additive, full)]
+    if boxes:
+        priors.append(tuning.tune_boxes(rows, basis, additive))
+    return KernelFit(fit, basis, tuning.weighed(rows, basis, priors, price), noise)
 
 
 def _straightened(linear: Fit, decision: Array) -> Fit:

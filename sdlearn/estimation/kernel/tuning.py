@@ -21,12 +21,13 @@ FLAT = 1e4
 _CURVE_FLOOR, _JOINT_FLOOR = 0.2, 0.3
 _SLOPES_FLOOR = 3.0  # of all the slopes together
 _CURVE_PRICE, _JOINT_PRICE = 0.4, 0.2
-_BEND_PRICE = 2.5  # the log of the prior odds on a linear effect
+_BEND_PRICE = 1.0  # the log of the prior odds on a linear effect, against curves
 # A spline's prior variance is its roughness to minus this power: 1 is the cubic smoothing spline.
 _DECAY, _DECAY_RANGE, _DECAY_SPREAD = 0.8, (0.3, 2.5), 0.7
 _LENGTH_PRICE = 0.5
 _INVERSE_LENGTHS = (0.01, 5.0)
 _ROUGH = (1e-4, 0.5)
+_FIRST_JUMP = 16.0
 _MOST_STEPS = 40
 _NEGLIGIBLE = 0.1
 _LEAST_WEIGHT = 0.01
@@ -34,7 +35,7 @@ _LEAST_WEIGHT = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Log amplitudes: of each term's slopes, each curve and the joint kernel; and log decays."""
+    """Log amplitudes of each term's slopes, each curve or box, and the kernel; and log decays."""
 
     slopes: Array
     curves: Array
@@ -56,6 +57,11 @@ class Prior:
             self.slopes, np.log(_CURVE_FLOOR * flat), np.log(_DECAY * flat), np.log(_JOINT_FLOOR)
         )
 
+    def with_boxes(self, count: int, amplitude: float = _CURVE_FLOOR) -> Prior:
+        curves = np.append(self.curves, np.full(count, np.log(amplitude)))
+        decays = np.append(self.decays, np.full(count, np.log(_DECAY)))
+        return replace(self, curves=curves, decays=decays)
+
     def packed(self) -> Array:
         return np.concatenate([self.slopes, self.curves, self.decays, [self.joint]])
 
@@ -71,7 +77,7 @@ class Prior:
 
     def shapes(self, basis: Basis) -> list[Array]:
         """The log of each spline's share of its curve's standard deviation."""
-        pairs = zip(basis.curves, np.exp(self.decays), strict=True)
+        pairs = zip(basis.bends, np.exp(self.decays), strict=True)
         return [-decay / 2 * np.log(curve.roughness) for curve, decay in pairs]
 
     def scales(self, basis: Basis) -> Array:
@@ -83,7 +89,7 @@ class Prior:
 
     def with_price(self, basis: Basis, loss: float, by_column: Array) -> tuple[float, Array]:
         """The penalised loss and its gradient, from the gradient by the columns' log scales."""
-        ends = np.cumsum([basis.n_linear, *(len(curve.roughness) for curve in basis.curves)])
+        ends = np.cumsum([basis.n_linear, *(len(curve.roughness) for curve in basis.bends)])
         linear, *curves, joint = np.split(by_column, ends)
         away = (self.decays - np.log(_DECAY)) / _DECAY_SPREAD
         loss += _CURVE_PRICE * np.sum(self.curves - np.log(_CURVE_FLOOR)) + away @ away / 2
@@ -188,23 +194,36 @@ def relevance(rows: Whitened, basis: Basis, prior: Prior) -> Array:
     return strength / (strength + 10)
 
 
+def first_joint(basis: Basis, relevances: Array, kernel: str, landmarks: Array) -> Joint:
+    weights = relevances + 0.02
+    inverse = np.sqrt(weights / max(weights.sum(), 1.0))[basis.inputs.term]
+    return Joint(kernel, inverse, 0.02, landmarks)
+
+
 def tune_joint(
-    rows: Whitened, basis: Basis, additive: Prior, kernel: str, landmarks: Array, unit: float
+    rows: Whitened, basis: Basis, additive: Prior, joint: Joint, unit: float
 ) -> tuple[Prior, Joint]:
     """The joint kernel starts with most of the curves' amplitude, or they would never yield it."""
-    weights = relevance(rows, basis, additive) + 0.02
-    inverse = np.sqrt(weights / max(weights.sum(), 1.0))[basis.inputs.term]
     size = np.log(2) + max([np.log(3 * rows.unit / unit), *additive.curves])
     start = replace(additive, curves=additive.curves - np.log(8), joint=size)
-    return tune_lengths(rows, basis, start, Joint(kernel, inverse, 0.02, landmarks), unit)
+    return tune_lengths(rows, basis, start, joint, unit)
 
 
-def weighed(rows: Whitened, basis: Basis, priors: list[Prior]) -> list[tuple[float, Array]]:
-    """The posterior probability and the scales of the linear, additive and joint priors.
+def tune_boxes(rows: Whitened, basis: Basis, additive: Prior) -> Prior:
+    """Curves start at their floor, to take up only what the boxes leave."""
+    start = additive.linear().with_boxes(len(basis.boxes), _FIRST_JUMP)
+    return tune_amplitudes(rows, replace(basis, joint=None), start)
+
+
+def weighed(
+    rows: Whitened, basis: Basis, priors: list[Prior], box_price: float
+) -> list[tuple[float, Array]]:
+    """The posterior probability and the scales of each prior: linear, additive, joint, boxes.
 
     Choosing just one would leave out of the bands the doubt about which is right.
     """
     prices = [0.0, _BEND_PRICE, _BEND_PRICE + _LENGTH_PRICE * basis.inverse_lengths.sum()]
+    prices += [box_price] * bool(basis.boxes)
     moments, scales = rows.moments(basis), [rows.unit * prior.scales(basis) for prior in priors]
     losses = [
         prior.with_price(basis, Posterior.of(*moments, one).loss + price, 0 * one)[0]
