@@ -20,6 +20,14 @@ from sdlearn.options import (
     suggestion,
 )
 
+# Arguments of statsmodels and lifelines that users bring with them.
+_ELSEWHERE = {
+    "family": "Pass link='log' or link='logit'. The variance is learned, so it needs no family.",
+    "offset": "Pass the time at risk itself, not its log, as exposure, with link='log'.",
+    "event_col": "Pass it as status, and give a horizon.",
+    "duration_col": "Put the time on the left of the formula, and give status and horizon.",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class ModelOptions:
@@ -61,9 +69,9 @@ class ModelOptions:
     def read(cls, given: Mapping[str, Any], fixed: Mapping[str, Any], owner: str) -> ModelOptions:
         allowed = [one.name for one in cls.parameters(fixed)]
         for name in given.keys() - set(allowed):
+            remedy = f"It takes {listing(allowed, 30)}.{suggestion(name, allowed)}"
             raise InputTypeError(
-                f"{owner} has no argument {name!r}. It takes {listing(allowed, 30)}."
-                + suggestion(name, allowed)
+                f"{owner} has no argument {name!r}. {_ELSEWHERE.get(name, remedy)}"
             )
         options = cls(**given, **fixed)
         check_option("missing", options.missing, Missing)

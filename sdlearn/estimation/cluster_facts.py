@@ -25,10 +25,21 @@ def _described(correlation: WorkingCorrelation) -> str:
             return text
         return f"{text} and {correlation.value:.3f} at the usual gap of {correlation.step:.4g}"
     pairs = correlation.matrix[np.triu_indices(len(correlation.matrix), 1)]
+    ends = dict.fromkeys(f"{end:.3f}" for end in (pairs.min(), pairs.max()))
     return (
-        f"unstructured, {pairs.min():.3f} to {pairs.max():.3f} over {len(correlation.matrix)} "
-        f"visits (shrunk {correlation.shrinkage:.0%} towards exchangeable)"
+        f"unstructured, {' to '.join(ends)} over {len(correlation.matrix)} visits "
+        f"(shrunk {correlation.shrinkage:.0%} towards exchangeable)"
     )
+
+
+def _missed_visits(regression: ClusteredRegression) -> list[tuple[str, str]]:
+    """Readers who know mixed models expect dropout to be allowed for, and it is not."""
+    sizes = np.bincount(regression.groups)
+    short = np.count_nonzero(sizes < sizes.max())
+    if regression.trial != "repeated measures" or not short:
+        return []
+    counts = f"{short} of {len(sizes)} patients have fewer than {sizes.max()}"
+    return [("Visits", f"{counts}; this is taken not to depend on their outcomes")]
 
 
 def cluster_facts(regression: Regression, cov_struct: str | None) -> list[tuple[str, str]]:
@@ -38,5 +49,6 @@ def cluster_facts(regression: Regression, cov_struct: str | None) -> list[tuple[
         return [("Correlation", f"{cov_struct}, but no cluster has two rows to estimate it from")]
     return [
         ("Design", f"{regression.trial} ({_TRIALS[regression.trial]})"),
+        *_missed_visits(regression),
         ("Correlation", _described(regression.correlation)),
     ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -53,8 +53,8 @@ class Outcome:
         """What is averaged, where that is not the outcome itself."""
         return ""
 
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
-        """More lines for a summary's header."""
+    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
+        """More lines for a summary's header, in which the arms have these names."""
         return []
 
     def concerns(self, sample: Sample) -> list[Concern]:

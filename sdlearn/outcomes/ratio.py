@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -152,7 +152,7 @@ class RatioOutcome(Outcome):
         count = int(np.count_nonzero(sample.outcome))
         return min(count, sample.n - count) if self._binomial else count
 
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
         facts = [("Measure", f"{self.measure} ({self.link_name} link)")]
         totals = [f"{one:.6g}" for one in np.bincount(sample.arm, sample.outcome)]
         if sample.exposure is not None:
@@ -161,7 +161,6 @@ class RatioOutcome(Outcome):
                 f"{one} ({time:.6g} at risk)" for one, time in zip(totals, exposures, strict=True)
             ]
         if self.binary or sample.exposure is not None:
-            arms = [arm if isinstance(arm, str) else f"arm {arm}" for arm in sample.arms]
             by_arm = (f"{one} in {arm}" for arm, one in zip(arms, totals, strict=True))
             label = "Events" if sample.exposure is None else "Totals"
             facts.append((label, ", ".join(by_arm)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -27,10 +27,6 @@ _MODELS = {KAPLAN_MEIER: "Kaplan-Meier", COX: "penalised Cox", BOOSTED: "boosted
 
 def _text(time: float) -> str:
     return f"{time:.0f}" if time >= 1e6 else f"{time:.6g}"
-
-
-def _arm(label: Any) -> str:
-    return label if isinstance(label, str) else f"arm {label}"
 
 
 def _raw_times(sample: Sample) -> Array:
@@ -203,13 +199,13 @@ class Survival(Outcome):
         note = super().coefficient_note(f"the {self.response_name}")
         return f"{note} An effect is {meaning}. It is not a hazard ratio."
 
-    def facts(self, sample: Sample) -> list[tuple[str, str]]:
+    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
         timeline = self.timeline(sample)
 
         def by_arm(marked: Array) -> str:
             counts = np.bincount(sample.arm[marked], minlength=sample.n_arms)
-            each = zip(sample.arms, counts, counts / sample.arm_sizes, strict=True)
-            return ", ".join(f"{count} ({share:.0%}) in {_arm(arm)}" for arm, count, share in each)
+            each = zip(arms, counts, counts / sample.arm_sizes, strict=True)
+            return ", ".join(f"{count} ({share:.0%}) in {arm}" for arm, count, share in each)
 
         estimand = "restricted mean (event-free time up to the horizon)"
         if self.estimand == "survival":

@@ -88,7 +88,8 @@ def fit_facts(data: Data, fit: Fit) -> list[Fact]:
     """The trial first; from the assignment on, how it was fitted."""
     nuisance = fit.nuisance
     outcome, arms, *rows = sample_facts(data, fit.settings.maximize)
-    of_outcome, of_fit = fit.settings.outcome.facts(fit.sample), fit.facts
+    names = arm_names(fit.sample.arms, data.layout.treatment_name)
+    of_outcome, of_fit = fit.settings.outcome.facts(fit.sample, names), fit.facts
     models = [
         f"main effect: {_source(nuisance.main_effect, nuisance.main_effect_scores, 'not removed')}",
         f"variance: {_source(nuisance.variance, nuisance.variance_scores, 'not modelled')}",
@@ -100,7 +101,7 @@ def fit_facts(data: Data, fit: Fit) -> list[Fact]:
         outcome,
         *(fact for fact in of_outcome if fact[0] != NUISANCE),
         arms,
-        ("Reference", arm_names(fit.sample.arms, data.layout.treatment_name)[0]),
+        ("Reference", names[0]),
         *rows,
         (_ASSIGNMENT, assignment(data, nuisance.propensity.scores)),
         (NUISANCE, "; ".join(models)),

@@ -70,9 +70,11 @@ class Caption:
             "cross-validation"
         )
         kind = scoring.settings.outcome
+        arms = wording.arm_names(scoring.sample.arms, data.layout.treatment_name)
+        of_outcome = kind.facts(scoring.sample, arms)
         facts = [
             *header.sample_facts(data, scoring.settings.maximize),
-            *(fact for fact in kind.facts(scoring.sample) if fact[0] != header.NUISANCE),
+            *(fact for fact in of_outcome if fact[0] not in (header.NUISANCE, "Variance")),
             ("Judged on", folds if held_out.cross_validated else "new data"),
             ("Assignment", header.assignment(data, scoring.propensity.scores)),
         ]

@@ -130,6 +130,8 @@ class ComparisonResults(SaveableResults):
         if only is not None:
             given = self._everyone(np.arange(len(signs)) == only)
             subject, start = "It", f"{subject} gives {given}, so its value is that arm's. "
+            if self._is_relearned(position) and self._values.shares[position][only] < 1:
+                start += "Its rows in the tables are for the rules relearned on fewer patients. "
         if (signs < 0).any():
             subject += ", as relearned on fewer rows," * self._is_relearned(position)
             return f"{start}{subject} is worse than giving {self._everyone(signs < 0)}."
