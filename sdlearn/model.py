@@ -16,17 +16,14 @@ from sdlearn.data.formula import capture_namespace
 from sdlearn.data.reading import Arguments, Data, read_arrays, read_formula
 from sdlearn.estimation.fit import fit_rule
 from sdlearn.estimation.kernel.options import Kernel, read_kernel
-from sdlearn.estimation.penalty import Penalty, read_penalty
+from sdlearn.estimation.penalty import Penalty
+from sdlearn.estimation.penalty_options import read_penalty
 from sdlearn.estimation.settings import Settings, make_settings
 from sdlearn.estimation.terms import Terms
 from sdlearn.exceptions import InputError, warn
 from sdlearn.inference.covariance import read_covariance
 from sdlearn.model_options import ModelOptions
-from sdlearn.options import (
-    CovType,
-    Missing,
-    PenaltyRule,
-)
+from sdlearn.options import CovType, Missing, PenaltyRule
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.kernel import KernelResults
 from sdlearn.results.penalised import RegularizedResults
@@ -329,14 +326,14 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     ) -> KernelResults:
         """Fit a rule that need not be linear in its terms. There is nothing to tune.
 
-        The effect is a constant, a slope and a curve in each term, and a kernel in all of them
-        with a length scale for each. Marginal likelihood says how much of each part to keep.
-        It does not combine with `groups`, `cov_struct` or a `link`.
+        The effect is a constant, a slope and a curve in each term, a kernel in all of them with
+        a length scale for each, and jumps at thresholds. Marginal likelihood says how much of
+        each part to keep. It does not combine with `groups`, `cov_struct` or a `link`.
 
         Parameters
         ----------
         kernel : {"rbf", "matern", "linear"}
-            Gaussian; Matérn 3/2, which suits steps and kinks; or shrunken slopes alone.
+            Gaussian; Matérn 3/2, which suits kinks; or shrunken slopes alone.
         alpha : float, optional
             Plain kernel ridge instead, with nothing tuned: minimise the weighted sum of squares
             plus `alpha` times the squared norm, on standardised columns with a free constant.

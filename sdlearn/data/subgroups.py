@@ -31,9 +31,12 @@ class Covariate:
     is_factor: bool = False
 
     @property
+    def is_measured(self) -> bool:
+        return self.column.dtype.kind in "fi" and not self.is_factor and self.column.nunique() > 2
+
+    @property
     def is_continuous(self) -> bool:
-        numeric = self.column.dtype.kind in "fi" and not self.is_factor
-        return numeric and self.column.nunique() > MOST_NUMBERS
+        return self.is_measured and self.column.nunique() > MOST_NUMBERS
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ def traits_of(covariates: Iterable[Covariate], choice: Array, n_arms: int) -> tu
     traits = []
     for one in covariates:
         column = one.column
-        if column.dtype.kind in "fi" and not one.is_factor and column.nunique() > 2:
+        if one.is_measured:
             traits.append(Trait(one.name, None, *_by_arm(column.to_numpy(float), choice, n_arms)))
         elif column.nunique() <= _MOST_LEVELS:
             codes, levels = cols.codes_and_used_levels(column)

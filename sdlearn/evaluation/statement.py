@@ -116,11 +116,6 @@ def score_of(
     return Score(tuple(names), weights, constant, _fewest_digits(agrees) or _MOST_DIGITS)
 
 
-def _is_measured(covariate: Covariate) -> bool:
-    column = covariate.column
-    return column.dtype.kind in "fi" and not covariate.is_factor and column.nunique() > 2
-
-
 def _design(data: Data, values: dict[Hashable, Any], size: int) -> Array:
     """The rule's columns for copies of the first patient, with some covariates replaced."""
     rule, first = data.layout.rule, np.zeros(size, dtype=int)
@@ -167,7 +162,7 @@ def cases_of(
 
     They are given only if they send every fitted patient to the arm in `choice`.
     """
-    measured = [key for key, one in covariates.items() if _is_measured(one)]
+    measured = [key for key, one in covariates.items() if one.is_measured]
     if len(measured) > 1 or any(one.column.isna().any() for one in covariates.values()):
         return ()
     key = measured[0] if measured else None

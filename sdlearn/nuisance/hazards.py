@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from sdlearn.nuisance.risk_sets import RiskSets
-from sdlearn.nuisance.task import RowFunction
+from sdlearn.nuisance.task import RowFunction, even_codes
 from sdlearn.options import Array
 
 ONE_PERIOD = np.zeros(0, dtype=int)
@@ -44,10 +44,8 @@ class Process:
 
     def variables_at(self, rows: Array, arm: Array) -> Array:
         """A constant, the covariates, and codes that treat all arms alike."""
-        codes = (self.n_arms * np.eye(self.n_arms) - 1) / np.sqrt(self.n_arms - 1)
-        codes = codes[:, 1:] if self.n_arms == 2 else codes
         held = np.clip(self.covariates[rows], -_LARGEST_COVARIATE, _LARGEST_COVARIATE)
-        return np.column_stack([np.ones(len(held)), held, codes[arm]])
+        return np.column_stack([np.ones(len(held)), held, even_codes(self.n_arms)[arm]])
 
     @cached_property
     def variables(self) -> Array:

@@ -20,6 +20,12 @@ _LEAST_SHARE = 0.02  # of the mean: a forest or a line can predict no events at 
 RowFunction = Callable[[Array, Array], Array]
 
 
+def even_codes(n_arms: int) -> Array:
+    """One row per arm, summing to zero over arms, and treating all arms alike."""
+    codes = (n_arms * np.eye(n_arms) - 1) / np.sqrt(n_arms - 1)
+    return codes[:, 1:] if n_arms == 2 else codes
+
+
 @dataclass(frozen=True, eq=False)
 class Origin:
     """What a user's learner is shown: the sample's names and clusters, and the target's units."""
@@ -62,11 +68,7 @@ class Task:
 
     @cached_property
     def arm_codes(self) -> Array:
-        """One row per arm, summing to zero over arms, and treating all arms alike."""
-        if not self.sees_arm:
-            return np.empty((self.n_arms, 0))
-        codes = (self.n_arms * np.eye(self.n_arms) - 1) / np.sqrt(self.n_arms - 1)
-        return codes[:, 1:] if self.n_arms == 2 else codes
+        return even_codes(self.n_arms) if self.sees_arm else np.empty((self.n_arms, 0))
 
     def plain_features(self, rows: Array, arm: Array) -> Array:
         """Covariates and arm codes; a column of zeros if there are neither."""

@@ -13,9 +13,9 @@ import pandas as pd
 from sdlearn.evaluation import effects as why
 from sdlearn.evaluation.effects import Effects
 from sdlearn.evaluation.subgroups import Subgroups, Variable
-from sdlearn.report import wording
 from sdlearn.report.average import TrialWords
 from sdlearn.report.forest import Forest, Row
+from sdlearn.report.labels import relabelled
 from sdlearn.report.rule import brief, level_text
 from sdlearn.report.style import Style
 from sdlearn.report.tables import Table, p_value
@@ -126,7 +126,7 @@ def average_tables(cells: Cells, yname: Any) -> list[Table]:
 
 def variable_labels(variables: Sequence[Variable], xname: Any) -> list[str]:
     names = [one.name for one in variables]
-    return wording.relabelled(names, names, xname)
+    return relabelled(names, names, xname)
 
 
 @dataclass(frozen=True, eq=False)

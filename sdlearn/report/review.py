@@ -12,6 +12,7 @@ from sdlearn.inference.linearity import linearity_advice
 from sdlearn.inference.weighting import assess_weighting
 from sdlearn.options import Array
 from sdlearn.report import wording
+from sdlearn.report.style import Fact
 
 
 def covariance_warnings(fit: Fit, estimate: Estimate, clusters: Array | None) -> list[str]:
@@ -30,7 +31,7 @@ class Review:
 
     notes: list[str]
     precision: float | None = None
-    facts: tuple[wording.Fact, ...] = ()
+    facts: tuple[Fact, ...] = ()
 
     @classmethod
     def of(cls, fit: Fit, estimate: Estimate, reported: Array, clusters: Array | None) -> Review:

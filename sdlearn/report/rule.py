@@ -14,6 +14,7 @@ from sdlearn.evaluation.profile import Trait
 from sdlearn.evaluation.statement import Case, Score, rounded
 from sdlearn.options import Array
 from sdlearn.report import wording
+from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Fact, Style
 from sdlearn.report.tables import Table
 
@@ -79,7 +80,7 @@ class Telling:
 
     @classmethod
     def of(cls, rule: Stated, xname: Any) -> Telling:
-        labels = wording.relabelled(rule.names, rule.names, xname)
+        labels = relabelled(rule.names, rule.names, xname)
         pairs = zip(rule.names, labels, strict=True)
         return cls(rule, {name: label for name, label in pairs if name != label})
 

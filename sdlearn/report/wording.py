@@ -10,8 +10,6 @@ from sdlearn.inference.truncated import UNBOUNDED_BEYOND
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Basis, check_option, listing
 from sdlearn.report import escape
-from sdlearn.report.labels import relabelled as relabelled
-from sdlearn.report.style import Fact as Fact
 from sdlearn.report.style import Style
 from sdlearn.report.tables import p_value
 

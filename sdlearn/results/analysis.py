@@ -18,6 +18,7 @@ from sdlearn.options import Array
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.report.average import Average
 from sdlearn.report.overview import Overview
+from sdlearn.report.wording import arm_names
 from sdlearn.results.saving import from_state, state_of
 from sdlearn.storage.formulas import rule_fault, trial_fault
 
@@ -76,6 +77,13 @@ class Analysis:
     @cached_property
     def average(self) -> Average:
         return Average.of(self.data, self.fit, self.scores)
+
+    @property
+    def arm_names(self) -> list[str]:
+        return arm_names(self.terms.arms, self.layout.treatment_name)
+
+    def pair_name(self, first: int, second: int) -> str:
+        return f"{self.arm_names[first]} vs {self.arm_names[second]}"
 
     def clustered_by(self, groups: Array | None) -> Analysis:
         """For results whose covariance has these clusters, which their average effect follows."""

@@ -37,7 +37,9 @@ class ContrastResults(SaveableResults, CoefficientResults):
         self.arm, self.versus = terms.arms[first], terms.arms[second]
         columns, functionals = terms.contrast_functionals(first, second, intervals.reported)
         # The table packages head each column with the outcome's name.
-        heading = f"{self._analysis.layout.outcome_name}: {intervals.pair_name(first, second)}"
+        heading = (
+            f"{self._analysis.layout.outcome_name}: {intervals.analysis.pair_name(first, second)}"
+        )
         model = model_with_names(self._analysis.layout, [terms.names[k] for k in columns])
         model.data.ynames = heading
         term_of_row = [terms.terms[k] for k in columns]
@@ -51,7 +53,8 @@ class ContrastResults(SaveableResults, CoefficientResults):
         return ResultsWrapper(cls(Intervals.from_state(state), *state["pair"]))
 
     def __repr__(self) -> str:
-        return f"<ContrastResults: {self._intervals.pair_name(*self._positions)}; see summary()>"
+        name = self._intervals.analysis.pair_name(*self._positions)
+        return f"<ContrastResults: {name}; see summary()>"
 
     def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series:
         """Each patient's effect of this arm against the other.

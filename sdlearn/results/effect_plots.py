@@ -1,4 +1,4 @@
-"""The plots of a linear rule's estimates."""
+"""The plots of a rule's estimates."""
 
 from __future__ import annotations
 
@@ -7,19 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from sdlearn.data.grids import with_values
 from sdlearn.data.new_data import sweep_covariate
+from sdlearn.estimation.kernel.basis import KernelTerms
+from sdlearn.estimation.simplex import contrast_vector
+from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array, check_flag
 from sdlearn.report import plots, wording
+from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style
+from sdlearn.results.analysis import Analysis
 from sdlearn.results.intervals import Intervals
 
 Pairs = Sequence[tuple[int, int]]
 
+_CURVE_ROWS = 1_000
 
-def _effect_axis(intervals: Intervals, pairs: Pairs, yname: str | None) -> str:
-    analysis = intervals.analysis
-    outcome, layout = analysis.outcome, analysis.layout
-    arms = wording.arm_names(analysis.terms.arms, layout.treatment_name)
+
+def _effect_axis(analysis: Analysis, pairs: Pairs, yname: str | None) -> str:
+    outcome, layout, arms = analysis.outcome, analysis.layout, analysis.arm_names
     first = arms[pairs[0][0]] if len(pairs) == 1 else "the arm named first"
     label = outcome.effect_label(wording.outcome_label(layout.outcome_name, yname))
     if yname is not None and yname not in label:
@@ -27,9 +33,9 @@ def _effect_axis(intervals: Intervals, pairs: Pairs, yname: str | None) -> str:
     return f"{label}\n({wording.favours(first, analysis.maximize, outcome.ratio)})"
 
 
-def _title(contrasts: Sequence[str], alpha: float) -> str:
+def _title(contrasts: Sequence[str], alpha: float, shown: str = "intervals") -> str:
     subject = contrasts[0] if len(contrasts) == 1 else "Estimates"
-    return f"{subject}, with {Style(alpha).level} intervals"
+    return f"{subject}, with {Style(alpha).level} {shown}"
 
 
 def _rows(
@@ -55,7 +61,7 @@ def coefficients(
     """`labels` are the user's xname and yname."""
     check_flag("standardize", standardize)
     terms, (xname, yname) = intervals.analysis.terms, labels
-    names = wording.relabelled(terms.names, terms.names, xname)
+    names = relabelled(terms.names, terms.names, xname)
     ratio = intervals.analysis.outcome.ratio
     constant, series = terms.scaling.constant, {}
     shown: dict[int, str] = {}
@@ -63,7 +69,7 @@ def coefficients(
         columns, texts, functionals = _rows(intervals, pair, names, standardize)
         # By position, as two terms may have been given one label.
         table = intervals.estimate.table(functionals, alpha).set_axis(columns)
-        series[intervals.pair_name(*pair)] = table
+        series[intervals.analysis.pair_name(*pair)] = table
         shown |= dict(zip(columns, texts, strict=True))
     rows = {k: shown[k] for k in sorted(shown, key=lambda k: (k != constant, k))}
     sections = {}
@@ -73,23 +79,35 @@ def coefficients(
             constant: "Effect" if standardize else "Effect where every term is 0",
             list(rows)[1]: f"{change} with each term",
         }
-    x, title = _effect_axis(intervals, pairs, yname), _title(list(series), alpha)
+    x, title = _effect_axis(intervals.analysis, pairs, yname), _title(list(series), alpha)
     return plots.forest(series, x, title, ax, ratio=ratio, rows=rows, sections=sections)
 
 
 def effect(
-    intervals: Intervals, pairs: Pairs, covariate: str, alpha: float, labels: Any, ax: Any
+    analysis: Analysis,
+    estimate: Estimate,
+    pairs: Pairs,
+    covariate: str,
+    alpha: float,
+    labels: Any,
+    ax: Any,
 ) -> Any:
-    analysis, (xname, yname) = intervals.analysis, labels
+    terms, (xname, yname), level = analysis.terms, labels, Style.read(alpha).alpha
     sweep, ratio = sweep_covariate(analysis.data, covariate), analysis.outcome.ratio
+    if isinstance(terms, KernelTerms):  # the mean of curves is not the curve at the mean row
+        values = [[one] for one in sweep.grid]
+        designs = with_values(analysis.data, [covariate], values, _CURVE_ROWS)
+        means, shown = np.array([terms.features(one).mean(axis=0) for one in designs]), "bands"
+    else:
+        means, shown = terms.features(sweep.exog), "intervals"
     series = {
-        intervals.pair_name(*pair): intervals.estimate.table(
-            analysis.terms.effect_functionals(sweep.exog, *pair), alpha
+        analysis.pair_name(*pair): estimate.table(
+            np.kron(means, contrast_vector(terms.n_arms, *pair)), level
         )
         for pair in pairs
     }
-    (name,) = wording.relabelled([covariate], analysis.terms.names, xname)
-    axis, title = _effect_axis(intervals, pairs, yname), _title(list(series), alpha)
+    (name,) = relabelled([covariate], terms.names, xname)
+    axis, title = _effect_axis(analysis, pairs, yname), _title(list(series), level, shown)
     if sweep.observed is None:
         levels = dict(enumerate(f"{name} = {level}" for level in sweep.grid))
         return plots.forest(series, axis, title, ax, ratio=ratio, rows=levels)

@@ -15,6 +15,7 @@ from statsmodels.stats import contrast as tests
 from sdlearn.exceptions import InputError
 from sdlearn.options import Adjustment, Array, Basis, check_flag, check_option
 from sdlearn.report import header, wording
+from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Fact, Style, StyleName
 from sdlearn.report.tables import Report, Table
 from sdlearn.results import effect_plots, table_packages
@@ -148,7 +149,7 @@ class InferentialResults(LinearRule, CoefficientResults):
 
     def _simplex_table(self, style: Style, xname: Any) -> Table:
         names, axes = self._terms.names, self._terms.axis_names
-        labels = [f"{one}:{u}" for one in wording.relabelled(names, names, xname) for u in axes]
+        labels = [f"{one}:{u}" for one in relabelled(names, names, xname) for u in axes]
         shown = compress(labels, self._reported)
         return self._intervals.block(wording.SIMPLEX_TITLE, shown, self._functionals, style)
 
@@ -207,12 +208,6 @@ class InferentialResults(LinearRule, CoefficientResults):
             if k
         }
         return PredictionResults(self._estimate, rows, functionals)
-
-    def _pairs(self, arm: Any, versus: Any) -> list[tuple[int, int]]:
-        if arm is not None:
-            return [self._pair(arm, versus)]
-        base = self.arms[0] if versus is None else versus
-        return [self._pair(other, base) for other in self.arms if other != base]
 
     def plot_coefficients(
         self,
@@ -281,4 +276,6 @@ class InferentialResults(LinearRule, CoefficientResults):
         matplotlib Figure
         """
         pairs, labels = self._pairs(arm, versus), (xname, yname)
-        return effect_plots.effect(self._intervals, pairs, covariate, alpha, labels, ax)
+        return effect_plots.effect(
+            self._analysis, self._estimate, pairs, covariate, alpha, labels, ax
+        )

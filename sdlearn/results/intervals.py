@@ -13,6 +13,7 @@ import pandas as pd
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 from sdlearn.report import header, wording
+from sdlearn.report.labels import relabelled
 from sdlearn.report.review import Review
 from sdlearn.report.style import Fact, Scale, Style, stacked
 from sdlearn.report.tables import Table
@@ -64,10 +65,6 @@ class Intervals:
         validity = [wording.VALIDITY[self.selection_method]] if self.selection_method else []
         return [*validity, *self.review.notes, *self.analysis.overview.notes(style)]
 
-    def pair_name(self, first: int, second: int) -> str:
-        arms = wording.arm_names(self.analysis.terms.arms, self.analysis.layout.treatment_name)
-        return f"{arms[first]} vs {arms[second]}"
-
     def table(self, first: int, second: int, alpha: float) -> pd.DataFrame:
         terms = self.analysis.terms
         columns, functionals = terms.contrast_functionals(first, second, self.reported)
@@ -94,8 +91,8 @@ class Intervals:
         terms, tables = self.analysis.terms, []
         for pair in pairs:
             columns, functionals = terms.contrast_functionals(*pair, self.reported)
-            labels = wording.relabelled([terms.names[k] for k in columns], terms.names, xname)
-            title = "Effect of " * (not style.journal) + self.pair_name(*pair)
+            labels = relabelled([terms.names[k] for k in columns], terms.names, xname)
+            title = "Effect of " * (not style.journal) + self.analysis.pair_name(*pair)
             tables.append(self.block(title, labels, functionals, style))
         if not style.journal:
             return tables

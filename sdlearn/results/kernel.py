@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats import contrast as tests
 
-from sdlearn.data.arms import arm_position
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.kernel.basis import KernelTerms, chunks
 from sdlearn.estimation.kernel.options import KernelOptions
@@ -22,10 +21,10 @@ from sdlearn.exceptions import InputError, StorageError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 from sdlearn.report import kernel as words
-from sdlearn.report import wording
+from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
-from sdlearn.results import kernel_plots
+from sdlearn.results import effect_plots, rule_map
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.bands import PredictionResults
 from sdlearn.results.linearity import as_test
@@ -202,7 +201,7 @@ class KernelResults(Rule):
         statsmodels.iolib.summary.Summary
         """
         chosen, analysis, review = Style.read(alpha, digits, style), self._analysis, self._review
-        arms, names = self._arm_names, self._terms.basis.inputs.names
+        arms, names = self._analysis.arm_names, self._terms.basis.inputs.names
         known = (*names, *self._terms.names) if isinstance(xname, Mapping) else names
         facts = [
             *analysis.overview.header(analysis.layout.outcome_name, yname, chosen),
@@ -212,7 +211,7 @@ class KernelResults(Rule):
             review.against_linear(alpha),
         ]
         effect = analysis.outcome.effect_label(self._outcome_label(yname))
-        tables = review.tables(wording.relabelled(names, known, xname), arms, effect, chosen)
+        tables = review.tables(relabelled(names, known, xname), arms, effect, chosen)
         notes = [words.IMPORTANCE] * bool(names) + review.reading_notes(chosen)
         notes += [*review.notes, *analysis.overview.notes(chosen)]
         return chosen.report(title, "Kernel Rule Results", facts, tables, notes)
@@ -239,12 +238,9 @@ class KernelResults(Rule):
         -------
         matplotlib Figure
         """
-        base = 0 if versus is None else arm_position(versus, self.arms, "versus")
-        pairs = [(k, base) for k in range(len(self.arms)) if k != base]
-        if arm is not None:
-            pairs = [self._pair(arm, versus)]
-        return kernel_plots.effect(
-            self._analysis, self._estimate, pairs, covariate, alpha, (xname, yname), ax
+        pairs, labels = self._pairs(arm, versus), (xname, yname)
+        return effect_plots.effect(
+            self._analysis, self._estimate, pairs, covariate, alpha, labels, ax
         )
 
     def plot_recommendation(
@@ -271,4 +267,4 @@ class KernelResults(Rule):
         -------
         matplotlib Figure
         """
-        return kernel_plots.recommendation(self._analysis, self._coefficients, [x, y], xname, ax)
+        return rule_map.recommendation(self._analysis, self._coefficients, [x, y], xname, ax)

@@ -127,7 +127,7 @@ class NuisanceViews(Predictions):
 
     def _by_arm_received(self, values: Array) -> dict[str, Array]:
         received = self._fit.sample.arm
-        return {arm: values[received == k] for k, arm in enumerate(self._arm_names)}
+        return {arm: values[received == k] for k, arm in enumerate(self._analysis.arm_names)}
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Plot the distribution of the weights in each arm.
@@ -163,7 +163,7 @@ class NuisanceViews(Predictions):
         """
         k = 1 if arm is None else arm_position(arm, self.arms, "arm")
         series = self._by_arm_received(self._fit.nuisance.propensity.by_arm[:, k])
-        x = f"Probability of receiving {self._arm_names[k]}"
+        x = f"Probability of receiving {self._analysis.arm_names[k]}"
         return plots.histograms(
             series, (x, "Share of the arm", "Overlap, by arm received"), ax, (0, 1)
         )

@@ -21,6 +21,7 @@ from sdlearn.options import (
     check_option,
 )
 from sdlearn.report import plots, wording
+from sdlearn.report.labels import relabelled
 from sdlearn.report.style import DIFFERENCE, Fact, Scale, Style, StyleName
 from sdlearn.report.tables import Report, Table
 from sdlearn.results.analysis import Analysis
@@ -139,12 +140,12 @@ class RegularizedResults(LinearRule):
             heading, note = wording.SIMPLEX_TITLE, wording.SIMPLEX_NOTE
         else:
             values = terms.contrasts(self._coefficients)
-            heads = [self._pair_name(k, 0) for k in range(1, terms.n_arms)]
+            heads = [self._analysis.pair_name(k, 0) for k in range(1, terms.n_arms)]
             heading = analysis.outcome.effect_label(outcome) if chosen.journal else "Coefficients"
             note = analysis.outcome.coefficient_note(outcome)
         if scale != DIFFERENCE and not chosen.journal:
             heading += f" ({scale.measure})"
-        labels = wording.relabelled(terms.names, terms.names, xname)
+        labels = relabelled(terms.names, terms.names, xname)
         rows = [
             [labels[k], *chosen.coefficients(values[k], scale)] for k in np.flatnonzero(self._kept)
         ]
@@ -211,8 +212,8 @@ class RegularizedResults(LinearRule):
         matplotlib Figure
         """
         terms, solution = self._terms, self._solution
-        names = wording.relabelled(terms.names, terms.names, xname)
-        pairs = [f", {self._pair_name(k, 0)}" for k in range(1, terms.n_arms)]
+        names = relabelled(terms.names, terms.names, xname)
+        pairs = [f", {self._analysis.pair_name(k, 0)}" for k in range(1, terms.n_arms)]
         labels = [name + pair * (len(pairs) > 1) for name in names for pair in pairs]
         per_sd = [terms.contrasts(one) * terms.scaling.scale[:, None] for one in solution.path]
         shown = np.repeat(np.arange(len(names)) != terms.scaling.constant, len(pairs))

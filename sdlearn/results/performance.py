@@ -115,7 +115,9 @@ class Performance(Predictions):
         validation = validate_pair(found, first, second, n_groups)
         caption = Caption.of_held_out(found)
         caption.notes.extend(self._analysis.outcome.validation_notes)
-        return ValidationResults(validation, caption, self._pair_name(first, second), alpha)
+        return ValidationResults(
+            validation, caption, self._analysis.pair_name(first, second), alpha
+        )
 
     def plot_value(
         self,

@@ -71,12 +71,12 @@ class Predictions(SaveableResults):
             raise InputError(f"Arm {arm!r} cannot be compared with itself. Set versus to another.")
         return first, second
 
-    @property
-    def _arm_names(self) -> list[str]:
-        return wording.arm_names(self.arms, self._analysis.layout.treatment_name)
-
-    def _pair_name(self, first: int, second: int) -> str:
-        return f"{self._arm_names[first]} vs {self._arm_names[second]}"
+    def _pairs(self, arm: Any, versus: Any) -> list[tuple[int, int]]:
+        """With no `arm`, every other arm against `versus`."""
+        if arm is not None:
+            return [self._pair(arm, versus)]
+        base = 0 if versus is None else arm_position(versus, self.arms, "versus")
+        return [(k, base) for k in range(len(self.arms)) if k != base]
 
     def _outcome_label(self, yname: str | None) -> str:
         return wording.outcome_label(self._analysis.layout.outcome_name, yname)

@@ -8,7 +8,7 @@ from sdlearn.data.arms import arm_position
 from sdlearn.evaluation.curves import kaplan_meier
 from sdlearn.exceptions import InputError
 from sdlearn.outcomes.survival import Survival
-from sdlearn.report import curves, wording
+from sdlearn.report import curves
 from sdlearn.results.performance import Performance
 
 
@@ -44,7 +44,7 @@ class SurvivalViews(Performance):
         only = None if recommended is None else arm_position(recommended, self.arms, "recommended")
         found = self._held_out(data)
         sample, name = found.data.sample, self._outcome_label(yname)
-        arms = wording.arm_names(self.arms, self._analysis.layout.treatment_name)
+        arms = self._analysis.arm_names
         timeline, choice = kind.timeline(sample), found.choice
         weights = 1 / sample.observed(found.scoring.propensity.by_arm)
         lines = []

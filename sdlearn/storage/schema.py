@@ -213,7 +213,11 @@ ROW_RECORDS = {
         Field("visit_labels", default=()),
         Field("visits_ordered", default=True),
     ),
-    "censoring_adjustment": record(Adjustment, "time seen uncensored event_model censoring_model"),
+    "censoring_adjustment": record(
+        Adjustment,
+        "time seen uncensored event_model censoring_model",
+        Field("variance", default=None),
+    ),
     "source": record(Source, "known candidates"),
     "design": record(Design, "text matrix"),
     "settings": record(
@@ -242,6 +246,7 @@ ROW_RECORDS = {
         ClusteredRegression,
         Field("design", "exog"),
         "codes response weights groups visit correlation trial mixture differs_by_visit",
+        Field("derivatives", default=None),
     ),
     "working_correlation": record(
         WorkingCorrelation, "structure value step visits matrix variances shrinkage"

@@ -164,6 +164,7 @@ def test_a_final_rule_that_treats_all_is_not_worse_than_treating_all():
     assert value.differences().pvalue["rule", "all b"] == 1
     text = " ".join(str(value.summary()).split())
     assert "gives everyone 'b'" in text
+    assert "Its rows in the tables are for the rules relearned on fewer patients." in text
     assert "rule, final rule, relearned" in text
 
 

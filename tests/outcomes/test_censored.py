@@ -101,3 +101,19 @@ def test_memory_does_not_grow_with_rows_times_distinct_times():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2_000 * len(x)
+
+
+@pytest.mark.parametrize("visits", [None, 5])
+@pytest.mark.parametrize("restricted_mean", [True, False])
+def test_the_implied_variance_is_that_of_the_transform(restricted_mean, visits):
+    """Within cells of one arm and one value of the covariate, where R* has one mean."""
+    rng, n = np.random.default_rng(0), 40_000
+    high, arm = rng.integers(2, size=(2, n))
+    event, lost = rng.exponential(np.exp([0.5 * arm - high, 0.6 - 0.3 * arm - 0.7 * high]))
+    if visits:
+        event, lost = np.ceil(visits * event) / visits, np.ceil(visits * lost) / visits
+    timeline = Timeline(np.minimum(event, lost), 1.0 * (event <= lost), 1.0, restricted_mean)
+    found = transform(timeline, arm, standardise(1.0 * high[:, None]), halves(n), [COX], [COX])
+    for level, given in np.ndindex(2, 2):
+        seen = found.response[(high == level) & (arm == given)].var()
+        assert found.variance[high == level, given].mean() == pytest.approx(seen, rel=0.08)

@@ -229,3 +229,14 @@ def test_the_plot_counts_patients_by_held_out_recommendation(small):
     assert start("received arm = 0") == ((small.arm == 0) & (choice == 1)).sum()
     with pytest.raises(InputError, match="needs a time to an event"):
         sdf.dlearning("time ~ x1", small, "arm").fit().plot_survival()
+
+
+def test_the_hazard_models_are_a_candidate_for_an_automatic_variance_alone(trial):
+    def candidates(results):
+        return results._fit.nuisance.variance_scores.names
+
+    automatic = model(trial, variance="auto").fit()
+    assert "hazard models" in candidates(automatic)
+    assert "hazard models" not in candidates(model(trial, variance="loglinear").fit())
+    implied = pickle.loads(pickle.dumps(automatic))._fit.sample.adjustment.variance
+    np.testing.assert_array_equal(implied, automatic._fit.sample.adjustment.variance)

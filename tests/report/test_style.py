@@ -29,7 +29,7 @@ class Ratios(Outcome):
     def effect_label(self, name):
         return f"Risk ratio for {name}"
 
-    def facts(self, sample):
+    def facts(self, sample, arms):
         return [("Horizon", "730 days"), ("Nuisance", "censoring: Cox")]
 
 

@@ -8,7 +8,7 @@ import pytest
 import sdlearn
 import sdlearn.formula.api as sdf
 from sdlearn.exceptions import InputError, StorageError
-from sdlearn.results import kernel_plots
+from sdlearn.results import rule_map
 from tests.estimation.test_kernel import bent
 from tests.trials import design, known_model, make_trial, quick_model
 
@@ -25,7 +25,7 @@ def rule(curved):
 
 @pytest.fixture(autouse=True)
 def _small_plots(monkeypatch):
-    monkeypatch.setattr(kernel_plots, "_MAP_ROWS", 4)
+    monkeypatch.setattr(rule_map, "_MAP_ROWS", 4)
     yield
     plt.close("all")
 
