@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sdlearn.data import columns as cols
+from sdlearn.data.bulk import bulk
 from sdlearn.data.labels import label_array
 from sdlearn.data.reading import Data
-from sdlearn.options import Array
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array, listing
 
 _ROWS_AT_ONCE = 10_000
 
@@ -52,3 +55,39 @@ def with_values(
             }
             exog = rule.new_matrix({**cols.take(rule.columns, repeated), **changed}, len(repeated))
         yield from np.split(exog, len(some))
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The mean row of the design as one covariate takes each value of `grid`."""
+
+    grid: list[Any]
+    exog: Array
+    observed: Array | None  # None for a covariate with only a few levels
+
+
+def sweep_covariate(trained: Data, name: Any) -> Sweep:
+    rule, sample = trained.layout.rule, trained.sample
+    available = list(sample.names if rule is None else rule.columns)
+    if rule is None and sample.scaling.constant is not None:
+        del available[sample.scaling.constant]
+    if name not in available:
+        raise InputError(f"{name!r} is not a covariate of the rule: choose {listing(available)}.")
+    column = covariate_values(trained, name)
+    discrete = column.dtype.kind not in "fi" or column.nunique() <= 2
+    discrete = discrete or (rule is not None and rule.is_factor(name))
+    if discrete:
+        grid = cols.codes_and_used_levels(column)[1]
+    else:
+        grid = np.linspace(*bulk(column.dropna().to_numpy(float)), 60).tolist()
+    exog = np.tile(sample.exog.mean(axis=0), (len(grid), 1))
+    if rule is None:
+        exog[:, sample.names.index(name)] = grid
+    else:
+        step = -(-sample.n // (2_000 if rule.is_vectorised else 100))
+        some = cols.take(rule.columns, slice(None, None, step))
+        size, baseline = len(some[name]), sample.exog[::step].mean(axis=0)
+        for row, value in zip(exog, grid, strict=True):
+            constant = cols.normalise(pd.Series(label_array([value] * size)), str(name))
+            row += rule.new_matrix({**some, name: constant}, size).mean(axis=0) - baseline
+    return Sweep(grid, exog, None if discrete else column.dropna().to_numpy())

@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data import columns as cols
 from sdlearn.data.arms import find_arm, match_arms
-from sdlearn.data.bulk import bulk
 from sdlearn.data.columns import Columns
 from sdlearn.data.follow_up import request_durations
 from sdlearn.data.formula import Formula
+from sdlearn.data.frames import as_table, is_frame
 from sdlearn.data.labels import label_array
 from sdlearn.data.reading import Arguments, Data, Layout, Reading, cluster_codes, stack_columns
-from sdlearn.data.rows import Rows, Screen, as_table, is_frame
+from sdlearn.data.rows import Rows, Screen
 from sdlearn.data.sources import BY_VALUE
 from sdlearn.exceptions import InputError, InputTypeError
-from sdlearn.options import Array, listing
+from sdlearn.options import Array
 
 Builder = Callable[[Columns, int], Array]
 
@@ -191,41 +190,3 @@ def read_groups(data: Data, groups: Any) -> Array:
             f"groups={groups!r} to the model, so that the folds keep clusters whole."
         )
     return cluster_codes(_on_complete_rows(data, groups, "groups"))
-
-
-@dataclass(frozen=True, eq=False)
-class Sweep:
-    """The mean row of the design as one covariate takes each value of `grid`."""
-
-    grid: list[Any]
-    exog: Array
-    observed: Array | None  # None for a covariate with only a few levels
-
-
-def sweep_covariate(trained: Data, name: Any) -> Sweep:
-    rule, sample = trained.layout.rule, trained.sample
-    available = list(sample.names if rule is None else rule.columns)
-    if rule is None and sample.scaling.constant is not None:
-        del available[sample.scaling.constant]
-    if name not in available:
-        raise InputError(f"{name!r} is not a covariate of the rule: choose {listing(available)}.")
-    column = (
-        pd.Series(sample.exog[:, sample.names.index(name)]) if rule is None else rule.columns[name]
-    )
-    discrete = column.dtype.kind not in "fi" or column.nunique() <= 2
-    discrete = discrete or (rule is not None and rule.is_factor(name))
-    if discrete:
-        grid = cols.codes_and_used_levels(column)[1]
-    else:
-        grid = np.linspace(*bulk(column.dropna().to_numpy(float)), 60).tolist()
-    exog = np.tile(sample.exog.mean(axis=0), (len(grid), 1))
-    if rule is None:
-        exog[:, sample.names.index(name)] = grid
-    else:
-        step = -(-sample.n // (2_000 if rule.is_vectorised else 100))
-        some = cols.take(rule.columns, slice(None, None, step))
-        size, baseline = len(some[name]), sample.exog[::step].mean(axis=0)
-        for row, value in zip(exog, grid, strict=True):
-            constant = cols.normalise(pd.Series(label_array([value] * size)), str(name))
-            row += rule.new_matrix({**some, name: constant}, size).mean(axis=0) - baseline
-    return Sweep(grid, exog, None if discrete else column.dropna().to_numpy())

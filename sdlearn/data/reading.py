@@ -16,16 +16,17 @@ from sdlearn.data.checks import check_sample
 from sdlearn.data.columns import Columns
 from sdlearn.data.follow_up import read_status, read_times, request_censoring
 from sdlearn.data.formula import Formula, FormulaRequest, request_formula
+from sdlearn.data.frames import as_table, is_frame
 from sdlearn.data.labels import check_levels, plain
+from sdlearn.data.learner_roles import check_classifiers
 from sdlearn.data.limits import check_size
 from sdlearn.data.parsing import split_formula
-from sdlearn.data.rows import Rows, as_table, is_frame
+from sdlearn.data.rows import Rows
 from sdlearn.data.sample import Sample, is_flat, recode
 from sdlearn.data.sources import (
     BY_VALUE,
     SourceRequest,
     bind_source,
-    check_classifiers,
     is_formula,
     request_source,
 )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,8 +12,10 @@ import numpy as np
 from sdlearn.data.arms import Arms, find_arm, match_arms
 from sdlearn.data.columns import Columns, as_numbers, take
 from sdlearn.data.formula import FormulaRequest, request_formula
-from sdlearn.data.rows import Rows, is_frame
-from sdlearn.data.sample import Design, Sample, Source
+from sdlearn.data.frames import is_frame
+from sdlearn.data.learner_roles import check_learner, is_learner
+from sdlearn.data.rows import Rows
+from sdlearn.data.sample import Design, Source
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import LEARNER_NAMES, Array, is_number, listing, suggestion
 
@@ -24,10 +25,6 @@ _SUM_TOLERANCE = 0.011  # lets 0.33, 0.33, 0.33 through
 
 def is_formula(value: object) -> bool:
     return isinstance(value, str) and "~" in value
-
-
-def _is_learner(value: object) -> bool:
-    return isinstance(value, type) or hasattr(value, "fit")
 
 
 @dataclass
@@ -57,7 +54,7 @@ def request_source(
 
     if value is None:
         return SourceRequest(name)
-    if isinstance(value, bool) or (callable(value) and not _is_learner(value)):
+    if isinstance(value, bool) or (callable(value) and not is_learner(value)):
         raise InputTypeError(
             f"{name}={value!r} is not valid. Give None, a name ({listing(LEARNER_NAMES[name])}), "
             "a formula, a scikit-learn estimator or known values."
@@ -74,7 +71,7 @@ def request_source(
     listed = list(value) if isinstance(value, list | tuple) else [value]
     if not listed:
         raise InputError(f"{name} is an empty list. Give at least one candidate, or None.")
-    if any(isinstance(one, str) or _is_learner(one) for one in listed):
+    if any(isinstance(one, str) or is_learner(one) for one in listed):
         candidates = [_candidate(name, one, rows, namespace) for one in listed]
         texts = [one.text if isinstance(one, FormulaRequest) else one for one in candidates]
         return SourceRequest(name, texts, candidates=candidates)
@@ -100,70 +97,8 @@ def _candidate(name: str, value: Any, rows: Rows, namespace: Mapping[str, Any]) 
                 + suggestion(value, [*LEARNER_NAMES[name], *rows.frame.columns])
             )
         return value
-    if isinstance(value, type):
-        raise InputTypeError(
-            f"{name} was given the class {value.__name__}. Pass an instance: {value.__name__}()."
-        )
-    if name == "propensity":
-        if not _will_have(value, "predict_proba") or _role(value) == "regressor":
-            raise InputTypeError(
-                f"propensity needs a classifier with predict_proba, not {value!r:.60}."
-            )
-    elif name == "main_effect" and is_classifier(value):
-        if not _will_have(value, "predict_proba"):
-            raise InputTypeError(
-                f"main_effect needs a regressor, or a classifier with predict_proba, not "
-                f"{value!r:.60}."
-            )
-    elif is_classifier(value) or not _will_have(value, "predict"):
-        raise InputTypeError(f"{name} needs a regressor with fit and predict, not {value!r:.60}.")
+    check_learner(name, value)
     return copy.deepcopy(value)
-
-
-def _wrapped(learner: Any) -> Any:
-    """The last step of a pipeline, or the estimator of a search."""
-    if getattr(learner, "steps", None) and hasattr(learner, "named_steps"):
-        return learner.steps[-1][1]
-    return getattr(learner, "estimator", None) if hasattr(learner, "refit") else None
-
-
-def _role(learner: Any) -> str:
-    from sklearn.base import is_classifier, is_regressor
-
-    # Objects that merely have fit and predict carry none of scikit-learn's tags.
-    with suppress(AttributeError, TypeError):
-        if is_classifier(learner):
-            return "classifier"
-        if is_regressor(learner):
-            return "regressor"
-    if _wrapped(learner) is not None:
-        return _role(_wrapped(learner))
-    classifies = hasattr(learner, "predict_proba") or "Classifier" in type(learner).__name__
-    return "classifier" if classifies else "unknown"
-
-
-def is_classifier(learner: Any) -> bool:
-    return _role(learner) == "classifier"
-
-
-def check_classifiers(sample: Sample) -> None:
-    """A classifier can learn the main effect only of a 0/1 outcome."""
-    has_risks = sample.exposure is None and np.isin(sample.outcome, (0, 1)).all()
-    for one in sample.main_effect.candidates:
-        if _is_learner(one) and not has_risks and is_classifier(one):
-            raise InputTypeError(
-                f"main_effect needs a regressor with fit and predict, not {one!r:.60}. A "
-                "classifier is only for an outcome that is 0 or 1, with no exposure."
-            )
-
-
-def _will_have(learner: Any, method: str) -> bool:
-    """A stack with the default final estimator gains its methods only when it is fitted."""
-    if hasattr(learner, method):
-        return True
-    if _wrapped(learner) is not None:
-        return getattr(learner, "refit", True) and _will_have(_wrapped(learner), method)
-    return getattr(learner, "final_estimator", "") is None and hasattr(type(learner), method)
 
 
 def bind_source(

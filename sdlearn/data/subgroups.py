@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data import columns as cols
+from sdlearn.data.frames import as_table, is_frame
 from sdlearn.data.reading import Data
-from sdlearn.data.rows import Rows, as_table, is_frame
+from sdlearn.data.rows import Rows
 from sdlearn.data.sample import is_flat
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, is_number, listing, suggestion

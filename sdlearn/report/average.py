@@ -40,8 +40,7 @@ class TrialWords:
     described: str
 
     def header(self, yname: Any, style: Style) -> list[Fact]:
-        facts = header.with_outcome(self.facts, self.outcome, yname)
-        return header.of_the_trial(facts) if style.journal else facts
+        return header.shown(self.facts, self.outcome, yname, style)
 
     def arm_names(self, effects: Effects) -> list[str]:
         return wording.arm_names(effects.arms, self.treatment)

@@ -16,9 +16,10 @@ from sdlearn.evaluation.subgroups import Subgroups, Variable
 from sdlearn.report.average import TrialWords
 from sdlearn.report.forest import Forest, Row
 from sdlearn.report.labels import relabelled
-from sdlearn.report.rule import brief, level_text
+from sdlearn.report.numbers import level_text, p_value
+from sdlearn.report.rule import brief
 from sdlearn.report.style import Style
-from sdlearn.report.tables import Table, p_value
+from sdlearn.report.tables import Table
 
 _OVERALL = "Overall"
 _NO_INTERVAL = {

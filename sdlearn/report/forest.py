@@ -9,13 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.exceptions import InputTypeError
 from sdlearn.options import Array
+from sdlearn.report import canvas
 from sdlearn.report.escape import mathtext, one_line
 
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "sov^PX"
-_GREY = "#666666"
 # Lengths are in points.
 _FONT, _LINE, _PADDING, _GAP, _INDENT, _PANEL, _MARGIN = 9.0, 11.0, 4.5, 12.0, 10.0, 190.0, 8.0
 _LABEL_WIDTH, _CELL_WIDTH, _HEAD_WIDTH = 34, 24, 18
@@ -108,7 +106,7 @@ def _draw_intervals(ax: Any, forest: Forest, heights: Array) -> None:
     ax.axvline(null, color="black", linewidth=0.8, zorder=1)
     for (row, y), (value, lower, upper) in zip(drawn, points, strict=True):
         series = row.series or 0
-        colour = "black" if row.series is None else _COLOURS[series % len(_COLOURS)]
+        colour = "black" if row.series is None else canvas.colour(series)
         for beyond, edge, arrow in ((lower < left, left, "<"), (upper > right, right, ">")):
             if beyond:
                 ax.plot(edge, y, arrow, color=colour, markersize=4, clip_on=False)
@@ -118,7 +116,7 @@ def _draw_intervals(ax: Any, forest: Forest, heights: Array) -> None:
                 [lower, value, upper, value], [y, y - 4, y, y + 4], color=colour, lw=0, zorder=3
             )
             if row.series is None:
-                ax.axvline(value, color=_GREY, linewidth=0.8, linestyle=":", zorder=1)
+                ax.axvline(value, color=canvas.GREY, linewidth=0.8, linestyle=":", zorder=1)
         else:
             ax.hlines(y, lower, upper, colour, linewidth=1)
             marker, size = _MARKERS[series % len(_MARKERS)], max(7.5 * np.sqrt(row.share), 3)
@@ -190,10 +188,7 @@ def draw(forest: Forest, ax: Any = None) -> Any:
     import matplotlib.pyplot as plt
 
     own = ax is None
-    if own:
-        ax = plt.figure(layout="none").add_subplot()
-    elif not isinstance(ax, plt.Axes):
-        raise InputTypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    ax = canvas.axes(plt.figure(layout="none").add_subplot() if own else ax)
     rows, n_left = [forest.header, *forest.rows], len(forest.header.left)
     texts = [_cells(row, _CELL_WIDTH if k else _HEAD_WIDTH) for k, row in enumerate(rows)]
     depths = np.array([_depth(*cells) for cells in texts])
@@ -227,7 +222,7 @@ def draw(forest: Forest, ax: Any = None) -> Any:
     ax.set_ylim(edges[-1] + _PADDING / 2, 0)
     ax.set_yticks([])
     ax.tick_params(axis="x", labelsize=_FONT)
-    ax.spines[["top", "left", "right"]].set_visible(False)
+    ax.spines["left"].set_visible(False)
     below = _draw_footer(ax, forest, reach[0], sum(reach) + _PANEL)
     _place(ax, own, edges[-1] + _PADDING / 2, np.add([*reach, depths[0], below], _MARGIN))
     return ax.figure

@@ -11,7 +11,7 @@ from sdlearn.data.reading import Data
 from sdlearn.estimation.fit import Fit
 from sdlearn.inference.estimate import Estimate
 from sdlearn.nuisance.task import CandidateScores
-from sdlearn.report.style import Fact
+from sdlearn.report.style import Fact, Style
 from sdlearn.report.wording import arm_names, outcome_label, p_clause
 
 # A fact of the outcome or of the fit with this label joins the line of that name.
@@ -129,6 +129,11 @@ def with_outcome(facts: Iterable[Fact], name: str, yname: Any) -> list[Fact]:
         else (label, text)
         for label, text in facts
     ]
+
+
+def shown(facts: Iterable[Fact], name: str, yname: Any, style: Style) -> list[Fact]:
+    facts = with_outcome(facts, name, yname)
+    return of_the_trial(facts) if style.journal else facts
 
 
 def covariance_name(estimate: Estimate, *, inverse_variance: bool) -> str:

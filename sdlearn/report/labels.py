@@ -22,7 +22,7 @@ _CODED = re.compile(rf"C\(\s*(?:{_QUOTED}|(?P<name>\w+))\s*(?:,.*)?\)")
 _OTHER_CODING = re.compile(r"\b(Sum|Poly|Helmert|Diff)\b")
 
 
-def _factors(column: str) -> list[str]:
+def factors_of(column: str) -> list[str]:
     """An interaction's parts, which colons divide outside any bracket."""
     parts, depth = [""], 0
     for character in column:
@@ -40,7 +40,7 @@ def _variable(found: re.Match[str] | None) -> str | None:
 
 def _keys(column: str) -> list[str]:
     keys = [column]
-    for part in _factors(column):
+    for part in factors_of(column):
         level = _LEVEL.fullmatch(part)
         code = level["factor"] if level else part
         keys += [part, code, *filter(None, map(_variable, _VARIABLE.finditer(code)))]
@@ -65,7 +65,7 @@ def _part_label(part: str, labels: Mapping[str, str]) -> str:
 def _label(column: str, labels: Mapping[str, str]) -> str:
     if column in labels:
         return labels[column]
-    parts = _factors(column)
+    parts = factors_of(column)
     relabelled = [_part_label(part, labels) for part in parts]
     return column if relabelled == parts else " × ".join(relabelled)
 

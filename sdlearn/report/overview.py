@@ -43,8 +43,7 @@ class Overview:
         return cls(fit.method, fit.sample.n, fit.weighted, facts, concerns(fit), learned)
 
     def header(self, name: str, yname: str | None, style: Style) -> list[Fact]:
-        facts = header.with_outcome(self.facts, name, yname)
-        return header.of_the_trial(facts) if style.journal else facts
+        return header.shown(self.facts, name, yname, style)
 
     def notes(self, style: Style) -> list[str]:
         """Every style prints the concerns, which say that the estimates may be wrong."""
@@ -95,8 +94,7 @@ class Caption:
         )
 
     def header(self, yname: str | None, style: Style) -> list[Fact]:
-        facts = header.with_outcome(self.facts, self._column, yname)
-        return header.of_the_trial(facts) if style.journal else facts
+        return header.shown(self.facts, self._column, yname, style)
 
     def arm_names(self, arms: Sequence[object]) -> list[str]:
         if self.treatment is None:

@@ -14,17 +14,14 @@ from sdlearn.evaluation.profile import Trait
 from sdlearn.evaluation.statement import Case, Score, rounded
 from sdlearn.options import Array
 from sdlearn.report import wording
-from sdlearn.report.labels import relabelled
+from sdlearn.report.labels import factors_of, relabelled
+from sdlearn.report.numbers import level_text
 from sdlearn.report.style import Fact, Style
 from sdlearn.report.tables import Table
 
 _MOST_TERMS_IN_WORDS = 6
 _LEVEL = re.compile(r"(?:C\((\w+)[^\[]*\)|(\w+))\[(?:T\.)?([^\]]*)\]")
 _CODED = re.compile(r"C\(.*\b(Sum|Poly|Helmert|Diff)\b")
-
-
-def level_text(level: Any) -> str:
-    return f"{level:.0f}" if isinstance(level, float) and level.is_integer() else str(level)
 
 
 def brief(value: float, error: float | None, style: Style) -> str:
@@ -91,7 +88,7 @@ class Telling:
         """A level's indicator reads "[sex = m]"."""
         if name in self.labels or _CODED.search(name):
             return self.label(name)
-        parts = re.split(r":(?![^\[(]*[\])])", name)
+        parts = factors_of(name)
         found = [_LEVEL.fullmatch(part) for part in parts]
         return " × ".join(
             f"[{self.label(one[1] or one[2])} = {one[3]}]"

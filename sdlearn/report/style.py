@@ -13,7 +13,8 @@ import pandas as pd
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import check_fraction, check_option
 from sdlearn.outcomes.numeric import Outcome
-from sdlearn.report.tables import Report, Table, number, p_value
+from sdlearn.report.numbers import number, p_value
+from sdlearn.report.tables import Report, Table
 
 StyleName = Literal["full", "journal"]
 Fact = tuple[str, str]

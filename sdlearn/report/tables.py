@@ -9,7 +9,6 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -17,20 +16,6 @@ from sdlearn.report import escape, latex
 from sdlearn.report.columns import Aligned, Grid, is_heading
 
 WIDTH = 78
-
-
-def number(value: float) -> str:
-    """At least three significant digits, in about nine characters."""
-    if np.isnan(value):
-        return ""
-    size = abs(value)
-    if np.isinf(value) or (size and not 1e-4 <= size < 1e6):
-        return f"{value:.2e}"
-    return f"{value:.{6 if 0 < size < 1e-3 else 5 if 0 < size < 1e-2 else 4 if size < 100 else 2}f}"
-
-
-def p_value(value: float) -> str:
-    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 class Table(SimpleTable):

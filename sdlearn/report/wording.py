@@ -10,8 +10,8 @@ from sdlearn.inference.truncated import UNBOUNDED_BEYOND
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Basis, check_option, listing
 from sdlearn.report import escape
+from sdlearn.report.numbers import level_text, p_value
 from sdlearn.report.style import Style
-from sdlearn.report.tables import p_value
 
 _ANSWERS = ("true", "false", "yes", "no", "y", "n")
 
@@ -42,9 +42,7 @@ MOVED_TARGET = (
 
 def arm_names(arms: Sequence[Any], treatment: str) -> list[str]:
     """Labels such as 0 and 1 say nothing alone, so they get the treatment's name."""
-    labels = [
-        f"{arm:.0f}" if isinstance(arm, float) and arm.is_integer() else str(arm) for arm in arms
-    ]
+    labels = [level_text(arm) for arm in arms]
     if all(escape.is_number(label) or label.lower() in _ANSWERS for label in labels):
         return [f"{treatment} = {label}" for label in labels]
     return [str(arm) for arm in arms]

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from sdlearn.data.frames import as_frame, is_frame
 from sdlearn.data.new_data import read_labels
-from sdlearn.data.rows import as_frame, is_frame
 from sdlearn.evaluation import held_out
 from sdlearn.evaluation.value import estimate_values
 from sdlearn.exceptions import InputError, InputTypeError

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.grids import with_values
-from sdlearn.data.new_data import sweep_covariate
+from sdlearn.data.grids import sweep_covariate, with_values
 from sdlearn.estimation.kernel.basis import KernelTerms
 from sdlearn.estimation.simplex import contrast_vector
 from sdlearn.inference.estimate import Estimate

@@ -1,0 +1,25 @@
+"""Single numbers and levels as text."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+
+def number(value: float) -> str:
+    """At least three significant digits, in about nine characters."""
+    if np.isnan(value):
+        return ""
+    size = abs(value)
+    if np.isinf(value) or (size and not 1e-4 <= size < 1e6):
+        return f"{value:.2e}"
+    return f"{value:.{6 if 0 < size < 1e-3 else 5 if 0 < size < 1e-2 else 4 if size < 100 else 2}f}"
+
+
+def p_value(value: float) -> str:
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def level_text(level: Any) -> str:
+    return f"{level:.0f}" if isinstance(level, float) and level.is_integer() else str(level)
