@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from docs import benchmark_tables, paper_tables
+from docs.layouts import benchmarks, clusters, effects, kernel, paper, ratios, survival
 
 DOCS = Path(__file__).parent
 _PLACE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -20,7 +20,8 @@ _PLACE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 @cache
 def tables() -> dict[str, pd.DataFrame]:
-    return benchmark_tables.tables() | paper_tables.tables()
+    pages = benchmarks, clusters, effects, kernel, paper, ratios, survival
+    return {name: table for page in pages for name, table in page.tables().items()}
 
 
 def markdown(table: pd.DataFrame) -> str:
@@ -42,4 +43,4 @@ def placed(page: str) -> list[str]:
 if __name__ == "__main__":
     for path in DOCS.glob("*.md"):
         path.write_text(filled(path.read_text("utf-8")), "utf-8")
-    paper_tables.prediction_error_figure().savefig(DOCS / "_static/prediction_error.png", dpi=100)
+    paper.prediction_error_figure().savefig(DOCS / "_static/prediction_error.png", dpi=100)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from docs.benchmark_tables import RESULTS, fixed, read, with_error
+from docs.layouts.cells import RESULTS, fixed, read, with_error
 
 PAPER = pd.read_csv(RESULTS.parent / "paper_tables.csv")
 _PAIR = ("unweighted", "stabilized")

@@ -2,37 +2,18 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 
 from benchmarks.public_data import OUTCOMES
-
-RESULTS = Path(__file__).parent.parent / "benchmarks" / "results"
-
-
-def read(name: str) -> pd.DataFrame:
-    return pd.read_csv(RESULTS / f"{name}.csv")
-
-
-def fixed(values: pd.Series, digits: int) -> pd.Series:
-    return values.map(lambda value: "" if pd.isna(value) else f"{value:.{digits}f}")
-
-
-def with_error(values: pd.Series, errors: pd.Series, digits: int) -> pd.Series:
-    return (fixed(values, digits) + " (" + fixed(errors, digits) + ")").where(values.notna(), "")
-
-
-def _measured(table: pd.DataFrame, column: str, digits: int = 3) -> pd.Series:
-    return with_error(table[column], table[f"{column}_se"], digits)
+from docs.layouts.cells import fixed, measured, once, read, with_worst
 
 
 def _both_covariances(table: pd.DataFrame) -> dict[str, pd.Series]:
     return {
-        "U₀⁻¹": _measured(table, "default"),
+        "U₀⁻¹": measured(table, "default"),
         "worst": fixed(table.default_worst, 3),
-        "Sandwich": _measured(table, "sandwich"),
+        "Sandwich": measured(table, "sandwich"),
         "worst ": fixed(table.sandwich_worst, 3),
         "Advice": fixed(table.advice, 2),
     }
@@ -40,18 +21,16 @@ def _both_covariances(table: pd.DataFrame) -> dict[str, pd.Series]:
 
 def _coverage(table: pd.DataFrame) -> pd.DataFrame:
     columns = {"Design": table.design, "Runs": table.runs, **_both_covariances(table)}
-    columns["MSE / oracle"] = _measured(table, "over_oracle", 2)
+    columns["MSE / oracle"] = measured(table, "over_oracle", 2)
     if "over_rd" in table:
-        columns["MSE / RD"] = _measured(table, "over_rd", 2)
+        columns["MSE / RD"] = measured(table, "over_rd", 2)
     return pd.DataFrame(columns)
 
 
 def _real_coverage(table: pd.DataFrame) -> pd.DataFrame:
-    def both(kind: str) -> pd.Series:
-        return fixed(table[kind], 3) + "; " + fixed(table[f"{kind}_worst"], 3)
-
     kinds = {"U₀⁻¹": "default", "Sandwich": "sandwich", "As advised": "advised", "OLS": "ols"}
-    columns = {"Outcome": table.outcome, **{title: both(kind) for title, kind in kinds.items()}}
+    columns = {"Outcome": table.outcome}
+    columns |= {title: with_worst(table, kind) for title, kind in kinds.items()}
     rejects = {f"Rejects, {title}": f"{kinds[title]}_rejects" for title in ("As advised", "OLS")}
     columns["Advice"] = fixed(table.advice, 2)
     columns |= {title.replace("As", "as"): fixed(table[name], 3) for title, name in rejects.items()}
@@ -59,7 +38,7 @@ def _real_coverage(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_geometric_mean(table: pd.DataFrame, column: str) -> list[str]:
-    return [*_measured(table, column, 2), f"{np.exp(np.log(table[column]).mean()):.2f}"]
+    return [*measured(table, column, 2), f"{np.exp(np.log(table[column]).mean()):.2f}"]
 
 
 def _real_error(table: pd.DataFrame) -> pd.DataFrame:
@@ -102,9 +81,9 @@ def _seeds(table: pd.DataFrame) -> pd.DataFrame:
 def _clusters(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(
         {
-            "Clusters": table.case.mask(table.case.duplicated(), ""),
+            "Clusters": once(table.case),
             "`cov_type`": table.cov_type,
-            "Coverage": _measured(table, "coverage"),
+            "Coverage": measured(table, "coverage"),
             "worst": fixed(table.coverage_worst, 3),
             "Joint test rejects": fixed(table.joint_rejects, 3),
             "Width": fixed(table.width, 2),
@@ -115,21 +94,21 @@ def _clusters(table: pd.DataFrame) -> pd.DataFrame:
 def _rare_events(table: pd.DataFrame) -> pd.DataFrame:
     columns = {"n": table.n, "Events": fixed(table.events, 0), **_both_covariances(table)}
     unweighted = {
-        "Unweighted": _measured(table, "unweighted"),
+        "Unweighted": measured(table, "unweighted"),
         "worst  ": fixed(table.unweighted_worst, 3),
     }
     return pd.DataFrame(columns | unweighted)
 
 
 def _robustness(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame({"Case": table.case, "Largest bias": _measured(table, "bias", 4)})
+    return pd.DataFrame({"Case": table.case, "Largest bias": measured(table, "bias", 4)})
 
 
 def _peers(table: pd.DataFrame) -> pd.DataFrame:
     ours = read("coverage").query("design in @table.design")
     ours = ours.assign(method="sdlearn, defaults", coverage=ours.default)
     both = pd.concat([ours, table], ignore_index=True)
-    both["cell"] = _measured(both, "over_oracle", 2) + "; " + fixed(both.coverage, 2)
+    both["cell"] = measured(both, "over_oracle", 2) + "; " + fixed(both.coverage, 2)
     wide = both.pivot(index="design", columns="method", values="cell")
     return wide.loc[both.design.unique(), both.method.unique()].rename_axis("Design").reset_index()
 
@@ -138,11 +117,11 @@ def _selection(table: pd.DataFrame) -> pd.DataFrame:
     table = pd.concat(rows for _, rows in table.groupby("case", sort=False))
     return pd.DataFrame(
         {
-            "Design": table.case.mask(table.case.duplicated(), ""),
+            "Design": once(table.case),
             "Method": table.method,
             "Runs": table.runs,
-            "Coverage": _measured(table, "coverage"),
-            "Of true signals": _measured(table, "signal_coverage"),
+            "Coverage": measured(table, "coverage"),
+            "Of true signals": measured(table, "signal_coverage"),
             "Median width": fixed(table.median_width, 2),
             "Unbounded": fixed(table.unbounded, 2),
             "Seconds": fixed(table.seconds, 1),
@@ -158,7 +137,7 @@ def _value(table: pd.DataFrame) -> pd.DataFrame:
         "Qini rejects": "qini_rejects",
         "TOC rejects": "toc_rejects",
     }
-    labels = {"Data": table.case.mask(table.case.duplicated(), ""), "Judged": table["where"]}
+    labels = {"Data": once(table.case), "Judged": table["where"]}
     return pd.DataFrame(labels | {title: fixed(table[name], 3) for title, name in shares.items()})
 
 

@@ -1,0 +1,1 @@
+"""How each page of the manual lays out the results in `benchmarks/results`."""
