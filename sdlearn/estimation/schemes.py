@@ -126,6 +126,18 @@ def final_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Re
     return _final(outcome.scale(sample, nuisance.propensity.by_arm), nuisance)
 
 
+def information_by_arm(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Array:
+    """n×K: the weight times the squared code that each row would have in each arm, to scale."""
+    scale = outcome.scale(sample, nuisance.propensity.by_arm)
+    variances = scale.working(_point(sample, nuisance)).variance
+    if variances is None:
+        return 1 / scale.propensity
+    if nuisance.pilot is None:
+        return 1 / variances
+    codes = vertices(sample.n_arms) - mean_vertex(scale.propensity, variances)[:, None]
+    return np.sum(codes**2, axis=2) / variances
+
+
 def _iterated(scale: RatioScale, nuisance: Nuisance, solve: Solver, tolerance: float) -> Nuisance:
     """With the pilot at which the last regression returns its own pilot.
 

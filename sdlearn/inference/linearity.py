@@ -2,7 +2,8 @@
 
 The scores of the added columns are summed in squares, as in a kernel's variance-component test.
 Their law is that under random signs of the rows' or clusters' contributions, so it asks nothing of
-the variance model, and no one row can reject on its own.
+the variance model, and no one row can reject on its own. Signs are a poor model of a skewed outcome
+in unequal arms, so the sum must also be large when no row's size depends on the arm that it drew.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from sdlearn.data.sample import is_flat
+from sdlearn.estimation import schemes
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.exceptions import InputError
@@ -164,6 +166,13 @@ def _against_random_signs(total: Array, parts: Array) -> Linearity:
     return Linearity(max(float(df + excess * np.sqrt(df)), 0.0), df)
 
 
+def _average_over_own(fit: Fit) -> Array:
+    """The size of each row's score if it were averaged over the arms, over its size in its own."""
+    by_arm = schemes.information_by_arm(fit.sample, fit.settings.outcome, fit.nuisance)
+    average = np.sum(fit.nuisance.propensity.by_arm * by_arm, axis=1)
+    return np.sqrt(average / np.maximum(fit.sample.observed(by_arm), _ALONE * average))
+
+
 def linearity(fit: Fit, groups: Array | None) -> Linearity:
     fitted, exog = fit.least_squares, fit.sample.standard_exog
     departures = _Departures.of(fitted, exog)
@@ -180,7 +189,12 @@ def linearity(fit: Fit, groups: Array | None) -> Linearity:
         return Linearity(0.0, 1)  # an exact fit leaves only rounding
     total, parts = _scores(fitted, departures, exog, groups)
     scale = np.linalg.norm(parts) or 1.0
-    return _against_random_signs(total / scale, parts / scale)
+    total, parts = total / scale, parts / scale
+    found = _against_random_signs(total, parts)
+    if groups is not None or units > _MOST_UNITS:
+        return found  # each part is a sum of rows
+    evened = _against_random_signs(total, parts * _average_over_own(fit)[:, None])
+    return max(found, evened, key=lambda one: one.pvalue)
 
 
 def linearity_advice(fit: Fit, n_clusters: int | None) -> list[str]:

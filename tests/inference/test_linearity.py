@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import sdlearn
+import sdlearn.formula.api as sdf
+from sdlearn.estimation import schemes
 from sdlearn.estimation.fit import fit_rule
 from sdlearn.exceptions import InputError, StorageError
 from sdlearn.inference import linearity
@@ -46,6 +48,30 @@ def test_the_level_holds_with_heavy_tails_and_a_wrong_variance(clustered):
         fit = fit_rule(replace(sample, outcome=noise, arm=arm), model._settings)
         rejected.append(linearity.linearity(fit, sample.groups).pvalue < 0.05)
     assert 0.01 < np.mean(rejected) < 0.085
+
+
+def test_the_level_holds_with_a_skewed_outcome_in_unequal_arms():
+    trial = make_trial(200).eval("y = exp(5 * x3)").eval("v = exp(2 * x1)")
+    model = known_model(trial.assign(m=trial.y.mean()), "y ~ x1 + x2 + x3")
+    rng, rejected = np.random.default_rng(0), []
+    for _ in range(500):
+        arm = rng.permutation(np.resize([0, 1, 1, 1, 1], 200))
+        fit = fit_rule(replace(model._data.sample, arm=arm), model._settings)
+        rejected.append(linearity.linearity(fit, None).pvalue < 0.05)
+    assert 0.005 < np.mean(rejected) < 0.065
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"variance": None}, {"scheme": "published"}, {"link": "log"}]
+)
+def test_the_information_in_a_rows_own_arm_is_the_regressions(options):
+    trial = make_trial(300, arms="abc").assign(y=lambda d: np.exp(d.y / 4))
+    options = {"main_effect": "~ x1", "variance": "loglinear", "repeats": 1} | options
+    fit = sdf.sdlearning("y ~ x1 + x2", trial, "arm", **options).fit()._fit
+    by_arm = schemes.information_by_arm(fit.sample, fit.settings.outcome, fit.nuisance)
+    own = fit.regression.weights * np.sum(fit.regression.codes**2, axis=1)
+    ratio = fit.sample.observed(by_arm) / own
+    assert ratio == pytest.approx(ratio[0])
 
 
 @pytest.mark.parametrize("width", [3, 15])
