@@ -51,7 +51,7 @@ def _tests(results: Any, where: str, data: Any = None, target: float = np.nan) -
 def _k_fold(results: Any) -> harness.Record:
     rule, found = results._results, results._results._cross_validation
     effects, number = found.effects.copy(), found.fold.copy()
-    for k, fold in enumerate(found.scoring.folds.each):
+    for k, fold in enumerate(found.settings.validation_folds(found.data.sample).each):
         terms, coefficients = rule._relearn(fold.train)
         effects[fold.test] = terms.arm_effects(coefficients, found.data.sample.exog[fold.test])
         number[fold.test] = k

@@ -47,7 +47,7 @@ class DesignWarning(SDLearnWarning):
 
 
 class CovarianceWarning(SDLearnWarning):
-    """The chosen covariance may give intervals that are too short on these data."""
+    """The intervals may be too short on these data, or longer than they need be."""
 
 
 Concern = tuple[str, type[SDLearnWarning]]

@@ -20,10 +20,11 @@ from sdlearn.estimation.penalty import Penalty
 from sdlearn.estimation.penalty_options import read_penalty
 from sdlearn.estimation.settings import Settings, make_settings
 from sdlearn.estimation.terms import Terms
-from sdlearn.exceptions import InputError, warn
+from sdlearn.exceptions import CovarianceWarning, InputError, warn
 from sdlearn.inference.covariance import read_covariance
+from sdlearn.inference.weighting import precision_advice
 from sdlearn.model_options import ModelOptions
-from sdlearn.options import CovType, Missing, PenaltyRule
+from sdlearn.options import Array, CovType, Missing, PenaltyRule
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.kernel import KernelResults
 from sdlearn.results.penalised import RegularizedResults
@@ -256,13 +257,16 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         """
         choice = read_covariance(self._data, cov_type, cov_kwds, use_t, self._settings)
         check_unpenalised(self._data.sample)
-        return SDLearningResults._of(self._analyse(), choice)
+        analysis = self._analyse(clusters=choice.groups)
+        for message in precision_advice(analysis.fit):
+            warn(message, CovarianceWarning)
+        return SDLearningResults._of(analysis, choice)
 
-    def _analyse(self, penalty: Penalty | None = None) -> Analysis:
+    def _analyse(self, penalty: Penalty | None = None, clusters: Array | None = None) -> Analysis:
         fit = fit_rule(self._data.sample, self._settings, penalty)
         if fit.nuisance.fault is not None:
             raise InputError(fit.nuisance.fault)
-        analysis = Analysis(self, fit)
+        analysis = Analysis(self, fit).clustered_by(clusters)
         for message, category in analysis.overview.concerns:
             warn(message, category)
         return analysis

@@ -1,4 +1,4 @@
-"""Every cell of the manual's table of combinations."""
+"""Every cell of the manual's table of combinations recovers a planted effect, or is refused."""
 
 from functools import cache
 from pathlib import Path
@@ -7,68 +7,151 @@ import numpy as np
 import pytest
 
 import sdlearn
+import sdlearn.formula.api as sdf
+from sdlearn.estimation import schemes, settings
 from sdlearn.exceptions import InputError
-from tests.trials import make_trial, quick_model
+from sdlearn.outcomes.survival import Survival
+from tests.unfriendly import HORIZON, unfriendly_trial
 
-pytestmark = pytest.mark.filterwarnings("ignore::sdlearn.exceptions.BiasWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::sdlearn.exceptions.SDLearnWarning")
 
 OPTIONS = {
     "Three or more arms": {"arms": "abc"},
-    "Estimated `propensity`": {"propensity": "~ x1"},
-    "`groups`": {"groups": "site"},
-    "`cov_struct`": {"groups": "site", "cov_struct": "exchangeable"},
-    "`link`": {"link": "log"},
-    "`status`": {"status": "seen", "horizon": 5, "censoring": "~ 1"},
-    "Published `scheme`": {"scheme": "published"},
+    "Estimated `propensity`": {"propensity": "~ C(centre)"},
+    "`groups`": {"groups": "centre"},
+    "`cov_struct`": {"groups": "centre", "cov_struct": "exchangeable"},
+    "`link`": {"kind": "counts", "link": "log", "exposure": "weeks"},
+    "`status`": {
+        "kind": "times",
+        "status": "died",
+        "horizon": HORIZON,
+        "censoring": "~ frail * arm",
+    },
+    # The paper's steps are unbiased here only if the main effect is right.
+    "Published `scheme`": {"scheme": "published", "main_effect": "~ x + frail + C(centre)"},
 }
+# The main effect leaves out the centre and frailty, so the other corrections have work to do.
+QUICK = {"main_effect": "~ x", "variance": "~ x", "controls": "~ frail", "repeats": 1, "cv": 3}
+
+
+def build(*names, bend=0.0, jitter=0.0, **more):
+    options = QUICK | {key: value for name in names for key, value in OPTIONS[name].items()} | more
+    trial = unfriendly_trial(options.pop("arms", "ab"), options.pop("kind", "numeric"), bend)
+    data = trial.data.assign(x=trial.data.x + jitter * (trial.data.index % 20 == 0))
+    return trial, sdf.sdlearning("y ~ x", data, "arm", **{"propensity": trial.chances} | options)
 
 
 @cache
-def model(*names):
-    options = {key: value for name in names for key, value in OPTIONS[name].items()}
-    trial = make_trial(300, options.pop("arms", "ab"))
-    trial["y"] = np.log1p(np.exp(trial.y))
-    trial["seen"] = np.random.default_rng(1).random(300) < 0.85
-    return quick_model(trial, repeats=1, cv=3, **options)
-
-
-@cache
-def fit(*names):
-    return model(*names).fit()
+def fitted(*names):
+    trial, model = build(*names)
+    return trial, model.fit()
 
 
 @cache
 def lasso(name):
-    return model(name).fit_regularized(0.02, group=False)
+    trial, model = build(name)
+    return trial, model.fit_regularized(0.002, group=False)
 
 
-def reloaded(name, folder):
-    fit(name).save(folder / "fit.sdl")
+def recovers(frame, column, truth, widest):
+    """Within chance, by intervals that are narrow enough to show a fault."""
+    assert (frame.std_err < widest).all(), frame
+    assert (abs(frame[column] - truth) < 3.5 * frame.std_err).all(), (frame, truth)
+
+
+def coefficients(trial, results, widest=0.25):
+    recovers(results.summary_frame(), "coef", trial.coefficients, widest)
+
+
+def effects_among(trial, rows):
+    means = trial.means[rows].sum().to_numpy()
+    return (means[1:] - means[0]) / trial.data.get("weeks", rows * 1)[rows].sum()
+
+
+def average(trial, results):
+    everyone = np.ones(len(trial.data), dtype=bool)
+    recovers(
+        results.average_effect().summary_frame(), "effect", effects_among(trial, everyone), 0.45
+    )
+
+
+def recommendations(trial, results):
+    assert (results.recommend() == trial.best).mean() > 0.88
+
+
+def check_fit(trial, results):
+    coefficients(trial, results)
+    average(trial, results)
+
+
+def check_tables(name, _):
+    trial, results = fitted(name)
+    average(trial, results)
+    high = trial.data.x.to_numpy() > 0
+    truth = np.concatenate([effects_among(trial, ~high), effects_among(trial, high)])
+    recovers(results.subgroup_effects(high).summary_frame(), "effect", truth, 0.7)
+
+
+def check_value(name, _):
+    trial, results = fitted(name)
+    truth = [trial.means.max(axis=1).mean(), *trial.means.mean()]
+    recovers(results.value().summary_frame(), "value", truth, 0.8)
+    table = results.validate(arm="b", n_groups=3).calibration
+    assert table.observed.is_monotonic_increasing
+    assert table.observed[3] - table.observed[1] > 3 * table.std_err.mean()
+
+
+def check_rule(name, _):
+    trial, results = fitted(name)
+    truth = trial.best.value_counts(normalize=True).reindex(results.arms, fill_value=0)
+    np.testing.assert_allclose(results.rule_summary().shares, truth, atol=0.1)
+
+
+def check_linearity(name, _):
+    assert fitted(name)[1].test_linearity().pvalue > 0.01
+    assert build(name, bend=1.5)[1].fit().test_linearity().pvalue < 0.01
+
+
+def check_kernel(name, _):
+    trial, model = build(name, bend=1.5)
+    predicted = np.reshape(model.fit_kernel(n_landmarks=15).predict(), (len(trial.data), -1))
+    truth = trial.means.to_numpy()[:, 1:] - trial.means.to_numpy()[:, :1]
+    assert np.sqrt(np.mean((np.asarray(predicted) - truth) ** 2)) < 0.3  # a line errs by 0.45
+
+
+def check_pool(name, _):
+    trial, results = fitted(name)
+    check_fit(trial, sdlearn.pool([results, build(name, jitter=0.05)[1].fit()]))
+
+
+def check_save(name, folder):
+    trial, results = fitted(name)
+    results.save(folder / "fit.sdl")
     loaded = sdlearn.load(folder / "fit.sdl")
-    assert str(loaded.summary()) == str(fit(name).summary())
-    return [loaded]
+    assert str(loaded.summary()) == str(results.summary())
+    check_fit(trial, loaded)
 
 
-def linearity(name, _):
-    assert 0 <= fit(name).test_linearity().pvalue <= 1
-    return []
+def after_selection(method):
+    def check(name, _):
+        trial, results = lasso(name)
+        coefficients(trial, results.post_selection(method), 0.35)
+
+    return check
 
 
 METHODS = {
-    "`fit_regularized`": lambda name, _: [lasso(name)],
-    '`"debiased"` intervals': lambda name, _: [lasso(name).post_selection("debiased")],
-    '`"split"` intervals': lambda name, _: [lasso(name).post_selection("split")],
-    '`"selective"` intervals': lambda name, _: [lasso(name).post_selection("selective")],
-    "`value`, `validate`": lambda name, _: [fit(name).value(), fit(name).validate(arm="b")],
-    "`average_effect`, `subgroup_effects`": lambda name, _: [
-        fit(name).average_effect(),
-        fit(name).subgroup_effects("x1"),
-    ],
-    "`rule_summary`": lambda name, _: [fit(name).rule_summary()],
-    "`test_linearity`": linearity,
-    "`fit_kernel`": lambda name, _: [model(name).fit_kernel(n_landmarks=15)],
-    "`pool`": lambda name, _: [sdlearn.pool([fit(name), model(name).fit()])],
-    "`save`": reloaded,
+    "`fit_regularized`": lambda name, _: recommendations(*lasso(name)),
+    '`"debiased"` intervals': after_selection("debiased"),
+    '`"split"` intervals': after_selection("split"),
+    '`"selective"` intervals': after_selection("selective"),
+    "`value`, `validate`": check_value,
+    "`average_effect`, `subgroup_effects`": check_tables,
+    "`rule_summary`": check_rule,
+    "`test_linearity`": check_linearity,
+    "`fit_kernel`": check_kernel,
+    "`pool`": check_pool,
+    "`save`": check_save,
 }
 
 
@@ -89,14 +172,48 @@ def test_the_table_has_every_pair():
 
 
 @pytest.mark.parametrize(("row", "column", "verdict"), cells())
-def test_a_pair_works_or_is_refused_by_name(row, column, verdict, tmp_path):
+def test_a_pair_recovers_the_effect_or_is_refused_by_name(row, column, verdict, tmp_path):
     def run():
-        return [fit(row, column)] if row in OPTIONS else METHODS[row](column, tmp_path)
+        return check_fit(*fitted(row, column)) if row in OPTIONS else METHODS[row](column, tmp_path)
 
     if verdict == "No":
         with pytest.raises(InputError, match="does not combine with") as refusal:
             run()
         assert column.split("`")[1] in str(refusal.value)
     else:
-        for results in run():
-            assert "nan" not in str(results.summary()).split()
+        run()
+
+
+def _as_if_uncensored(self, sample, folds):
+    return sample
+
+
+# For each correction: what takes it out, and a cell that must then fail.
+CORRECTIONS = {
+    "folds divide named clusters": (
+        (settings, "clusters_to_divide", lambda *_, **__: None),
+        ("Estimated `propensity`", "`groups`"),
+    ),
+    "the arm code is centred": (
+        (schemes, "mean_vertex", lambda propensity, _: np.zeros((len(propensity), 2))),
+        ("Three or more arms", "Estimated `propensity`"),
+    ),
+    "exposure is learned": (
+        (schemes, "expected_exposure", lambda *_, **__: None),
+        ("`link`", "Estimated `propensity`"),
+    ),
+    "censored times are transformed": (
+        (Survival, "prepared", _as_if_uncensored),
+        ("`status`", "Estimated `propensity`"),
+    ),
+}
+
+
+@pytest.mark.parametrize("correction", CORRECTIONS)
+def test_the_table_notices_a_missing_correction(correction, monkeypatch):
+    removal, names = CORRECTIONS[correction]
+    monkeypatch.setattr(*removal)
+    trial, model = build(*names)
+    results = model.fit()
+    with pytest.raises(AssertionError):
+        check_fit(trial, results)

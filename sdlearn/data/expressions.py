@@ -6,6 +6,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Collection, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +26,7 @@ from sdlearn.data.operations import (
     gaps,
     has_rows,
     is_row_by_row,
+    is_users_function,
     member,
     trace_gaps,
 )
@@ -97,6 +99,18 @@ class Expression:
         is_variable = isinstance(node, ast.Name) and id(node) not in self._called
         name = node.id if isinstance(node, ast.Name) and is_variable else quoted_name(node)
         return name if name in self.columns else None
+
+    def users_functions(self) -> list[str]:
+        """The functions in it that no library wrote, as the formula names them."""
+        found = []
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.Lambda):
+                found.append("the lambda")
+            elif isinstance(node, ast.Name | ast.Attribute) and not self.varies(node):
+                with suppress(Exception):  # the argument of a lambda has no value here
+                    if is_users_function(self.whole(node, {})):
+                        found.append(f"{self.text(node)}()")
+        return found
 
     def varies(self, node: ast.AST) -> bool:
         return id(node) in self._varying

@@ -23,8 +23,8 @@ from sdlearn.data.limits import MAX_COLUMNS
 from sdlearn.data.new_columns import holds_plain_dates
 from sdlearn.data.operations import Operand, gaps
 from sdlearn.data.text import dates_error
-from sdlearn.exceptions import InputError
-from sdlearn.options import Array, is_number
+from sdlearn.exceptions import Concern, DesignWarning, InputError
+from sdlearn.options import Array, is_number, listing
 
 Values = Any  # a Series, or an n×k array of floats
 
@@ -128,6 +128,31 @@ def unusable_rows(expression: Expression, columns: Columns, n_rows: int) -> Arra
         with suppress(InputError):
             unusable[rows] = among(rows)
     return unusable
+
+
+def guessed_rows(expression: Expression, columns: Columns, unusable: Array) -> list[Concern]:
+    """What was done where a user's function met missing values, as only its author can be sure."""
+    n_rows, functions = len(unusable), expression.users_functions()
+    names = [name for name in expression.columns if cols.is_missing(columns[name]).any()]
+    if not functions or not names:
+        return []
+    absent = cols.any_missing((columns[name] for name in names), n_rows)
+    kept, dropped = np.count_nonzero(absent & ~unusable), np.count_nonzero(absent & unusable)
+    start = f"In {expression.code}, {listing(names)} is missing in {absent.sum()} row(s)."
+    if kept:
+        message = (
+            f"{start} {kept} of them were kept, with the value that {functions[0]} gave, as it "
+            "seems to deal with missing values. If it does not, drop those rows first."
+        )
+    else:
+        with suppress(InputError):
+            result = _first_pass(expression, columns, n_rows, as_held=True)[0]
+            dropped = np.count_nonzero(absent & ~gaps(unboxed(result.data), n_rows))
+        message = (
+            f"{start} They were dropped, as {functions[0]} does not seem to deal with missing "
+            "values. To keep them, compute the term as a column first."
+        )
+    return [(message, DesignWarning)] if kept or dropped else []
 
 
 def _is_boxed(value: Any) -> bool:

@@ -17,14 +17,14 @@ from sdlearn.data import transforms
 from sdlearn.data.coding import Coding
 from sdlearn.data.columns import Columns
 from sdlearn.data.expressions import Expression, Memory
-from sdlearn.data.factors import Factor, learn_factor, tidies_labels, unusable_rows
+from sdlearn.data.factors import Factor, guessed_rows, learn_factor, tidies_labels, unusable_rows
 from sdlearn.data.limits import check_size
 from sdlearn.data.namespaces import Resolver, capture_namespace
 from sdlearn.data.new_columns import Kind, kind_of, like_training
 from sdlearn.data.new_factors import at_once, encoded, holds_alone, on_new_rows
 from sdlearn.data.parsing import Term, factor_codes, is_call_of, parse_terms
 from sdlearn.data.rows import Rows, Screen
-from sdlearn.exceptions import InputError
+from sdlearn.exceptions import Concern, InputError
 from sdlearn.options import Array, listing
 
 __all__ = ["Formula", "FormulaRequest", "capture_namespace", "request_formula"]
@@ -66,7 +66,13 @@ def request_formula(
         if expression.column_at(expression.tree) is not None:
             rows.require(*keys.values())
         else:
-            rows.screen(Screen(keys, partial(unusable_rows, expression)))
+            rows.screen(
+                Screen(
+                    keys,
+                    partial(unusable_rows, expression),
+                    explain=partial(guessed_rows, expression),
+                )
+            )
     return FormulaRequest(text, resolver.keys, resolver.outside)
 
 
@@ -299,6 +305,17 @@ class Formula:
         for values in self._new_values(columns, n_rows).values():
             undefined |= ~np.isfinite(values).all(axis=1)
         return undefined
+
+    def guessed_new_rows(self, columns: Columns, n_rows: int) -> list[Concern]:
+        """What a user's function made of the missing values among new rows."""
+        found = []
+        for code, factor in self._factors.items():
+            own = [columns[name] for name in factor.expression.columns]
+            if factor.takes_gaps and cols.any_missing(own, n_rows).any():
+                unusable: Any = ~np.isfinite(self._new_values(columns, n_rows)[code]).all(axis=1)
+                if (cols.any_missing(own, n_rows) & ~unusable).any():  # the others show as NaN
+                    found += guessed_rows(factor.expression, columns, unusable)
+        return found
 
     def _all_defined(self, design: Array) -> Array:
         count = np.count_nonzero(np.isnan(design).any(axis=1))

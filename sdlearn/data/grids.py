@@ -19,11 +19,6 @@ from sdlearn.options import Array, listing
 _ROWS_AT_ONCE = 10_000
 
 
-def spread_rows(n: int, most: int) -> Array:
-    """The same rows every time, in no pattern that the data's order could share."""
-    return np.sort(np.random.default_rng(0).permutation(n)[:most])
-
-
 def covariate_values(trained: Data, name: Any) -> pd.Series:
     rule, sample = trained.layout.rule, trained.sample
     return (
@@ -36,7 +31,7 @@ def with_values(
 ) -> Iterator[Array]:
     """For each point, the design of up to `most` patients with `names` at the point's values."""
     rule, sample = trained.layout.rule, trained.sample
-    rows = spread_rows(sample.n, most if rule is None or rule.is_vectorised else most // 5)
+    rows = sample.shuffled_rows()[: most if rule is None or rule.is_vectorised else most // 5]
     step = max(_ROWS_AT_ONCE // len(rows), 1)
     for start in range(0, len(points), step):
         some = points[start : start + step]
@@ -84,9 +79,9 @@ def sweep_covariate(trained: Data, name: Any) -> Sweep:
     if rule is None:
         exog[:, sample.names.index(name)] = grid
     else:
-        step = -(-sample.n // (2_000 if rule.is_vectorised else 100))
-        some = cols.take(rule.columns, slice(None, None, step))
-        size, baseline = len(some[name]), sample.exog[::step].mean(axis=0)
+        rows = sample.shuffled_rows()[: 2_000 if rule.is_vectorised else 100]
+        some = cols.take(rule.columns, rows)
+        size, baseline = len(rows), sample.exog[rows].mean(axis=0)
         for row, value in zip(exog, grid, strict=True):
             constant = cols.normalise(pd.Series(label_array([value] * size)), str(name))
             row += rule.new_matrix({**some, name: constant}, size).mean(axis=0) - baseline

@@ -18,7 +18,7 @@ from sdlearn.data.labels import label_array
 from sdlearn.data.reading import Arguments, Data, Layout, Reading, cluster_codes, stack_columns
 from sdlearn.data.rows import Rows, Screen
 from sdlearn.data.sources import BY_VALUE
-from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.exceptions import InputError, InputTypeError, warn
 from sdlearn.options import Array
 
 Builder = Callable[[Columns, int], Array]
@@ -59,7 +59,14 @@ def _request_rule(
     rule, labels = layout.rule, layout.exog_labels
     if rule is not None:
         pick = _request_formula(rule, rows, "The rule", screen=screen)
-        return lambda columns, n_rows: rule.partial_matrix(pick(columns), n_rows)
+
+        def build(columns: Columns, n_rows: int) -> Array:
+            matrix = rule.partial_matrix(pick(columns), n_rows)
+            for message, category in rule.guessed_new_rows(pick(columns), n_rows):
+                warn(message, category)
+            return matrix
+
+        return build
     keys: Mapping[Hashable, str]
     if array is None and labels is not None:
         keys = {label: rows.column(label, "The rule") for label in labels}

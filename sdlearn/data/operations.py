@@ -88,6 +88,7 @@ _ACCESSORS = {".str": "str", ".dt": "dt", ".cat": "cat", "fixed categories": "ca
 _DISTRIBUTION_METHODS = _names("", "cdf logcdf sf logsf pdf logpdf pmf logpmf ppf isf")
 _ROW_OPTIONS = {"axis", "method", "limit", "expand", "downcast", "ambiguous"}
 QUANTILES = {".quantile"} | _names("np.", "quantile percentile nanquantile nanpercentile")
+_LIBRARIES = ("numpy", "pandas", "scipy", "patsy")
 _GAP_WORDS = re.compile(
     r"fillna|combine_first|is_?(na|nan|nat|null|finite)|not_?(na|null)|nan_to_num|interpolate"
     r"|[fb]fill|fm(ax|in)|nan(sum|mean|max|min|median)|\w*Imputer"
@@ -103,6 +104,12 @@ _FUNCTIONS: dict[int, str] = {
 def function_name(function: Any) -> str:
     """Found by identity, so that no alias or namesake can mislead."""
     return _FUNCTIONS.get(id(function), "function")
+
+
+def is_users_function(value: Any) -> bool:
+    inner = getattr(value, "func", None) or getattr(value, "pyfunc", value)
+    home = str(getattr(inner, "__module__", None) or "builtins").partition(".")[0]
+    return callable(value) and home not in ("builtins", "math", *_LIBRARIES)
 
 
 def member(owner: Operand, name: str) -> str:
@@ -216,7 +223,7 @@ def _mentions_gaps(function: Any, depth: int = 0) -> bool:
     if function_name(function) in _TESTS | _SKIP_GAPS:
         return True
     home = str(getattr(function, "__module__", "")).partition(".")[0]
-    if not inspect.isfunction(function) or home in ("numpy", "pandas", "scipy", "patsy"):
+    if not inspect.isfunction(function) or home in _LIBRARIES:
         return False
     codes, words = [function.__code__], set[str]()
     for code in codes:

@@ -31,7 +31,7 @@ from sdlearn.data.sources import (
     request_source,
 )
 from sdlearn.data.visits import describe_visits, read_visits
-from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.exceptions import Concern, InputError, InputTypeError
 from sdlearn.options import Array, listing
 
 
@@ -91,6 +91,7 @@ class Data:
 
     `dropped_by_arm` counts the other rows, where their arm is known, in the order of the arms.
     `covariates` has the columns of the controls and the nuisance formulas, for subgroups.
+    `concerns` say what reading did that the user may not expect.
     """
 
     sample: Sample
@@ -99,6 +100,7 @@ class Data:
     kept: Array
     dropped_by_arm: tuple[int, ...] | None = None
     covariates: dict[Hashable, pd.Series] = field(default_factory=dict)
+    concerns: tuple[Concern, ...] = ()
 
     @property
     def index(self) -> pd.Index:
@@ -214,7 +216,8 @@ class Reading:
         keys = {name: key for _, one in self.formulas() for name, key in one.keys.items()}
         keys |= {} if isinstance(self.controls, FormulaRequest) else self.controls
         used = {name: self.columns[key] for name, key in keys.items() if key != self.treatment_key}
-        return Data(sample, layout, self.rows.index.copy(deep=True), self.kept, dropped, used)
+        index, concerns = self.rows.index.copy(deep=True), tuple(self.rows.concerns)
+        return Data(sample, layout, index, self.kept, dropped, used, concerns)
 
     def _controls(self) -> tuple[Array, list[str]]:
         if isinstance(self.controls, FormulaRequest):

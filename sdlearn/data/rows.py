@@ -21,7 +21,7 @@ from sdlearn.data.columns import (
 )
 from sdlearn.data.frames import as_frame, as_table
 from sdlearn.data.labels import plain
-from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.exceptions import Concern, InputError, InputTypeError
 from sdlearn.options import Array, listing, suggestion
 
 
@@ -29,12 +29,14 @@ from sdlearn.options import Array, listing, suggestion
 class Screen:
     """Finds the rows that a term cannot use, from the columns that `keys` gives by name.
 
-    Unless `always`, it is asked only when one of them has a missing value.
+    Unless `always`, it is asked only when one of them has a missing value. `explain` is then
+    given the columns and the unusable rows.
     """
 
     keys: Mapping[Hashable, str]
     unusable: Callable[[Columns, int], Array]
     always: bool = False
+    explain: Callable[[Columns, Array], list[Concern]] | None = None
 
 
 def _spelling(label: Hashable) -> str:
@@ -54,6 +56,7 @@ class Rows:
         self._columns: dict[str, pd.Series] = {}
         self._required: set[str] = set()
         self._screens: list[Screen] = []
+        self.concerns: list[Concern] = []
         if subset is not None:
             self._chosen = self._positions(subset)
             self.index = frame.index[self._chosen]
@@ -217,6 +220,9 @@ class Rows:
                 unusable = np.zeros_like(seen)
                 unusable[seen] = screen.unusable(columns, int(seen.sum()))
                 leave_out(unusable, list(screen.keys.values()))
+                if screen.explain is not None:
+                    said = screen.explain(columns, unusable[seen])
+                    self.concerns += [one for one in said if one not in self.concerns]
         return keep, {key: self._normalised(key, keep) for key in self._columns}
 
     def _normalised(self, key: str, rows: Array) -> pd.Series:

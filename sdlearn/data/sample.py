@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sdlearn.data.ordering import joint_ranks
 from sdlearn.options import Array
 
 _GLANCE = 1_000
@@ -172,6 +174,11 @@ class Sample:
         return len(self.arms)
 
     @property
+    def n_units(self) -> int:
+        """How many are independent: the clusters, or else the rows."""
+        return self.n if self.groups is None else int(self.groups.max()) + 1
+
+    @property
     def seen_outcome(self) -> Array:
         """To tell which rows differ, as an adjusted response does even with no event."""
         return self.outcome if self.adjustment is None else self.adjustment.seen
@@ -198,6 +205,18 @@ class Sample:
         return standardise(np.hstack([self.exog, self.controls]))
 
     @cached_property
+    def all_covariates(self) -> Array:
+        """`covariates`, then whatever else a nuisance formula names."""
+        found, arms = self.covariates, np.eye(self.n_arms)[self.arm]
+        for design in self.nuisance_designs:
+            matrix = design.matrix
+            more = standardise(matrix if matrix.ndim == 2 else self.observed(matrix))
+            by_arm = ((arms.T @ more) ** 2 / self.arm_sizes[:, None]).sum(axis=0)
+            alike = np.maximum(abs(found.T @ more).max(axis=0, initial=0), by_arm) / self.n
+            found = np.hstack([found, more[:, alike < 1 - 1e-9]])
+        return found
+
+    @cached_property
     def covariate_names(self) -> tuple[str, ...]:
         """A distinct name for each column of `covariates`."""
         numbered = [f"control{k + 1}" for k in range(self.controls.shape[1])]
@@ -212,11 +231,48 @@ class Sample:
             distinct[name] = None
         return tuple(distinct)
 
+    @property
+    def nuisance_designs(self) -> list[Design]:
+        """The formulas of the models that adjust the comparison of the arms."""
+        sources = self.censoring, self.propensity, self.main_effect
+        return [one for source in sources for one in source.candidates if isinstance(one, Design)]
+
+    def columns(self) -> Iterator[Array]:
+        """All that a row holds but its arm and cluster, with the outcome last."""
+        formulas = [one for one in self.variance.candidates if isinstance(one, Design)]
+        matrices = [one.matrix for one in (*self.nuisance_designs, *formulas)]
+        for matrix in (self.exog, self.controls, *(one for one in matrices if one.ndim == 2)):
+            yield from matrix.T
+        tables = [one for one in (self.propensity.known, self.variance.known) if one is not None]
+        yield from map(self.observed, tables)
+        vectors = self.main_effect.known, self.visit, self.exposure, self.status, self.outcome
+        yield from (one for one in vectors if one is not None)
+
+    @cached_property
+    def _ranks(self) -> Array:
+        return joint_ranks(self.columns(), self.n)
+
     @cached_property
     def arm_rank(self) -> Array:
-        """Each arm's rank by first appearance: a coding that ignores labels and the reference."""
+        """A coding of the arms that ignores their labels, the reference and the rows' order."""
+        moments = [np.bincount(self.arm, self._ranks**power, self.n_arms) for power in (2, 1, 0)]
+        return np.argsort(np.lexsort([self.arm_appearance, *moments]))
+
+    @cached_property
+    def arm_appearance(self) -> Array:
+        """Each arm's rank by first appearance."""
         first = [np.argmax(self.arm == arm) for arm in range(self.n_arms)]
         return np.argsort(np.argsort(first))
+
+    def shuffled_rows(self, *ties: Array) -> Array:
+        """The row numbers in a random order, which is the same however the data were sorted.
+
+        Whatever draws rows by position takes them from here. `ties` tell equal rows apart.
+        """
+        ranks = self._ranks * self.n_arms + self.arm_rank[self.arm]
+        clusters = [] if self.groups is None else [np.bincount(self.groups, ranks)[self.groups]]
+        order = np.lexsort([*ties, *clusters, ranks])
+        return order[np.random.default_rng(0).permutation(self.n)]
 
     def observed(self, by_arm: Array) -> Array:
         """From an n×K table, each row's entry for the arm that it received."""
@@ -245,3 +301,12 @@ def recode(labels: Array) -> Array:
     """Labels as 0, 1, ... in order of first appearance."""
     _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[codes]
+
+
+def cluster_sums(values: Array, groups: Array | None) -> Array:
+    """Rows summed within clusters; without clusters, each row is its own."""
+    if groups is None:
+        return values
+    sums = np.zeros((groups.max() + 1, *values.shape[1:]))
+    np.add.at(sums, groups, values)
+    return sums

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -30,6 +30,7 @@ class Covariate:
     name: str
     column: pd.Series
     is_factor: bool = False
+    by_value: bool = False
 
     @property
     def is_measured(self) -> bool:
@@ -42,12 +43,13 @@ class Covariate:
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """The row numbers of each level."""
+    """The row numbers of each level. `given` has the values, if they did not come by name."""
 
     name: str
     levels: tuple[Any, ...]
     rows: tuple[Array, ...]
     n_missing: int
+    given: pd.Series | None = None
 
 
 def rule_covariates(data: Data) -> dict[Hashable, Covariate]:
@@ -71,12 +73,17 @@ def _under_c(data: Data, name: Hashable) -> bool:
     return any(re.search(call, one) for many in arguments for one in many if isinstance(one, str))
 
 
-def _named(data: Data, name: Hashable) -> Covariate:
+def model_covariates(data: Data) -> dict[Hashable, Covariate]:
+    """Those of the controls, the nuisance formulas and the rule."""
     known = {
         label: Covariate(str(label), column, _under_c(data, label))
         for label, column in data.covariates.items()
     }
-    known |= rule_covariates(data)
+    return known | rule_covariates(data)
+
+
+def _named(data: Data, name: Hashable) -> Covariate:
+    known = model_covariates(data)
     if name in known:
         return known[name]
     if name in (data.layout.treatment_name, data.layout.outcome_name):
@@ -109,13 +116,15 @@ def _given(data: Data, values: Any, default_name: str) -> list[Covariate]:
         rows.vector(table.iloc[:, k], f"by ({name})", gaps=True) for k, name in enumerate(names)
     ]
     columns = rows.complete(drop=True)[1]
-    return [Covariate(name, columns[key]) for name, key in zip(names, keys, strict=True)]
+    return [
+        Covariate(name, columns[key], by_value=True) for name, key in zip(names, keys, strict=True)
+    ]
 
 
 def read_covariates(data: Data, by: Any) -> list[Covariate]:
     if isinstance(by, Mapping):
         return [
-            Covariate(str(name), one.column, one.is_factor)
+            replace(one, name=str(name))
             for name, values in by.items()
             for one in read_covariates(data, values)
         ]
@@ -189,8 +198,9 @@ def _split(versions: Sequence[Covariate]) -> list[Partition]:
             tuple(levels),
             tuple(np.flatnonzero(codes == k) for k in range(len(levels))),
             int(np.count_nonzero(codes < 0)),
+            one.column if one.by_value else None,
         )
-        for codes, levels in coded
+        for one, (codes, levels) in zip(versions, coded, strict=True)
     ]
 
 

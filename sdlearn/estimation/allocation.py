@@ -102,6 +102,9 @@ def _of_clusters(sample: Sample, groups: Array, settings: Settings, propensity: 
         controls=_cluster_means(sample.controls, groups),
         propensity=Source(candidates=tuple(averaged)),
     )
+    clusters = replace(clusters, outcome=np.bincount(groups, sample.outcome), groups=None)
+    order = clusters.shuffled_rows()
+    clusters = clusters.take(order)
     folds = replace(settings.for_rows(clusters), repeats=1).folds(clusters)
     with single_threaded(), one_job():
-        return learn_propensity(clusters, lambda: folds).by_arm
+        return learn_propensity(clusters, lambda: folds).by_arm[np.argsort(order)]

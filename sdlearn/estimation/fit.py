@@ -66,6 +66,7 @@ class Fit:
         """More lines for a summary's header, on how the last regression was built."""
         return cluster_facts(self.regression, self.settings.cov_struct)
 
+    @cached_property
     def unweighted(self) -> Fit:
         """The first step: the same main effect, with weights 1/π, or under a link the family's."""
         sample, outcome = replace(self.sample, variance=Source()), self.settings.outcome
@@ -85,7 +86,7 @@ class Fit:
 
 def fit_rule(sample: Sample, settings: Settings, penalty: Penalty | None = None) -> Fit:
     folds, constant = cache(lambda: settings.folds(sample)), sample.scaling.constant
-    sample = settings.outcome.prepared(sample, folds)
+    sample = settings.prepared(sample)
     solve = Solver(penalty, constant, folds)
     nuisance = schemes.learn_nuisance(sample, settings, folds, solve)
     regression = schemes.final_regression(sample, settings.outcome, nuisance)

@@ -13,6 +13,7 @@ from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.simplex import Regression, effect, outcome_factor, vertices
 from sdlearn.estimation.solver import Solver
 from sdlearn.nuisance import main_effect, variance
+from sdlearn.nuisance.exposure import expected_exposure
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.propensity import Propensity, learn_propensity
 from sdlearn.nuisance.task import CandidateScores
@@ -36,7 +37,7 @@ class Nuisance:
     `variance` and `expected` are n×K, on the outcome's scale, and `main_effect` is on the link's.
     The rest is for a link, which is made linear at the `pilot`: the weights' `steepness`, what is
     `added` to each outcome against bias, and a `fault` that says why the estimates are not to be
-    shown, though the rule can still be judged.
+    shown, though the rule can still be judged. `exposure` is the expected one, n×K.
     """
 
     propensity: Propensity
@@ -49,6 +50,11 @@ class Nuisance:
     steepness: Array | None = None
     added: Array | None = None
     fault: str | None = None
+    exposure: Array | None = None
+
+
+def scale_of(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Scale:
+    return outcome.scale(sample, nuisance.propensity.by_arm, nuisance.exposure)
 
 
 def _point(sample: Sample, nuisance: Nuisance) -> Point:
@@ -76,7 +82,7 @@ def in_outcome_units(
     sample: Sample, outcome: Outcome, nuisance: Nuisance, residuals: Array
 ) -> Array:
     """From those of the last regression."""
-    working = outcome.scale(sample, nuisance.propensity.by_arm).working(_point(sample, nuisance))
+    working = scale_of(sample, outcome, nuisance).working(_point(sample, nuisance))
     residuals = working.unit * residuals / outcome_factor(sample.n_arms)
     return residuals if nuisance.added is None else residuals - nuisance.added
 
@@ -92,7 +98,7 @@ def _initial(sample: Sample, working: Working, propensity: Array) -> Regression:
 
 def initial_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Regression:
     """Equations 4 and 7: D-, AD- or RD-Learning, with weights 1/π."""
-    scale = outcome.scale(sample, nuisance.propensity.by_arm)
+    scale = scale_of(sample, outcome, nuisance)
     return _initial(sample, scale.working(_point(sample, nuisance)), scale.propensity)
 
 
@@ -123,12 +129,12 @@ def _final(scale: Scale, nuisance: Nuisance) -> Regression:
 
 def final_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Regression:
     """Equations 9 and 12, with the arm code centred when there is a pilot estimate."""
-    return _final(outcome.scale(sample, nuisance.propensity.by_arm), nuisance)
+    return _final(scale_of(sample, outcome, nuisance), nuisance)
 
 
 def information_by_arm(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Array:
     """n×K: the weight times the squared code that each row would have in each arm, to scale."""
-    scale = outcome.scale(sample, nuisance.propensity.by_arm)
+    scale = scale_of(sample, outcome, nuisance)
     variances = scale.working(_point(sample, nuisance)).variance
     if variances is None:
         return 1 / scale.propensity
@@ -180,7 +186,7 @@ def _estimate(scale: Scale, nuisance: Nuisance, solve: Solver) -> tuple[Array, f
 
 def converged(sample: Sample, outcome: Outcome, nuisance: Nuisance, solve: Solver) -> Nuisance:
     """Ready for `final_regression`. On the outcome's own scale there is nothing to iterate."""
-    scale = outcome.scale(sample, nuisance.propensity.by_arm)
+    scale = scale_of(sample, outcome, nuisance)
     if not isinstance(scale, RatioScale):
         return nuisance
     nuisance = replace(_started(sample, nuisance), steepness=None, added=None)
@@ -269,7 +275,8 @@ class _Steps:
                 auto,
                 level,
             )
-            nuisance = replace(nuisance, variance=by_arm * shape, variance_scores=scores)
+            by_arm = by_arm * shape * self.scale.relative_exposure
+            nuisance = replace(nuisance, variance=by_arm, variance_scores=scores)
         self.advance()
         return nuisance
 
@@ -302,9 +309,13 @@ def learn_nuisance(
         progress("Fitting", 5 if two_passes else 3) as advance,
     ):
         fault = outcome.obstacle(sample, solve.unpenalised(len(sample.names)))
-        nuisance = Nuisance(learn_propensity(sample, folds), sample.main_effect.known, fault=fault)
+        propensity = learn_propensity(sample, folds)
+        exposure = expected_exposure(
+            sample, propensity.by_arm, folds, ratios_only=not sample.variance.candidates
+        )
+        nuisance = Nuisance(propensity, sample.main_effect.known, fault=fault, exposure=exposure)
         advance()
-        scale = outcome.scale(sample, nuisance.propensity.by_arm)
+        scale = scale_of(sample, outcome, nuisance)
         steps = _Steps(sample, settings, scale, solve, folds, advance)
         nuisance = steps.efficient(nuisance) if two_passes else steps.published(nuisance)
         return converged(sample, outcome, nuisance, solve)

@@ -14,8 +14,10 @@ from sdlearn.data.visits import check_visits
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.model_options import ModelOptions
 from sdlearn.nuisance.folds import Folds, automatic_splits, make_folds, reshuffles
+from sdlearn.nuisance.named_clusters import clusters_to_divide
 from sdlearn.nuisance.variance import DEFAULT_FLOOR, VarianceChoices
 from sdlearn.options import (
+    Array,
     Scheme,
     check_count,
     check_flag,
@@ -48,21 +50,43 @@ class Settings:
     outcome: Outcome = field(default_factory=Outcome)
     cov_struct: str | None = None
 
-    def folds(self, sample: Sample) -> Folds:
+    @property
+    def has_own_folds(self) -> bool:
+        """Whether the user gave the folds, or a splitter."""
+        return not is_integer(self.cv)
+
+    def _folds(self, sample: Sample, divided: Array | None) -> Folds:
         repeats = automatic_splits(sample.n) if isinstance(self.repeats, str) else self.repeats
-        return make_folds(sample, self.cv, self.seed, self.n_jobs, repeats)
+        return make_folds(sample, self.cv, self.seed, self.n_jobs, repeats, divided)
+
+    def folds(self, sample: Sample) -> Folds:
+        """Those of the nuisance models, which divide a cluster if they name it."""
+        return self._folds(sample, clusters_to_divide(sample))
+
+    def validation_folds(self, sample: Sample) -> Folds:
+        """Those on which a rule is evaluated: whole clusters, unless the user's own divide them."""
+        enough = not self.has_own_folds and sample.n_units >= self.cv
+        return self._folds(sample, None) if enough else self.folds(sample)
+
+    def prepared(self, sample: Sample) -> Sample:
+        """The sample with the response whose mean is compared between arms."""
+        return self.outcome.prepared(sample, lambda: self.hazard_folds(sample))
+
+    def hazard_folds(self, sample: Sample) -> Folds:
+        return self._folds(sample, clusters_to_divide(sample, for_hazards=True))
 
     def checked(self, sample: Sample) -> Settings:
         """These settings as they apply to a model's rows, unless the two do not go together."""
         if self.cov_struct is not None:
             check_visits(sample, self.cov_struct)
-        return replace(self, outcome=self.outcome.checked(sample))
+        return replace(
+            self, outcome=self.outcome.checked(sample, lambda: self.hazard_folds(sample))
+        )
 
     def for_rows(self, sample: Sample) -> Settings:
         """For other rows than the model's: the user's splitter may not apply, nor folds fit."""
         wanted = self.cv if is_integer(self.cv) else _DEFAULT_FOLDS
-        clusters = sample.n if sample.groups is None else sample.groups.max() + 1
-        return replace(self, cv=int(max(2, min(wanted, sample.arm_sizes.min(), clusters))))
+        return replace(self, cv=int(max(2, min(wanted, sample.arm_sizes.min(), sample.n_units))))
 
 
 def make_settings(options: ModelOptions) -> Settings:

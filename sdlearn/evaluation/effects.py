@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -25,15 +25,20 @@ NO_EVENTS = "no events in an arm"
 ONLY_EVENTS = "only events in an arm"
 OUT_OF_RANGE = "mean out of range"
 NO_VARIATION = "outcome does not vary"
+NOT_FOLLOWED = "not followed to the horizon"
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Each has a t law of its own. One that has no interval has NaN for its `df`."""
+    """Each has a t law of its own. One that has no interval has NaN for its `df`.
+
+    No interval passes the `limits`, which are those of a probability or of a difference of two.
+    """
 
     values: Array
     covariance: Array
     df: Array
+    limits: tuple[float, float] = (-np.inf, np.inf)
 
     @property
     def std_err(self) -> Array:
@@ -49,8 +54,8 @@ class Estimates:
                 "std_err": self.std_err,
                 "statistic": statistic,
                 "pvalue": 2 * stats.t.sf(abs(statistic), self.df),
-                "ci_lower": self.values - half,
-                "ci_upper": self.values + half,
+                "ci_lower": np.clip(self.values - half, *self.limits),
+                "ci_upper": np.clip(self.values + half, *self.limits),
             }
         )
 
@@ -128,11 +133,13 @@ def _undefined(found: ArmMeans, k: int, arms: Sequence[int], scale: str) -> str:
     counts = found.counts
     if not counts.rows[k, arms].all():
         return FEW_ROWS
+    if np.isnan(counts.mean[k, arms]).any():
+        return NOT_FOLLOWED
     at_zero = scale != "difference" and (counts.mean[k, arms] == 0).any()
     if at_zero or (scale == "odds_ratio" and counts.events is not None):
         if counts.events is None or not counts.events[k, arms].all():
             return NO_EVENTS
-        if (counts.events[k, arms] == counts.rows[k, arms]).any():
+        if at_zero or (counts.events[k, arms] == counts.rows[k, arms]).any():
             return ONLY_EVENTS
     return OUT_OF_RANGE if np.isnan(_on_scale(found.means[k, arms], scale)[0]).any() else ""
 
@@ -151,14 +158,17 @@ def _means(found: ArmMeans, least_rows: int) -> Estimates:
         np.nan if _too_small(found.counts, k, [arm], least_rows) else found.df(unit[None])
         for (k, arm), unit in cells
     ]
-    values = np.where(found.counts.rows > 0, found.means, np.nan).ravel()
-    return Estimates(values, found.covariance, np.array(df))
+    known = ~np.isnan(found.counts.mean.ravel())
+    values, limits = np.where(known, found.means.ravel(), np.nan), (0.0, 1.0)
+    estimates = Estimates(values, found.covariance, np.where(known, df, np.nan))
+    return replace(estimates, limits=limits) if found.is_risk else estimates
 
 
 def compare_arms(
     found: ArmMeans, arms: Sequence[Any], scale: str, versus: int = 0, *, subgroups: bool = False
 ) -> Effects:
     least_rows = LEAST_ROWS if subgroups else 2
+    tested = found.for_ratios() if scale == "ratio" else found
     transformed, functionals = (
         _on_scale(found.means, scale)[0],
         functionals_of(found, scale, versus),
@@ -172,9 +182,13 @@ def compare_arms(
         flat = found.counts.events is None and not (varies.all() if subgroups else varies.any())
         reason = _too_small(found.counts, k, pair, least_rows) or undefined or NO_VARIATION * flat
         values.append(np.nan if undefined else transformed[k, arm] - transformed[k, versus])
-        df.append(np.nan if reason else found.df(functional[None]))
+        df.append(np.nan if reason else tested.df(functional[None]))
         reasons.append(reason)
     covariance = functionals @ found.covariance @ functionals.T
+    if scale == "ratio" and found.tails is not None:
+        covariance += np.diag(np.maximum(functionals**2 @ found.tails.borrowed, 0))
     estimates = Estimates(np.array(values), covariance, np.array(df))
+    if found.is_risk and scale == "difference":
+        estimates = replace(estimates, limits=(-1.0, 1.0))
     means = _means(found, least_rows)
     return Effects(scale, tuple(arms), versus, estimates, tuple(reasons), means, found.counts)

@@ -13,13 +13,15 @@ import pandas as pd
 
 from sdlearn.data.new_data import read_trial
 from sdlearn.data.reading import Data
-from sdlearn.data.sample import Sample
+from sdlearn.data.sample import Sample, recode
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.terms import Terms, best_arms
-from sdlearn.evaluation.scores import Scoring
+from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import BiasWarning, InputError
 from sdlearn.inference.diagnostics import Concern, assignment_concerns
+from sdlearn.nuisance.folds import Folds
 from sdlearn.options import Array, listing
+from sdlearn.outcomes.numeric import Outcome
 from sdlearn.runtime import one_job, progress
 
 # From row numbers to the rule that is learned on them.
@@ -41,7 +43,8 @@ class HeldOutPredictions:
     """
 
     data: Data
-    scoring: Scoring
+    scores: Scores
+    settings: Settings
     effects: Array
     fold: Array
     cross_validated: bool
@@ -54,27 +57,44 @@ class HeldOutPredictions:
     @property
     def choice(self) -> Array:
         """Each row's recommended arm, or -1 where it is not judged."""
-        return np.where(self.judged, best_arms(self.effects, self.scoring.settings.maximize), -1)
+        return np.where(self.judged, best_arms(self.effects, self.settings.maximize), -1)
+
+    def judged_clusters(self) -> Array | None:
+        """The clusters of the judged rows, of which a variance needs two."""
+        groups = self.data.sample.groups
+        if groups is None:
+            return None
+        if not np.ptp(groups[self.judged]):
+            raise InputError(
+                "Only one cluster is left to judge the rule on. Pass new data, or raise cv."
+            )
+        return recode(groups[self.judged])
 
     def among(self, rows: Array) -> HeldOutPredictions:
         return replace(self, fold=np.where(rows, self.fold, -1))
 
     @cached_property
     def concerns(self) -> list[Concern]:
-        found = assignment_concerns(self.data.sample, self.scoring.propensity)
-        found += self.scoring.settings.outcome.concerns(self.scoring.sample)
+        found = assignment_concerns(self.data.sample, self.scores.propensity)
+        found += self.settings.outcome.concerns(self.scores.sample)
         if self.n_seen:
             found.append((_SEEN_BEFORE.format(count=self.n_seen), BiasWarning))
         return found
 
 
-def cross_validate(data: Data, scoring: Scoring, relearn: Relearner) -> HeldOutPredictions:
-    """Each fold is judged by a rule learned on the folds before it.
+def cross_validate(data: Data, settings: Settings, relearn: Relearner) -> HeldOutPredictions:
+    effects, fold = in_sequence(data.sample, settings.validation_folds(data.sample), relearn)
+    scores = Scores.cross_fitted(data.sample, settings)
+    return HeldOutPredictions(data, scores, settings, effects, fold, cross_validated=True)
+
+
+def in_sequence(sample: Sample, all_folds: Folds, relearn: Relearner) -> tuple[Array, Array]:
+    """The effects and fold of each row, as a rule learned on the folds before it predicts them.
 
     If every fold were judged by all the others, each would be in the others' rules, and a chance
     pattern would be counted twice.
     """
-    sample, folds = data.sample, scoring.folds.first().each
+    folds = all_folds.first().each
     effects, number = np.zeros((sample.n, sample.n_arms)), np.full(sample.n, -1)
     with (
         one_job(),
@@ -85,13 +105,13 @@ def cross_validate(data: Data, scoring: Scoring, relearn: Relearner) -> HeldOutP
         warnings.filterwarnings("ignore", "The design matrix is rank-deficient")
         for k, fold in enumerate(folds[1:], start=1):
             earlier = np.concatenate([one.test for one in folds[:k]])
-            earlier, is_last = np.intersect1d(earlier, fold.train), k == len(folds) - 1
-            rule = relearn(earlier) if is_last else _if_enough(data.sample, earlier, relearn)
+            earlier, is_last = fold.train[np.isin(fold.train, earlier)], k == len(folds) - 1
+            rule = relearn(earlier) if is_last else _if_enough(sample, earlier, relearn)
             if rule is not None:
                 effects[fold.test] = rule[0].arm_effects(rule[1], sample.exog[fold.test])
                 number[fold.test] = k
             advance()
-    return HeldOutPredictions(data, scoring, effects, number, cross_validated=True)
+    return effects, number
 
 
 def _if_enough(sample: Sample, rows: Array, relearn: Relearner) -> tuple[Terms, Array] | None:
@@ -109,11 +129,11 @@ def on_new_data(
 ) -> HeldOutPredictions:
     """`given` is a frame, a tuple of arrays, or the data of a model built on the new rows."""
     data = _matching(trained, given) if isinstance(given, Data) else read_trial(trained, given)
-    sample = data.sample
-    settings.outcome.check_new_rows(sample)
-    scoring = Scoring(sample, settings.for_rows(sample))
+    sample, settings = data.sample, settings.for_rows(data.sample)
+    settings.outcome.check_new_rows(sample, lambda: settings.hazard_folds(sample))
+    scores = Scores.cross_fitted(sample, settings)
     effects, fold = terms.arm_effects(coefficients, sample.exog), np.zeros(sample.n, int)
-    return HeldOutPredictions(data, scoring, effects, fold, False, _n_seen(trained, data))
+    return HeldOutPredictions(data, scores, settings, effects, fold, False, _n_seen(trained, data))
 
 
 def _matching(trained: Data, built: Data) -> Data:
@@ -146,10 +166,22 @@ def _n_seen(trained: Data, new: Data) -> int:
     return count if count > 2 * by_chance + 0.05 * len(fresh) else 0
 
 
+def other_target(learned: Outcome, judged: Outcome) -> list[str]:
+    """The rest of a sentence about a rule, if it is judged on what it did not aim at."""
+    if learned.response_name == judged.response_name:
+        return []
+    aim, target = (one.response_name or "outcome as it is" for one in (learned, judged))
+    return [
+        f"was fitted to the {aim}, but is judged on the {target}. Fit every rule with the same "
+        "horizon and estimand."
+    ]
+
+
 def arm_order(first: Data, other: Data, name: str) -> Array:
     """Where the other rule's arms stand among the first's, if both have the same rows."""
     one, two = first.sample, other.sample
-    if set(one.arms) == set(two.arms) and np.array_equal(one.outcome, two.outcome):
+    pairs: Any = (one.outcome, two.outcome), (one.status, two.status)
+    if set(one.arms) == set(two.arms) and all(np.array_equal(*pair) for pair in pairs):
         order = np.array([one.arms.index(arm) for arm in two.arms])
         if np.array_equal(one.arm, order[two.arm]):
             return order

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from sdlearn.evaluation.scores import Scores
+from sdlearn.evaluation.tails import Tails
 from sdlearn.options import Array
 
 _TINY = 1e-300
@@ -16,13 +17,17 @@ _TINY = 1e-300
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """What was observed, sets × arms. `events` is None for an outcome that has none."""
+    """What was observed, sets × arms. `events` is None for an outcome that has none.
+
+    If `kaplan_meier`, that gave the `mean`, which is NaN where follow-up ends before the horizon.
+    """
 
     rows: Array
     clusters: Array | None
     mean: Array
     events: Array | None
     varies: Array
+    kaplan_meier: bool = False
 
     @property
     def whole(self) -> Array:
@@ -45,6 +50,14 @@ class ArmMeans:
     overlap: Array | None
     counts: Counts
     is_risk: bool
+    tails: Tails | None = None
+
+    def for_ratios(self) -> ArmMeans:
+        """With the fewer degrees of freedom that long tails leave."""
+        if self.tails is None:
+            return self
+        excess = np.diag(self.tails.excess)
+        return replace(self, overlap=excess if self.overlap is None else self.overlap + excess)
 
     def df(self, functionals: Array) -> float:
         """Of the Wishart law that is as variable as the covariance of these functions of the means.
@@ -60,7 +73,7 @@ class ArmMeans:
         shares, count = basis.T @ basis, len(basis)
         spread = shares**2 + np.outer(shares.diagonal(), shares.diagonal())
         total = np.sum(spread * self.overlap[np.ix_(used, used)])
-        return max(count * (count + 1) / max(float(total), _TINY), 1.0)
+        return max(count * (count + 1) / float(total), 1.0) if total > 0 else np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +86,7 @@ class _Part:
     noise: Array
     shares: Array
     added_variance: Array
+    tails: Tails
 
 
 def _sums(values: Array, codes: Array) -> Array:
@@ -89,72 +103,71 @@ def _correlation(residuals: Array, weights: Array, codes: Array) -> float:
     return float(np.clip(products / pairs * np.sum(weights**2) / squares, 0, 1))
 
 
-def _one_more_event(scores: Scores, rows: Array, precision: Array) -> Array:
+def _one_more_event(scores: Scores, events: Array, precision: Array) -> Array:
     """What an arm's variance gains from one more event and one more non-event.
 
     Residuals alone would give a risk that was never observed a variance near zero.
     """
-    sample = scores.sample
-    assert scores.events is not None
-    size = np.bincount(sample.arm[rows], minlength=sample.n_arms)
-    events = np.bincount(sample.arm[rows], scores.events[rows], sample.n_arms)
-    seen, smoothed = events / np.maximum(size, 1), (events + 1) / (size + 2)
-    return (smoothed * (1 - smoothed) - seen * (1 - seen)) * precision * scores.event_size**2
+    size = scores.sample.arm_sizes
+    count = np.bincount(scores.sample.arm, events, len(size))
+    seen, smoothed = count / np.maximum(size, 1), (count + 1) / (size + 2)
+    return (smoothed * (1 - smoothed) - seen * (1 - seen)) * precision * scores.kind.event_size**2
 
 
-def _part(scores: Scores, rows: Array, *, corrected: bool) -> _Part:
-    sample = scores.sample
-    clusters, codes = rows, np.arange(len(rows))
-    if sample.groups is not None:
-        clusters, codes = np.unique(sample.groups[rows], return_inverse=True)
-    time = scores.exposure[rows, None] / scores.exposure[rows].sum()
-    values = scores.values[rows] / scores.exposure[rows].sum()
+def _part(scores: Scores, units: Array, events: Array | None, *, corrected: bool) -> _Part:
+    """`units` are the rows' clusters, or their own numbers, in the whole sample."""
+    sample, total = scores.sample, scores.row_weights.sum()
+    clusters, codes = np.unique(units, return_inverse=True)
+    time, values = scores.row_weights[:, None] / total, scores.values / total
     means = values.sum(axis=0)
     influence = _sums(values - time * means, codes)
-    weights = np.eye(sample.n_arms)[sample.arm[rows]] / scores.propensity[rows, None]
-    residuals = weights * scores.residuals[rows, None] / scores.exposure[rows].sum()
+    weights = np.eye(sample.n_arms)[sample.arm] * scores.residual_weights[:, None]
+    residuals = weights * scores.residuals[:, None] / total
     # Each cluster's share of an arm's variance, if all rows had one variance and one correlation.
     shares = _sums(weights**2, codes)
     if sample.groups is not None:
         shares += _correlation(residuals, weights, codes) * (_sums(weights, codes) ** 2 - shares)
+    tails = Tails.of(_sums(residuals, codes), shares, means)
     shares /= np.maximum(shares.sum(axis=0), _TINY)
     if corrected:
         # A cluster pulls the mean towards itself; and its arm's too, unless it was held out.
         leverage = _sums(time, codes)
-        if not scores.held_out and sample.groups is not None:
-            leverage = _sums(weights, codes) / np.maximum(weights.sum(axis=0), _TINY)
+        in_sample = not scores.model.held_out and sample.groups is not None
+        if in_sample or sample.exposure is not None:
+            own = weights * time
+            leverage = _sums(own, codes) / np.maximum(own.sum(axis=0), _TINY)
         influence /= np.sqrt(np.maximum(1 - leverage, 1e-6))
     added: Array = np.zeros(sample.n_arms)
-    if scores.events is not None:
+    if events is not None:
         precision = np.sum(weights**2, axis=0) / np.maximum(weights.sum(axis=0), 1) ** 2
-        needed = corrected | ~_varies(scores, rows)
-        added = needed * _one_more_event(scores, rows, precision)
+        needed = corrected | ~_varies(sample.arm, events, sample.n_arms)
+        added = needed * _one_more_event(scores, events, precision)
     noise = np.sum(_sums(residuals, codes) ** 2, axis=0) + added
-    return _Part(means, clusters, influence, noise, shares, added)
+    return _Part(means, clusters, influence, noise, shares, added, tails)
 
 
-def _varies(scores: Scores, rows: Array) -> Array:
-    sample = scores.sample
-    outcome = sample.outcome if scores.events is None else scores.events
-    by_arm = (outcome[rows[sample.arm[rows] == arm]] for arm in range(sample.n_arms))
+def _varies(arm: Array, outcome: Array, n_arms: int) -> Array:
+    by_arm = (outcome[arm == k] for k in range(n_arms))
     return np.array([len(values) > 1 and np.ptp(values) > 0 for values in by_arm])
 
 
 def _counts(scores: Scores, sets: Sequence[Array], parts: Sequence[_Part]) -> Counts:
-    sample = scores.sample
+    sample, kind = scores.sample, scores.kind
+    arm, events = sample.arm, kind.events(sample)
+    outcome = sample.outcome if events is None else events
 
     def totals(values: Array) -> Array:
-        return np.array([np.bincount(sample.arm[one], values[one], sample.n_arms) for one in sets])
+        return np.array([np.bincount(arm[one], values[one], sample.n_arms) for one in sets])
 
     clusters = np.array([np.count_nonzero(part.shares, axis=0) for part in parts])
-    with np.errstate(invalid="ignore"):
-        mean = totals(sample.outcome) / totals(scores.exposure)
+    cells = [[rows[arm[rows] == k] for k in range(sample.n_arms)] for rows in sets]
     return Counts(
         totals(np.ones(sample.n)),
         None if sample.groups is None else clusters,
-        mean,
-        None if scores.events is None else totals(scores.events),
-        np.array([_varies(scores, rows) for rows in sets]),
+        np.array([[kind.observed_mean(sample, rows) for rows in by_arm] for by_arm in cells]),
+        None if events is None else totals(events),
+        np.array([_varies(arm[rows], outcome[rows], sample.n_arms) for rows in sets]),
+        kind.censored,
     )
 
 
@@ -178,20 +191,38 @@ def _overlap(parts: Sequence[_Part]) -> Array:
     return products / np.outer(left, left)
 
 
-def arm_means(scores: Scores, sets: Sequence[Array] | None = None) -> ArmMeans:
-    """Within each set of row numbers, or else over all rows.
+def arm_means(
+    scores: Scores, sets: Sequence[Array] | None = None, clustered: Scores | None = None
+) -> ArmMeans:
+    """Within each set of row numbers, or else over all rows. `clustered` gives only the variance.
 
     Over all of some independent rows the variance is the large-sample one, with a normal law.
     """
-    corrected = sets is not None or scores.sample.groups is not None
-    sets = [np.arange(scores.sample.n)] if sets is None else sets
-    parts = [_part(scores, rows, corrected=corrected) for rows in sets]
+    if clustered is not None:
+        return replace(arm_means(clustered, sets), means=arm_means(scores, sets).means)
+    sample, whole = scores.sample, sets is None
+    corrected = not whole or sample.groups is not None
+    sets = [np.arange(sample.n)] if sets is None else sets
+    units = np.arange(sample.n) if sample.groups is None else sample.groups
+    events, is_risk = scores.kind.events(sample), scores.kind.is_risk(sample)
+    parts = [
+        _part(
+            scores if whole else scores.within(rows),
+            units[rows],
+            None if events is None else events[rows],
+            corrected=corrected,
+        )
+        for rows in sets
+    ]
+    is_amount = events is None and sample.exposure is None
+    means = np.array([part.means for part in parts])
     covariance = _cross_products([part.influence for part in parts], parts)
     return ArmMeans(
-        np.array([part.means for part in parts]),
+        np.clip(means, 0, 1) if is_risk else means,
         covariance + np.diag(np.concatenate([part.added_variance for part in parts])),
         np.array([part.noise for part in parts]),
         _overlap(parts) if corrected else None,
         _counts(scores, sets, parts),
-        scores.is_risk,
+        is_risk,
+        Tails.joined([part.tails for part in parts]) if is_amount else None,
     )

@@ -25,7 +25,9 @@ def _pool_estimates(parts: Sequence[Estimates], most_df: float) -> Estimates:
     imputed = _imputed(parts)
     complete = np.minimum(np.mean([part.df for part in parts], axis=0), most_df)
     values = np.mean([part.values for part in parts], axis=0)
-    return Estimates(values, imputed.total, imputed.df(np.eye(len(values)), complete))
+    return Estimates(
+        values, imputed.total, imputed.df(np.eye(len(values)), complete), parts[0].limits
+    )
 
 
 def _pool_counts(parts: Sequence[Counts]) -> Counts:
@@ -38,6 +40,7 @@ def _pool_counts(parts: Sequence[Counts]) -> Counts:
         mean("mean"),
         None if any(part.events is None for part in parts) else mean("events"),
         mean("varies") == 1,
+        parts[0].kaplan_meier,
     )
 
 

@@ -2,164 +2,195 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from sdlearn.data.sample import Sample
+from sdlearn.estimation import schemes
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
 from sdlearn.exceptions import InputError
+from sdlearn.nuisance.exposure import expected_exposure, exposure_by_arm
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.main_effect import PILOT, learn_outcome
+from sdlearn.nuisance.named_clusters import mixes_arms
 from sdlearn.nuisance.propensity import Propensity, learn_propensity
 from sdlearn.options import Array
-from sdlearn.outcomes.numeric import Outcome
-from sdlearn.outcomes.survival import Survival
+from sdlearn.outcomes.numeric import Outcome, SubgroupResponse
 from sdlearn.runtime import one_job, single_threaded
 
 # For a fit that learned no main effect: quick enough for every summary.
 _QUICK, _QUICK_SPLITS = ("lasso",), 3
 
 
-def doubly_robust(sample: Sample, expected: Array, propensity: Array) -> Array:
-    """μ̂_a + 1{A = a}(R - μ̂_a)/π_a, n×K: unbiased if either μ̂ or π is right."""
-    correction = (sample.outcome - sample.observed(expected)) / sample.observed(propensity)
-    return expected + np.eye(sample.n_arms)[sample.arm] * correction[:, None]
-
-
 @dataclass(frozen=True, eq=False)
-class Scoring:
-    """The rows on which rules are judged, with nuisance models cross-fitted among them."""
+class OutcomeModel:
+    """E(R | x, a), n×K, at each row's own exposure, and the `name` of the model that gave it.
 
-    given: Sample
-    settings: Settings
+    `held_out` is False if a row's own outcome helped to predict it.
+    """
 
-    @cached_property
-    def folds(self) -> Folds:
-        return self.settings.folds(self.given)
-
-    @cached_property
-    def sample(self) -> Sample:
-        return self.settings.outcome.prepared(self.given, lambda: self.folds)
-
-    @cached_property
-    def propensity(self) -> Propensity:
-        with single_threaded(), one_job():
-            return learn_propensity(self.sample, lambda: self.folds)
-
-    @cached_property
-    def expected(self) -> Array:
-        sample, link = self.sample, self.settings.outcome.link
-        candidates = sample.main_effect.candidates or ["auto"]
-        with single_threaded(), one_job():
-            return learn_outcome(sample, self.folds, candidates, link=link)[0]
-
-    @cached_property
-    def scores(self) -> Array:
-        return doubly_robust(self.sample, self.expected, self.propensity.by_arm)
-
-    def in_outcome_units(self, effects: Array) -> Array:
-        """A rule's n×K effects, such that their differences compare with those of the scores."""
-        scale = self.settings.outcome.scale(self.sample, self.propensity.by_arm)
-        return scale.in_outcome_units(effects, self.expected)
+    expected: Array
+    name: str = "the fit's own"
+    held_out: bool = True
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """A fit's own rows, with E(R | x, a) and π, both n×K.
+    """The rows behind every average, subgroup and value, with their row weights and clusters.
 
-    `held_out` is False if a row's own outcome helped to predict it. `source` names the model.
+    An arm's mean is the sum of its `values` over the sum of the `row_weights`. `expected_exposure`
+    is n×K. The two functions are called only when they are needed.
     """
 
     sample: Sample
     kind: Outcome
-    expected: Array
-    by_arm: Array
-    held_out: bool = True
-    source: str = "the fit's own"
+    propensity: Propensity
+    learn_model: Callable[[], OutcomeModel]
+    expected_exposure: Array | None = None
+    subgroup_response: SubgroupResponse | None = None
 
     @classmethod
-    def of(cls, fit: Fit, clusters: Array | None = None) -> Scores:
-        """`clusters` are for a covariance that was given other clusters than the model's."""
-        sample, kind, expected = fit.sample, fit.settings.outcome, fit.nuisance.expected
-        propensity, known = fit.nuisance.propensity.by_arm, fit.sample.main_effect.known
-        if clusters is not None:
-            sample = replace(sample, groups=clusters)
-        if known is not None:
-            if expected is None:
-                effects = fit.terms.arm_effects(fit.coefficients, sample.exog)
-                expected = fit.settings.outcome.scale(sample, propensity).expected(known, effects)
-            return cls(sample, kind, expected, propensity, False, "known main effect, and the rule")
-        # Folds that split the clusters give residuals that can hide the clusters' effects.
-        if expected is not None and clusters is None:
-            return cls(sample, kind, expected, propensity)
-        return cls._learned(sample, fit.settings, propensity)
+    def of(cls, fit: Fit) -> Scores:
+        """On a fit's own rows, with its own nuisance models where it has them."""
+        sample, settings, nuisance = fit.sample, fit.settings, fit.nuisance
+        exposure = nuisance.exposure
+        if exposure is None and sample.exposure is not None:
+            exposure = exposure_by_arm(sample, nuisance.propensity.by_arm)
+        response = settings.outcome.subgroup_response(sample, lambda: settings.hazard_folds(sample))
+        model = cache(lambda: _own_model(fit))
+        return cls(sample, settings.outcome, nuisance.propensity, model, exposure, response)
 
     @classmethod
-    def _learned(cls, sample: Sample, settings: Settings, propensity: Array) -> Scores:
-        try:
-            folds = settings.for_rows(sample).folds(sample).first(_QUICK_SPLITS)
-        except InputError:  # an arm has a single cluster or row
-            time = np.ones(sample.n) if sample.exposure is None else sample.exposure
-            rates = np.bincount(sample.arm, sample.outcome) / np.bincount(sample.arm, time)
-            expected = np.outer(time, rates)
-            return cls(sample, settings.outcome, expected, propensity, False, "the arms' means")
-        default = PILOT if sample.propensity.candidates else _QUICK
+    def cross_fitted(cls, given: Sample, settings: Settings) -> Scores:
+        """With nuisance models that are learned afresh among these rows."""
+        sample, folds = settings.prepared(given), cache(lambda: settings.folds(given))
         with single_threaded(), one_job():
-            candidates = sample.main_effect.candidates or default
-            expected, found = learn_outcome(sample, folds, candidates, link=settings.outcome.link)
-        return cls(sample, settings.outcome, expected, propensity, source=", ".join(found.names))
+            propensity = learn_propensity(sample, folds)
+            exposure = expected_exposure(sample, propensity.by_arm, folds)
+
+        def model() -> OutcomeModel:
+            return _learned_model(sample, settings, folds(), ("auto",))
+
+        return cls(sample, settings.outcome, propensity, cache(model), exposure)
+
+    def clustered_by(self, groups: Array, settings: Settings) -> Scores:
+        """For the variance alone, under other clusters than those that the folds kept whole.
+
+        Where a cluster has one arm, a model that saw its other rows hides the cluster's effect.
+        """
+        sample = replace(self.sample, groups=groups)
+        if self.sample.main_effect.known is not None or mixes_arms(sample).mean() > 0.5:
+            return replace(self, sample=sample)
+        model = cache(lambda: _quick_model(sample, settings.for_rows(sample)))
+        return replace(self, sample=sample, learn_model=model)
+
+    def within(self, rows: Array) -> Scores:
+        """Those of a subgroup, which stands on its own follow-up."""
+        sample = self.sample.take(rows)
+        if self.subgroup_response is not None and len(rows):
+            sample = replace(sample, outcome=self.subgroup_response(rows))
+        model = replace(self.model, expected=self.model.expected[rows])
+        exposure = None if self.expected_exposure is None else self.expected_exposure[rows]
+        propensity = Propensity(self.propensity.by_arm[rows])
+        return Scores(sample, self.kind, propensity, lambda: model, exposure)
+
+    @property
+    def model(self) -> OutcomeModel:
+        return self.learn_model()
 
     @cached_property
-    def _shares(self) -> Array:
-        """Each arm's share of the exposure: π, unless an arm is followed for longer."""
-        sample = self.sample
-        if sample.exposure is None:
-            return self.by_arm
-        weights = 1 / sample.observed(self.by_arm)
-        means = np.bincount(sample.arm, weights * sample.exposure) / np.bincount(
-            sample.arm, weights
-        )
-        return self.by_arm * means / sample.exposure.mean()
-
-    @cached_property
-    def values(self) -> Array:
-        return doubly_robust(self.sample, self.expected, self._shares)
-
-    @cached_property
-    def residuals(self) -> Array:
-        return self.sample.outcome - self.sample.observed(self.expected)
-
-    @cached_property
-    def propensity(self) -> Array:
-        """Of the arm that each row received."""
-        return self.sample.observed(self._shares)
-
-    @cached_property
-    def exposure(self) -> Array:
+    def row_weights(self) -> Array:
+        """How much each row counts in a mean: its time at risk, or 1."""
         return np.ones(self.sample.n) if self.sample.exposure is None else self.sample.exposure
 
     @cached_property
-    def is_risk(self) -> bool:
-        """Whether a mean is a chance, and so has odds."""
-        if isinstance(self.kind, Survival):
-            return self.kind.estimand == "survival"
-        outcome = self.sample.outcome
-        return self.sample.exposure is None and bool(outcome.min() >= 0 and outcome.max() <= 1)
+    def usual_exposure(self) -> Array:
+        """What each row could expect before its arm was drawn."""
+        if self.expected_exposure is None:
+            return self.row_weights
+        return np.sum(self.propensity.by_arm * self.expected_exposure, axis=1)
 
     @cached_property
-    def events(self) -> Array | None:
-        """1 for a row with an event, where the outcome is an event or a time to one."""
-        if isinstance(self.kind, Survival):
-            return self.kind.timeline(self.sample).event.astype(float)
-        outcome = self.sample.outcome
-        return outcome if self.is_risk and np.isin(outcome, (0, 1)).all() else None
+    def inverse_probability(self) -> Array:
+        """1/π of the arm received, with π as that arm's share of the time at risk."""
+        weights = 1 / self.sample.observed(self.propensity.by_arm)
+        if self.expected_exposure is None:
+            return weights
+        return weights * self.usual_exposure / self.sample.observed(self.expected_exposure)
+
+    @cached_property
+    def _calibrated(self) -> tuple[Array, Array]:
+        """μ̂, and the weights of its residuals.
+
+        Exposure may follow what no model saw. So each arm's rates are scaled to its weighted
+        events, and its weights to the events that the whole sample would have had.
+        """
+        sample, expected, weights = self.sample, self.model.expected, self.inverse_probability
+        if sample.exposure is None:
+            return expected, weights
+        seen, predicted = (
+            np.bincount(sample.arm, weights * one, sample.n_arms)
+            for one in (sample.outcome, sample.observed(expected))
+        )
+        predicted = np.where(predicted > 0, predicted, np.inf)
+        return expected * seen / predicted, weights * (expected.sum(axis=0) / predicted)[sample.arm]
 
     @property
-    def event_size(self) -> float:
-        """How far one event moves a row's outcome: for a restricted mean, one at a uniform time."""
-        if isinstance(self.kind, Survival) and not self.is_risk:
-            return float(self.kind.horizon or 0) / 3**0.5
-        return 1.0
+    def residual_weights(self) -> Array:
+        return self._calibrated[1]
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.sample.outcome - self.sample.observed(self._calibrated[0])
+
+    @cached_property
+    def values(self) -> Array:
+        """μ̂_a + 1{A = a}(R - μ̂_a)/π_a, n×K: unbiased if either μ̂ or π is right."""
+        expected, weights = self._calibrated
+        received = np.eye(self.sample.n_arms)[self.sample.arm]
+        return expected + received * (weights * self.residuals)[:, None]
+
+    def in_outcome_units(self, effects: Array) -> Array:
+        """A rule's n×K effects, such that their differences compare with those of the scores."""
+        scale = self.kind.scale(self.sample, self.propensity.by_arm, self.expected_exposure)
+        # A row's own exposure would tell of its outcome.
+        usual = self.usual_exposure / self.row_weights
+        return scale.in_outcome_units(effects, self.model.expected) * usual[:, None]
+
+
+def _own_model(fit: Fit) -> OutcomeModel:
+    sample, expected, known = fit.sample, fit.nuisance.expected, fit.sample.main_effect.known
+    if known is not None:
+        if expected is None:
+            effects = fit.terms.arm_effects(fit.coefficients, sample.exog)
+            scale = schemes.scale_of(sample, fit.settings.outcome, fit.nuisance)
+            expected = scale.expected(known, effects)
+        return OutcomeModel(expected, "known main effect, and the rule", held_out=False)
+    if expected is not None:
+        return OutcomeModel(expected)
+    settings = fit.settings
+    return _quick_model(sample, settings if settings.has_own_folds else settings.for_rows(sample))
+
+
+def _quick_model(sample: Sample, settings: Settings) -> OutcomeModel:
+    try:
+        folds = settings.folds(sample).first(_QUICK_SPLITS)
+    except InputError:  # an arm has a single cluster or row
+        time = np.ones(sample.n) if sample.exposure is None else sample.exposure
+        rates = np.bincount(sample.arm, sample.outcome) / np.bincount(sample.arm, time)
+        return OutcomeModel(np.outer(time, rates), "the arms' means", held_out=False)
+    default = PILOT if sample.propensity.candidates else _QUICK
+    return _learned_model(sample, settings, folds, default)
+
+
+def _learned_model(
+    sample: Sample, settings: Settings, folds: Folds, default: tuple[str, ...]
+) -> OutcomeModel:
+    candidates = sample.main_effect.candidates or default
+    with single_threaded(), one_job():
+        expected, found = learn_outcome(sample, folds, candidates, link=settings.outcome.link)
+    return OutcomeModel(expected, ", ".join(found.names))

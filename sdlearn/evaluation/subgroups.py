@@ -111,11 +111,18 @@ def hotelling(values: Array, covariance: Array, wishart_df: float) -> FTest:
 
 
 def estimate_subgroups(
-    scores: Scores, partitions: Sequence[Partition], overall: Effects, joint: bool
+    scores: Scores,
+    partitions: Sequence[Partition],
+    overall: Effects,
+    joint: bool,
+    clustered: Scores | None = None,
 ) -> Subgroups:
-    found = arm_means(scores, [rows for one in partitions for rows in one.rows])
+    found = arm_means(scores, [rows for one in partitions for rows in one.rows], clustered)
     effects = compare_arms(found, overall.arms, overall.scale, overall.versus, subgroups=True)
     estimates, of_means = effects.estimates, functionals_of(found, overall.scale, overall.versus)
+
+    if overall.scale == "ratio":
+        found = found.for_ratios()
 
     def test(contrasts: Array) -> FTest:
         return hotelling(

@@ -9,9 +9,11 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from sdlearn.data.sample import recode
+from sdlearn.evaluation.effects import Estimates
 from sdlearn.evaluation.held_out import HeldOutPredictions
+from sdlearn.evaluation.means import arm_means
+from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import InputError
-from sdlearn.inference.covariance import covariance_of_sums
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 
@@ -22,7 +24,10 @@ _RESAMPLES = 400
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """Calibration by quantile group, and the Qini curve on `GRID` with its covariance."""
+    """Calibration by quantile group, and the Qini curve on `GRID` with its covariance.
+
+    `df` has the degrees of freedom of each group's interval.
+    """
 
     sizes: Array
     predicted: Array
@@ -31,6 +36,7 @@ class Validation:
     qini: Array
     qini_covariance: Array
     n_clusters: int | None
+    df: Array | None = None
 
     def _table(
         self, values: Array, covariance: Array, functionals: Array, alpha: float
@@ -39,6 +45,8 @@ class Validation:
         return Estimate(values, covariance, "sandwich", df, use_t).table(functionals, alpha)
 
     def groups(self, alpha: float) -> pd.DataFrame:
+        if self.df is not None:
+            return Estimates(self.observed, self.observed_covariance, self.df).table(alpha)
         unit = np.eye(len(self.sizes))
         return self._table(self.observed, self.observed_covariance, unit, alpha)
 
@@ -69,67 +77,57 @@ def _qini(tie: Array, scores: Array, weights: Array) -> Array:
     return np.interp(GRID, reached, gained) - GRID * gained[-1]
 
 
-def validate(
-    predicted: Array,
-    scores: Array,
-    folds: Array,
-    groups: Array | None,
-    *,
-    n_groups: int,
-    sign: float,
-    seed: int,
-) -> Validation:
-    """`scores` are doubly robust effects, and `sign` is -1 where a smaller outcome is better."""
-    n = len(scores)
-    group = np.unique(
-        (quantiles_within(predicted, folds) * n_groups).astype(int), return_inverse=True
-    )
-    member = np.eye(len(group[0]))[group[1]]
-    sizes = member.sum(axis=0)
-    observed = scores @ member / sizes
-    influence = member * (scores[:, None] - observed) / sizes
+def _calibration(scores: Scores, sets: list[Array], pair: Array) -> tuple[Array, Array, Array]:
+    """Each set's effect per patient, as in a subgroup table; their covariance; and their df."""
+    found = arm_means(scores, sets)
+    functionals = np.kron(np.diag([scores.row_weights[rows].mean() for rows in sets]), pair)
+    df = np.array([found.df(one[None]) for one in functionals])
+    return functionals @ found.means.ravel(), functionals @ found.covariance @ functionals.T, df
 
+
+def _qini_with_covariance(
+    predicted: Array, scores: Array, folds: Array, units: Array, seed: int
+) -> tuple[Array, Array]:
+    """Larger is better in both `predicted` and `scores`. `units` are the rows' clusters."""
     pieces = []
     for fold in np.unique(folds):
         rows = np.flatnonzero(folds == fold)
-        pieces.append((rows, np.unique(-sign * predicted[rows], return_inverse=True)[1]))
+        pieces.append((rows, np.unique(-predicted[rows], return_inverse=True)[1]))
 
     def curve(weights: Array) -> Array:
-        curves = [
-            len(rows) * _qini(tie, sign * scores[rows], weights[rows]) for rows, tie in pieces
-        ]
-        return np.sum(curves, axis=0) / n
+        curves = [len(rows) * _qini(tie, scores[rows], weights[rows]) for rows, tie in pieces]
+        return np.sum(curves, axis=0) / len(scores)
 
     # Random weights by cluster carry the noise in the ranks as well as in the scores.
-    rng, unit = np.random.default_rng([seed, 0x51]), np.arange(n) if groups is None else groups
-    draws = [curve(rng.exponential(size=unit.max() + 1)[unit]) for _ in range(_RESAMPLES)]
-    return Validation(
-        sizes,
-        predicted @ member / sizes,
-        observed,
-        covariance_of_sums(influence, groups),
-        curve(np.ones(n)),
-        np.cov(draws, rowvar=False),
-        None if groups is None else int(groups.max()) + 1,
-    )
+    rng = np.random.default_rng([seed, 0x51])
+    draws = [curve(rng.exponential(size=units.max() + 1)[units]) for _ in range(_RESAMPLES)]
+    return curve(np.ones(len(scores))), np.cov(draws, rowvar=False)
 
 
 def validate_pair(
     held_out: HeldOutPredictions, first: int, second: int, n_groups: int
 ) -> Validation:
-    scoring, rows = held_out.scoring, held_out.judged
-    if rows.sum() < 8 * n_groups:
+    scores, settings, clusters = held_out.scores, held_out.settings, held_out.judged_clusters()
+    sample, order = scores.sample, scores.sample.shuffled_rows(held_out.fold)
+    rows = order[held_out.judged[order]]
+    if len(rows) < 8 * n_groups:
         raise InputError(
-            f"n_groups={n_groups} is too many for the {rows.sum()} rows that are judged. Lower it."
+            f"n_groups={n_groups} is too many for the {len(rows)} rows that are judged. Lower it."
         )
-    effects = scoring.in_outcome_units(held_out.effects)[rows]
-    scores, groups = scoring.scores[rows], scoring.sample.groups
-    return validate(
-        effects[:, first] - effects[:, second],
-        scores[:, first] - scores[:, second],
-        held_out.fold[rows],
-        None if groups is None else recode(groups[rows]),
-        n_groups=n_groups,
-        sign=1.0 if scoring.settings.maximize else -1.0,
-        seed=scoring.settings.seed,
+    pair = np.eye(sample.n_arms)[first] - np.eye(sample.n_arms)[second]
+    predicted, folds = scores.in_outcome_units(held_out.effects)[rows] @ pair, held_out.fold[rows]
+    group = (quantiles_within(predicted, folds) * n_groups).astype(int)
+    members = [group == k for k in np.unique(group)]
+    observed, covariance, df = _calibration(scores, [rows[one] for one in members], pair)
+    sign = 1.0 if settings.maximize else -1.0
+    units = np.arange(len(rows)) if sample.groups is None else recode(sample.groups[rows])
+    gains = sign * scores.values[rows] @ pair
+    return Validation(
+        np.array([float(one.sum()) for one in members]),
+        np.array([predicted[one].mean() for one in members]),
+        observed,
+        covariance,
+        *_qini_with_covariance(sign * predicted, gains, folds, units, settings.seed),
+        None if clusters is None else int(clusters.max()) + 1,
+        df,
     )

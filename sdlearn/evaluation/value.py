@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.sample import recode
 from sdlearn.evaluation.held_out import HeldOutPredictions
-from sdlearn.evaluation.scores import Scoring
+from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import InputError
 from sdlearn.inference.covariance import covariance_of_sums, robust_estimate
 from sdlearn.inference.estimate import Estimate
@@ -37,13 +36,18 @@ class Values:
     final_shares: Array | None = None
     relearned: tuple[bool, ...] | None = None
     least_variance: Array | None = None
+    is_risk: bool = False
 
     @property
     def labels(self) -> list[str]:
         return [*self.rules, *(f"all {arm}" for arm in self.arms)]
 
     def table(self, alpha: float) -> pd.DataFrame:
-        return self.estimate.table(np.eye(len(self.labels)), alpha).set_axis(self.labels)
+        table = self.estimate.table(np.eye(len(self.labels)), alpha).set_axis(self.labels)
+        if self.is_risk:
+            shown = ["coef", "ci_lower", "ci_upper"]
+            table[shown] = table[shown].clip(0, 1)
+        return table
 
     def single_arm(self, rule: int) -> int | None:
         """The arm that a rule, as fitted, gives to everyone."""
@@ -77,22 +81,23 @@ class Values:
 
 
 def _value(
-    scoring: Scoring, rows: Array, choice: Array, method: str, name: str
+    scores: Scores, rows: Array, choice: Array, method: str, name: str
 ) -> tuple[float, Array]:
     """The value of giving each of these rows the arm in `choice`, and their influence on it."""
-    sample = scoring.sample
+    sample = scores.sample
     if method == "aipw":
-        scores = scoring.scores[rows, choice]
-        return scores.mean(), (scores - scores.mean()) / len(rows)
-    weights = (sample.arm[rows] == choice) / sample.observed(scoring.propensity.by_arm)[rows]
+        values = scores.values[rows, choice]
+        return values.mean(), (values - values.mean()) / len(rows)
+    weights = (sample.arm[rows] == choice) * scores.inverse_probability[rows]
     if np.count_nonzero(weights) < 2:
         raise InputError(
             f"Fewer than two rows received the arm that {name} gives them, so its "
             "inverse-probability value is undefined. Use more rows."
         )
-    weights /= weights.sum()
+    time = scores.row_weights[rows] / scores.row_weights[rows].mean()
+    weights /= weights @ time
     value = weights @ sample.outcome[rows]
-    return value, weights * (sample.outcome[rows] - value)
+    return value, weights * (sample.outcome[rows] - value * time) + value * (time - 1) / len(rows)
 
 
 def _least_variance(choices: Array, covariance: Array, n_arms: int) -> Array:
@@ -116,16 +121,11 @@ def estimate_values(
     held_out: HeldOutPredictions, choices: dict[str, Array], method: str, final: dict[str, Array]
 ) -> Values:
     """`final` has what each fitted rule chooses for every row; the others are the user's own."""
-    scoring, sample = held_out.scoring, held_out.scoring.sample
-    rows = np.flatnonzero(held_out.judged)
-    groups = None if sample.groups is None else recode(sample.groups[rows])
-    if groups is not None and not groups.max():
-        raise InputError(
-            "Only one cluster is left to judge the rule on. Pass new data, or raise cv."
-        )
+    scores, sample = held_out.scores, held_out.scores.sample
+    rows, groups = np.flatnonzero(held_out.judged), held_out.judged_clusters()
     named = [(repr(name), choice[rows]) for name, choice in choices.items()]
     named += [(f"all {arm!r}", np.full(len(rows), k)) for k, arm in enumerate(sample.arms)]
-    found = [_value(scoring, rows, choice, method, name) for name, choice in named]
+    found = [_value(scores, rows, choice, method, name) for name, choice in named]
     values, influences = zip(*found, strict=True)
     covariance = covariance_of_sums(np.column_stack(influences), groups)
     chosen = np.array([choice for _, choice in named])
@@ -136,8 +136,9 @@ def estimate_values(
         _shares(chosen[: len(choices)], sample.n_arms),
         method,
         held_out.cross_validated,
-        scoring.settings.maximize,
+        held_out.settings.maximize,
         _shares((choices | final).values(), sample.n_arms) if held_out.cross_validated else None,
         tuple(held_out.cross_validated and name in final for name in choices),
         _least_variance(chosen, covariance, sample.n_arms),
+        scores.kind.is_risk(sample),
     )

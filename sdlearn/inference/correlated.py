@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from sdlearn.data.sample import cluster_sums
 from sdlearn.estimation.clustered import ClusteredRegression
 from sdlearn.estimation.correlation import WorkingCorrelation
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
-from sdlearn.inference.covariance import cluster_sums
 from sdlearn.options import Array
 
 _LEVEL = 0.002

@@ -10,6 +10,7 @@ import numpy as np
 
 from sdlearn.data.new_data import read_groups
 from sdlearn.data.reading import Data
+from sdlearn.data.sample import cluster_sums
 from sdlearn.data.visits import check_nested
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.settings import Settings
@@ -169,15 +170,6 @@ def robust_estimate(
 def robust_choice(groups: Array | None) -> CovarianceChoice:
     """HC3, or the cluster sandwich where there are clusters."""
     return choose_covariance(None, None, groups, has_variance_model=False)
-
-
-def cluster_sums(values: Array, groups: Array | None) -> Array:
-    """Rows summed within clusters; without clusters, each row is its own."""
-    if groups is None:
-        return values
-    sums = np.zeros((groups.max() + 1, *values.shape[1:]))
-    np.add.at(sums, groups, values)
-    return sums
 
 
 def covariance_of_sums(influence: Array, groups: Array | None) -> Array:

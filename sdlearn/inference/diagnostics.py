@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import stats
 
-from sdlearn.data.sample import Sample, standardise
+from sdlearn.data.reading import Data
+from sdlearn.data.sample import Sample, cluster_sums, standardise
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
 from sdlearn.inference.correlated import correlation_concerns
-from sdlearn.inference.covariance import cluster_sums
+from sdlearn.inference.weighted_target import constant_levels, omitted_modifiers
+from sdlearn.nuisance.named_clusters import clusters_to_divide, mixes_arms
 from sdlearn.nuisance.propensity import CLIP, Propensity
 from sdlearn.options import Array
 
@@ -32,6 +36,32 @@ def _arm_is_predictable(sample: Sample, columns: Array, propensity: Array) -> bo
     z = abs(surprise.T @ columns) / np.sqrt(variances + rounding + 1e-300)
     tests = z.size if sample.n_arms > 2 else z.size / 2
     return bool(2 * stats.norm.sf(z.max()) * tests < _CLEAR_EVIDENCE)
+
+
+def _covariates_predict_arm(sample: Sample, propensity: Array) -> bool:
+    """One covariate may do so clearly, or many together, as the levels of a centre do."""
+    columns = sample.all_covariates
+    if _arm_is_predictable(sample, columns, propensity):
+        return True
+    if sample.groups is not None or not 1 < columns.shape[1] < sample.n / 4:
+        return False
+    scores = columns.T @ (np.eye(sample.n_arms)[sample.arm] - propensity)
+    slopes, _, rank, _ = np.linalg.lstsq(columns.T @ columns, scores, rcond=1e-10)
+    statistic = np.sum(scores * slopes / propensity.mean(axis=0))
+    return bool(stats.chi2.sf(statistic, rank * (sample.n_arms - 1)) < _CLEAR_EVIDENCE)
+
+
+def _allocation_differs_by_cluster(sample: Sample, propensity: Array) -> bool:
+    """Pearson's test of each cluster's arms against their probabilities, where arms are mixed."""
+    if sample.groups is None or mixes_arms(sample)[sample.groups].mean() <= 0.5:
+        return False
+    seen = cluster_sums(np.eye(sample.n_arms)[sample.arm], sample.groups)
+    expected = cluster_sums(propensity, sample.groups)
+    statistic, df = np.sum((seen - expected) ** 2 / expected), len(seen) * (sample.n_arms - 1)
+    # Small expected counts give the statistic a longer tail than the chi-squared law has.
+    extra = np.sum(1 / expected - sample.n_arms / seen.sum(axis=1, keepdims=True))
+    scale = 1 + max(extra, 0) / (2 * df)
+    return bool(stats.chi2.sf(statistic / scale, df / scale) < _CLEAR_EVIDENCE)
 
 
 def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]:
@@ -59,21 +89,28 @@ def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]
                 f"The given propensities disagree with the observed shares ({gaps})."
                 + (hint if sample.n_arms == 2 else "")
             )
-    if sample.propensity.absent and _arm_is_predictable(sample, sample.covariates, propensity):
+    if not messages and _allocation_differs_by_cluster(sample, propensity):
+        messages.append(
+            "The allocation differs between the clusters by more than the propensities allow. If "
+            "their outcomes differ too, the effects are biased. Name the cluster in the "
+            "propensity, as in propensity='~ C(centre)', or give the known probabilities."
+        )
+    elif sample.propensity.absent and _covariates_predict_arm(sample, propensity):
         messages.append(
             "propensity=None assumes a randomised trial, but the covariates clearly predict the "
-            "arm. Give the known probabilities, or estimate them with propensity='auto'."
+            "arm, so the allocation differs with them. Give the known probabilities, or estimate "
+            "them with propensity='auto'."
         )
     return [(message, PropensityWarning) for message in messages]
 
 
-def _spread_differs_by_arm(fit: Fit) -> bool:
+def _spread_differs_by_arm(fit: Fit, sample: Sample) -> bool:
     sizes = standardise(abs(fit.regression.whitened_residuals(fit.coefficients))[:, None])
-    return _arm_is_predictable(fit.sample, sizes, fit.nuisance.propensity.by_arm)
+    return _arm_is_predictable(sample, sizes, fit.nuisance.propensity.by_arm)
 
 
-def bias_concerns(fit: Fit) -> list[Concern]:
-    sample, variance = fit.sample, fit.nuisance.variance
+def bias_concerns(fit: Fit, sample: Sample) -> list[Concern]:
+    variance = fit.nuisance.variance
     if variance is None:
         return []
     propensity, messages = fit.nuisance.propensity.by_arm, []
@@ -97,7 +134,7 @@ def bias_concerns(fit: Fit) -> list[Concern]:
             causes.append("assignment depends on the covariates")
         if not same_in_all_arms:
             causes.append("the variance weights differ by arm")
-        elif _spread_differs_by_arm(fit):
+        elif _spread_differs_by_arm(fit, sample):
             causes.append("the residual variance differs by arm")
         if causes:
             messages.append(
@@ -107,10 +144,35 @@ def bias_concerns(fit: Fit) -> list[Concern]:
     return [(message, BiasWarning) for message in messages]
 
 
-def concerns(fit: Fit) -> list[Concern]:
+def fold_concerns(fit: Fit) -> list[Concern]:
+    """Where a model names the clusters, but the folds kept it from learning their levels."""
+    sample, groups = fit.sample, fit.sample.groups
+    if groups is None or not fit.settings.has_own_folds:
+        return []
+    divided = clusters_to_divide(sample)
+    if divided is None or not (sample.main_effect.candidates or sample.propensity.candidates):
+        return []
+    folds = fit.settings.folds(sample).first().each
+    unseen = [np.setdiff1d(groups[fold.test], groups[fold.train]) for fold in folds]
+    if 2 * divided[np.concatenate(unseen)].sum() <= divided.sum():
+        return []
+    message = (
+        "A nuisance model names the clusters, but this cv holds each one out whole, so the "
+        "adjustment for them is lost. Give cv a number."
+    )
+    return [(message, BiasWarning)]
+
+
+def concerns(data: Data, fit: Fit, clusters: Array | None = None) -> list[Concern]:
+    """`clusters` are those of the covariance, where they are not the model's."""
+    sample = fit.sample if clusters is None else replace(fit.sample, groups=clusters)
     return [
-        *assignment_concerns(fit.sample, fit.nuisance.propensity),
-        *bias_concerns(fit),
+        *assignment_concerns(sample, fit.nuisance.propensity),
+        *fold_concerns(fit),
+        *bias_concerns(fit, sample),
         *correlation_concerns(fit),
         *fit.settings.outcome.concerns(fit.sample),
+        *constant_levels(data, fit),
+        *omitted_modifiers(data, fit, sample.groups),
+        *data.concerns,
     ]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.stats.contrast import ContrastResults
 
 from sdlearn.exceptions import InputError
 from sdlearn.inference import truncated
@@ -83,6 +84,17 @@ class Estimate:
                 "are too few rows or clusters. Test fewer at a time."
             )
         return float(np.sum((gap @ vectors) ** 2 / values)), len(gap)
+
+    def joint_test(
+        self, functionals: Array, null: Array | None = None, use_f: bool | None = None
+    ) -> ContrastResults:
+        """That the functionals equal `null`, or zero, as statsmodels reports it."""
+        null = np.zeros(len(functionals)) if null is None else null
+        if self.use_t if use_f is None else use_f:
+            statistic, count, denominator = self.f_test(functionals, null)
+            return ContrastResults(F=statistic, df_num=count, df_denom=denominator)
+        statistic, df = self.wald(functionals, null)
+        return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
 
     def f_test(self, functionals: Array, null: Array) -> tuple[float, int, float]:
         """The F statistic, and the degrees of freedom of its numerator and denominator."""

@@ -21,6 +21,8 @@ from sdlearn.inference.covariance import (
     robust_estimate,
 )
 from sdlearn.inference.estimate import Estimate
+from sdlearn.inference.heterogeneity import heterogeneity_estimate, score_estimate
+from sdlearn.inference.pooling import in_other_units
 from sdlearn.inference.truncated import Polyhedron
 from sdlearn.nuisance.elastic_net import elastic_net_path
 from sdlearn.nuisance.folds import deal
@@ -37,6 +39,7 @@ class AfterSelection:
     estimate: Estimate
     reported: Array
     rows: Array
+    under_null: Estimate | None = None
 
 
 def _penalty_and_solution(fit: Fit) -> tuple[Penalty, PenalisedSolution]:
@@ -78,9 +81,10 @@ def debiased(fit: Fit) -> AfterSelection:
     design, response = fit.regression.whitened()
     check_levels(fit)
     if _is_well_posed(design):
-        choice = robust_choice(sample.groups)
-        estimate = estimate_from(LeastSquares.of(relaxed(fit)), choice)
-        return AfterSelection(estimate, *everything)
+        regression = relaxed(fit)
+        estimate = estimate_from(LeastSquares.of(regression), robust_choice(sample.groups))
+        under_null = heterogeneity_estimate(fit, estimate, sample.groups, regression)
+        return AfterSelection(estimate, *everything, under_null)
     if penalty.l1_weight == 0:
         raise InputError(
             "With so many terms, 'debiased' needs a sparse fit, and ridge is not one. Set L1_wt "
@@ -240,13 +244,11 @@ def split(fit: Fit) -> AfterSelection:
     small = estimate_from(LeastSquares.of(part), robust_choice(groups))
     kept = np.repeat(terms, fit.terms.width)
     embed = np.eye(len(kept))[:, kept]
-    estimate = replace(
-        small,
-        coefficients=embed @ small.coefficients,
-        covariance=embed @ small.covariance @ embed.T,
-        moments=small.moments and replace(small.moments, root=embed @ small.moments.root),
-    )
-    return AfterSelection(estimate, kept, rows)
+    under_null = None
+    if groups is None:
+        under_null = score_estimate(part, fit.terms.modifier_functionals(kept) @ embed, None)
+    under_null = under_null and in_other_units(under_null, embed)
+    return AfterSelection(in_other_units(small, embed), kept, rows, under_null)
 
 
 METHODS = {"debiased": debiased, "selective": selective, "split": split}

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
+from sdlearn.data.ordering import evenly_along
 from sdlearn.data.sample import Sample, standardise
 from sdlearn.nuisance.task import HeldOut, Task
 from sdlearn.options import Array
@@ -20,13 +21,10 @@ _MAX_ROWS = 200_000
 _WITNESSES = 10  # rows that must show some spread before a variance is believed
 _FAR = 4.0  # standard deviations
 _ROWS_PER_TERM = 10
+_ROUNDING = 1e-9
 
 IMPLIED = "hazard models"
 _IMPLIED_POWER, _POWER_SPREAD = 0.8, 0.25  # the prior's mean, and its standard deviation
-
-
-def _some(n: int) -> slice:
-    return slice(None, None, -(-n // _MAX_ROWS))
 
 
 def _with_mean_ratio_one(by_arm: Array, observed: Array, squares: Array) -> Array:
@@ -38,7 +36,7 @@ def blend(task: Task, results: Sequence[HeldOut]) -> tuple[Array, Array]:
 
     It falls back to a constant when no candidate predicts anything, or to the `IMPLIED` one.
     """
-    some = _some(len(task.target))
+    some = evenly_along(task.target, _MAX_ROWS)
     logs = np.column_stack([np.log(task.observed(one.by_arm)[some]) for one in results])
     means = logs.mean(axis=0)
     # A weak prior keeps a candidate that is nearly constant from having its noise blown up.
@@ -105,13 +103,16 @@ def evidence_floor(sample: Sample, squares: Array, by_arm: Array, misses: Array)
 
     Rows that all have the outcome expected of them cannot show that a variance is near zero,
     however small their residuals, and nor can a mean that rests on one or two large squares.
+    Rows with the same variance enter together.
     """
-    order = np.argsort(sample.observed(by_arm), kind="stable")
+    variances = sample.observed(by_arm)
+    order = np.argsort(variances)
+    last_of_its_ties = np.diff(np.log(variances[order]), append=np.inf) > _ROUNDING
     outcome, squares = sample.seen_outcome[order], squares[order]
     commonest = np.maximum.accumulate(pd.Series(outcome).groupby(outcome).cumcount().to_numpy())
     witnesses = np.minimum(np.arange(sample.n) - commonest, misses[order].cumsum())
     spread_out = squares.cumsum() ** 2 >= _WITNESSES * (squares**2).cumsum()
-    enough = spread_out & (witnesses >= _WITNESSES)
+    enough = spread_out & (witnesses >= _WITNESSES) & last_of_its_ties
     return float(squares[: enough.argmax() + 1 if enough.any() else None].mean())
 
 
@@ -124,9 +125,9 @@ def along_terms(sample: Sample, squares: Array, by_arm: Array) -> Array:
         return by_arm
     columns = standardise(sample.exog)
     np.clip(columns, -_FAR, _FAR, out=columns)
-    some, units = _some(sample.n), sample.n if sample.groups is None else sample.groups.max() + 1
+    some = evenly_along(squares, _MAX_ROWS)
     columns -= columns[some].mean(axis=0)
-    ridge = 0.05 + _ROWS_PER_TERM * columns.shape[1] / units
+    ridge = 0.05 + _ROWS_PER_TERM * columns.shape[1] / sample.n_units
     ratios = (squares / sample.observed(by_arm))[some]
     slopes = _gamma_slopes(columns[some], ratios, ridge, positive=False)
     by_arm = by_arm * np.exp(columns @ slopes)[:, None]
@@ -151,4 +152,18 @@ def for_influential_rows(sample: Sample, squares: Array, by_arm: Array) -> Array
     for arm in range(sample.n_arms):
         own = sample.arm == arm
         leverage[own] = _leverage(exog[own], observed[own])
-    return by_arm * max(1.0, np.average(squares / observed, weights=leverage))
+    ratios = squares / observed
+    means = [np.average(ratios, weights=one) for one in (leverage, _in_contrasts(sample, by_arm))]
+    return by_arm * max(1.0, *means)
+
+
+def _in_contrasts(sample: Sample, by_arm: Array) -> Array:
+    """Each row's leverage in the comparison of the arms, where the noisier arm has the most.
+
+    A model that understates the gap between the arms' variances errs on just those rows.
+    """
+    shares = sample.arm_sizes / sample.n
+    precision = shares / by_arm
+    others = 1 - precision / precision.sum(axis=1, keepdims=True)
+    information = np.sum(precision * others, axis=1)
+    return _leverage(sample.standard_exog, 1 / information) * sample.observed(others / shares)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sdlearn.data.sample import Sample
+from sdlearn.data.sample import Sample, recode
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, is_integer
 
@@ -23,7 +23,10 @@ _MOST_SPLITS = 10
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """Row numbers. `capped_train` and `tuning` are random parts of `train` and `test`."""
+    """Row numbers. `capped_train` and `tuning` are random parts of `train` and `test`.
+
+    The training rows come in `Sample.shuffled_rows`' order, as learners may draw by position.
+    """
 
     train: Array
     test: Array
@@ -71,17 +74,34 @@ class Folds:
         return list(run(delayed(work)(*job) for job in jobs))
 
 
-def deal(sample: Sample, n_parts: int, rng: np.random.Generator) -> Array:
-    """Each row's part: stratified by arm, with clusters kept whole."""
-    unit = np.arange(sample.n) if sample.groups is None else sample.groups
+def _units(sample: Sample, divided: Array | None) -> Array:
+    """What a fold takes whole: a cluster, or a row where there is none or it is `divided`."""
+    if sample.groups is None:
+        return np.arange(sample.n)
+    if divided is None:
+        return sample.groups
+    return recode(np.where(divided[sample.groups], -1 - np.arange(sample.n), sample.groups))
+
+
+def deal(
+    sample: Sample, n_parts: int, rng: np.random.Generator, divided: Array | None = None
+) -> Array:
+    """Each row's part, stratified by arm. Clusters stay whole, but for those marked `divided`.
+
+    Each of these is spread evenly over the parts, arm by arm.
+    """
+    unit = _units(sample, divided)
     n_units = int(unit.max()) + 1
     if n_units < n_parts:
         raise InputError(
             f"groups has {n_units} clusters, too few for {n_parts} folds. Lower cv, or if these "
             "are a few centres, adjust for them through controls instead."
         )
-    mean_arm = np.bincount(unit, sample.arm_rank[sample.arm]) / np.bincount(unit)
-    order = np.lexsort((rng.random(n_units), mean_arm.round()))
+    mean_arm = np.bincount(unit, sample.arm_appearance[sample.arm]) / np.bincount(unit)
+    block = np.full(n_units, -1)
+    if divided is not None and sample.groups is not None:
+        block[unit] = np.where(divided[sample.groups], sample.groups, -1)
+    order = np.lexsort((rng.random(n_units), mean_arm.round(), block))
     part = np.empty(n_units, dtype=np.intp)
     part[order] = np.arange(n_units) % n_parts
     return part[unit]
@@ -92,13 +112,23 @@ def automatic_splits(n: int) -> int:
     return int(np.clip(round(130 / np.sqrt(n)), 1, _MOST_SPLITS))
 
 
-def make_folds(sample: Sample, cv: Any, seed: int, n_jobs: int | None, repeats: int = 1) -> Folds:
+def make_folds(
+    sample: Sample,
+    cv: Any,
+    seed: int,
+    n_jobs: int | None,
+    repeats: int = 1,
+    divided: Array | None = None,
+) -> Folds:
+    """`divided` marks the clusters whose rows may be in several folds."""
     rng = np.random.default_rng([seed, 0x5D])
-    splits = [_one_split(sample, cv, (seed + k) % 2**32, rng) for k in range(repeats)]
+    splits = [_one_split(sample, cv, (seed + k) % 2**32, rng, divided) for k in range(repeats)]
     return Folds(tuple(fold for split in splits for fold in split), n_jobs, repeats)
 
 
-def _one_split(sample: Sample, cv: Any, seed: int, rng: np.random.Generator) -> list[Fold]:
+def _one_split(
+    sample: Sample, cv: Any, seed: int, rng: np.random.Generator, divided: Array | None
+) -> list[Fold]:
     if is_integer(cv):
         for arm, size in zip(sample.arms, sample.arm_sizes, strict=True):
             if size < cv:
@@ -106,10 +136,10 @@ def _one_split(sample: Sample, cv: Any, seed: int, rng: np.random.Generator) -> 
                     f"Arm {arm!r} is too small for the folds: {size} row(s) for cv={cv}. "
                     "Lower cv, or leave the arm out."
                 )
-        part = deal(sample, cv, rng)
+        part = deal(sample, cv, rng, divided)
         splits = [(np.flatnonzero(part != k), np.flatnonzero(part == k)) for k in range(cv)]
     else:
-        splits = _user_splits(sample, cv, seed)
+        splits = _user_splits(sample, cv, seed, divided)
     for train, _ in splits:
         absent = np.bincount(sample.arm[train], minlength=sample.n_arms) == 0
         if absent.any():
@@ -118,18 +148,26 @@ def _one_split(sample: Sample, cv: Any, seed: int, rng: np.random.Generator) -> 
                 "wholly in one fold, so nothing can be learned about it from the others."
             )
 
+    part = np.empty(sample.n, dtype=np.intp)
+    for number, (_, test) in enumerate(splits):
+        part[test] = number
+    order = sample.shuffled_rows(part)
+
+    def shuffled(rows: Array) -> Array:
+        return np.repeat(order, np.bincount(rows, minlength=sample.n)[order])
+
     def at_most(rows: Array, limit: int) -> Array:
-        return rows if len(rows) <= limit else np.sort(rng.choice(rows, limit, replace=False))
+        return rows if len(rows) <= limit else rng.choice(rows, limit, replace=False)
 
     return [
         Fold(
             train,
             test,
             at_most(train, MAX_TRAINING_ROWS),
-            at_most(test, MAX_TUNING_ROWS),
+            at_most(shuffled(test), MAX_TUNING_ROWS),
             int(rng.integers(2**31 - 1)),
         )
-        for train, test in splits
+        for train, test in ((shuffled(train), test) for train, test in splits)
     ]
 
 
@@ -140,7 +178,9 @@ def reshuffles(cv: Any) -> bool:
     )
 
 
-def _user_splits(sample: Sample, cv: Any, seed: int) -> list[tuple[Array, Array]]:
+def _user_splits(
+    sample: Sample, cv: Any, seed: int, divided: Array | None
+) -> list[tuple[Array, Array]]:
     """`cv` is a splitter, or a list of (train, test) row numbers."""
     try:
         splits = cv
@@ -148,7 +188,7 @@ def _user_splits(sample: Sample, cv: Any, seed: int) -> list[tuple[Array, Array]
             splitter = copy.deepcopy(cv)
             if reshuffles(splitter):
                 splitter.random_state = seed
-            splits = splitter.split(sample.exog, sample.arm_rank[sample.arm], sample.groups)
+            splits = splitter.split(sample.exog, sample.arm_appearance[sample.arm], sample.groups)
         rows = np.arange(sample.n)
         splits = [(rows[train], rows[test]) for train, test in splits]
         tested = np.bincount(np.concatenate([test for _, test in splits]), minlength=sample.n)
@@ -161,7 +201,7 @@ def _user_splits(sample: Sample, cv: Any, seed: int) -> list[tuple[Array, Array]
             f"cv must hold out each of the {sample.n} complete rows exactly once, as KFold does; "
             f"this {type(cv).__name__} does not."
         )
-    unit = np.arange(sample.n) if sample.groups is None else sample.groups
+    unit = _units(sample, divided)
     if any(np.isin(unit[test], unit[train]).any() for train, test in splits):
         raise InputError(
             "cv puts a cluster or a row on both sides of a split. Use GroupKFold, or a number."

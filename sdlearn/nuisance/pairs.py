@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
+from sdlearn.data.ordering import evenly_along
 from sdlearn.data.sample import standardise
 from sdlearn.options import Array
 
@@ -34,10 +35,10 @@ def _joint_pair(covariates: Array, squares: Array) -> tuple[int, int] | None:
 def joint_features(covariates: Array, squares: Array) -> Array:
     """Columns along which one bend or step draws a ridge, a corner, a saddle or a ring."""
     n, width = covariates.shape
-    step = -(-n // _MAX_ROWS)
+    some = evenly_along(squares, _MAX_ROWS)
     pair = None
     if n >= _LEAST_ROWS and width >= 2:
-        pair = _joint_pair(covariates[::step, :_MAX_COVARIATES], squares[::step])
+        pair = _joint_pair(covariates[some, :_MAX_COVARIATES], squares[some])
     if pair is None:
         return np.empty((n, 0))
     x, z = covariates[:, pair].T

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import rankdata
 
+from sdlearn.data.ordering import evenly_along
 from sdlearn.data.sample import Sample, standardise
 from sdlearn.exceptions import InputError
 from sdlearn.nuisance import calibration, learners
@@ -117,7 +118,7 @@ def _implied(sample: Sample, choices: VarianceChoices, scale: float) -> list[Hel
 
 def _predicts(main_effect: Array, sample: Sample) -> bool:
     """A held-out level with no signal is the seed's noise, less a trace of the row's outcome."""
-    some = slice(None, None, -(-sample.n // 20_000))
+    some = evenly_along(main_effect, 20_000)
     ranks = standardise(rankdata([main_effect[some], sample.outcome[some]], axis=1).T)
     return ranks.shape[1] == 2 and ranks.prod(axis=1).sum() > _CLEAR_SIGNAL * np.sqrt(len(ranks))
 

@@ -10,7 +10,7 @@ is then a short sum, and R* has the right mean under the right G however coarse 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -52,6 +52,11 @@ class Timeline:
         if self.restricted_mean:
             return np.where(self.event, self.time, self.horizon)
         return 1.0 - self.event
+
+    def reaches_horizon(self, rows: Array) -> bool:
+        """Rows whose events were all seen are known at any horizon."""
+        times = self.time[rows]
+        return bool(len(times) and (times.max() >= self.horizon or not self.censored[rows].any()))
 
     @cached_property
     def knots(self) -> Array:
@@ -184,6 +189,19 @@ def _transform_rows(
     return found
 
 
+def _in_chunks(
+    timeline: Timeline, event: Hazard, censoring: Hazard, rows: Array, arm: Array
+) -> Array:
+    chunks = np.array_split(rows, len(rows) // _CHUNK_ROWS + 1)
+    return np.vstack([_transform_rows(timeline, event, censoring, one, arm[one]) for one in chunks])
+
+
+def _processes(timeline: Timeline, arm: Array, covariates: Array) -> tuple[Process, Process]:
+    """The events, and the losses to censoring."""
+    events = Process(timeline.clock, timeline.event, arm, int(arm.max()) + 1, covariates)
+    return events, replace(events, failed=timeline.censored)
+
+
 def transform(
     timeline: Timeline,
     arm: Array,
@@ -193,17 +211,44 @@ def transform(
     event_candidates: Sequence[Any] = ("auto",),
 ) -> Transformed:
     """Each row's R* from models that did not see it, averaged over the splits."""
-    events = Process(timeline.clock, timeline.event, arm, int(arm.max()) + 1, covariates)
-    losses = replace(events, failed=timeline.censored)
+    events, losses = _processes(timeline, arm, covariates)
     event_models, event_scores = learn_hazard(events, folds, event_candidates)
     censoring_models, censoring_scores = learn_hazard(losses, folds, censoring_candidates)
 
     def on_test_rows(fold: Fold, event: Hazard, censoring: Hazard) -> Array:
-        chunks = np.array_split(fold.test, len(fold.test) // _CHUNK_ROWS + 1)
-        return np.vstack(
-            [_transform_rows(timeline, event, censoring, rows, arm[rows]) for rows in chunks]
-        )
+        return _in_chunks(timeline, event, censoring, fold.test, arm)
 
     found = folds.average(folds.map(on_test_rows, event_models, censoring_models))
     response, uncensored, variance = found[:, 0].copy(), found[:, 1].copy(), found[:, 2:]
     return Transformed(response, uncensored, variance, event_scores, censoring_scores)
+
+
+def _with_own_baseline(
+    process: Process, folds: Folds, candidates: Sequence[Any]
+) -> Callable[[Array], Hazard]:
+    """From a subgroup's rows to its hazard: held-out relative risks, on a baseline of its own."""
+    models, _ = learn_hazard(process, folds, candidates)
+    log_risk = folds.average(
+        folds.map(lambda fold, one: one.log_risk(fold.test, process.arm[fold.test]), models)
+    )
+    cuts = models[0].cuts
+    return lambda rows: Hazard.of(
+        process, process.episodes(rows, cuts), lambda some, _: log_risk[some], cuts
+    )
+
+
+def subgroup_transform(
+    timeline: Timeline,
+    arm: Array,
+    covariates: Array,
+    folds: Folds,
+    censoring_candidates: Sequence[Any],
+) -> Callable[[Array], Array]:
+    """From a subgroup's rows to their R*, whether or not the hazard models know of the subgroup.
+
+    Where no covariate predicts, each arm's mean is the subgroup's own Kaplan-Meier estimate.
+    """
+    events, losses = _processes(timeline, arm, covariates)
+    event = _with_own_baseline(events, folds, ("auto",))
+    censoring = _with_own_baseline(losses, folds, censoring_candidates)
+    return lambda rows: _in_chunks(timeline, event(rows), censoring(rows), rows, arm)[:, 0]

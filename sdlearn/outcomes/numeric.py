@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from sdlearn.data.sample import Sample
 from sdlearn.exceptions import Concern
 from sdlearn.nuisance.folds import Folds
@@ -13,12 +15,16 @@ from sdlearn.nuisance.links import Link
 from sdlearn.options import Array
 from sdlearn.outcomes.scales import Scale
 
+# From a subgroup's row numbers to their response.
+SubgroupResponse = Callable[[Array], Array]
+
 
 @dataclass(frozen=True)
 class Outcome:
     """Effects are differences of means, in the outcome's own units."""
 
     kind: ClassVar[str] = "numeric"
+    censored: ClassVar[bool] = False
 
     @property
     def ratio(self) -> bool:
@@ -41,11 +47,11 @@ class Outcome:
     def validation_notes(self) -> list[str]:
         return []
 
-    def checked(self, sample: Sample) -> Outcome:
+    def checked(self, sample: Sample, folds: Callable[[], Folds]) -> Outcome:
         """This kind as it applies to these rows, unless they are refused."""
         return self
 
-    def check_new_rows(self, sample: Sample) -> None:
+    def check_new_rows(self, sample: Sample, folds: Callable[[], Folds]) -> None:
         """Refuse new data on which a rule cannot be judged."""
 
     @property
@@ -64,12 +70,43 @@ class Outcome:
         """The sample with the response whose mean is compared between arms."""
         return sample
 
+    def subgroup_response(
+        self, sample: Sample, folds: Callable[[], Folds]
+    ) -> SubgroupResponse | None:
+        """None if a subgroup can take its rows' `prepared` response as it is."""
+        return None
+
+    def is_risk(self, sample: Sample) -> bool:
+        """Whether a mean is a probability, and so has odds."""
+        values = sample.outcome
+        return sample.exposure is None and bool(values.min() >= 0 and values.max() <= 1)
+
+    def events(self, sample: Sample) -> Array | None:
+        """1 for a row with an event, where the outcome is an event or a time to one."""
+        binary = sample.exposure is None and np.isin(sample.outcome, (0, 1)).all()
+        return sample.outcome if binary else None
+
+    @property
+    def event_size(self) -> float:
+        """How far one event moves a row's response."""
+        return 1.0
+
+    def observed_mean(self, sample: Sample, rows: Array) -> float:
+        """Of these rows, with no adjustment; NaN if they do not determine it."""
+        time = len(rows) if sample.exposure is None else sample.exposure[rows].sum()
+        return float(sample.outcome[rows].sum() / time) if len(rows) else np.nan
+
+    def mean_names(self, sample: Sample) -> tuple[str, str]:
+        """What an arm's mean is: in a word or two, and in full with {} for the outcome."""
+        short = "mean" if self.events(sample) is None else "risk"
+        return "rate" if sample.exposure is not None else short, "mean {}"
+
     def for_learning(self, sample: Sample) -> Sample:
         """The sample without the candidates that this kind has no need of."""
         return sample
 
-    def scale(self, sample: Sample, propensity: Array) -> Scale:
-        """What gives the regression its response and weights."""
+    def scale(self, sample: Sample, propensity: Array, exposure: Array | None) -> Scale:
+        """What gives the regression its response and weights. `exposure` is the expected one."""
         return Scale(sample, propensity)
 
     def empty_level(self, sample: Sample, columns: Array) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sdlearn.data.sample import Sample, Source
 from sdlearn.exceptions import BiasWarning, Concern, DesignWarning, InputError
+from sdlearn.nuisance.exposure import exposure_by_arm
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.links import LINKS, Link
 from sdlearn.options import Array, listing
@@ -30,7 +31,8 @@ _CONDITIONAL = (
 class RatioOutcome(Outcome):
     """`binary` and `has_exposure` are known once the data have been `checked`.
 
-    A 0/1 outcome has the binomial variance, unless the user asked to `learn_variance`.
+    A 0/1 outcome has the binomial variance, or with exposure the quasi-Poisson one, unless the
+    user asked to `learn_variance`.
     """
 
     kind: ClassVar[str] = "ratio"
@@ -100,7 +102,7 @@ class RatioOutcome(Outcome):
                 "estimated from them. Use more rows."
             )
 
-    def checked(self, sample: Sample) -> Outcome:
+    def checked(self, sample: Sample, folds: Callable[[], Folds]) -> Outcome:
         self._check_values(sample)
         outcome = sample.outcome
         binary = bool(np.isin(outcome, (0, 1)).all())
@@ -135,12 +137,14 @@ class RatioOutcome(Outcome):
 
     def for_learning(self, sample: Sample) -> Sample:
         auto = [isinstance(one, str) and one == "auto" for one in sample.variance.candidates]
-        if self._binomial and auto == [True] and not self.learn_variance:
+        if self.binary and auto == [True] and not self.learn_variance:
             return replace(sample, variance=Source())
         return sample
 
-    def scale(self, sample: Sample, propensity: Array) -> Scale:
-        return RatioScale(sample, propensity, self.link, self._binomial)
+    def scale(self, sample: Sample, propensity: Array, exposure: Array | None) -> Scale:
+        if exposure is None and sample.exposure is not None:  # an older file holds none
+            exposure = exposure_by_arm(sample, propensity)
+        return RatioScale(sample, propensity, self.link, self._binomial, exposure)
 
     def empty_level(self, sample: Sample, columns: Array) -> str | None:
         return events.empty_level(sample, columns, odds=self._odds)

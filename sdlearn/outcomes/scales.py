@@ -15,7 +15,6 @@ from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array
 
 _LEAST_COMPLEMENT = 0.15  # of 1 - μ under the log link, where a fitted risk can pass 1
-_EXPOSURE_DIFFERS = 2.5  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +71,11 @@ class Scale:
         """The part of the variance that follows from the mean, and so need not be learned."""
         return np.ones((self.sample.n, 1))
 
+    @property
+    def relative_exposure(self) -> Array | float:
+        """Each row's own over what it could expect. A variance is learned at the latter."""
+        return 1.0
+
     def observed(self, by_arm: Array) -> Array:
         """Each row's own entry, where one column stands for every arm."""
         return by_arm[:, 0] if by_arm.shape[1] == 1 else self.sample.observed(by_arm)
@@ -84,27 +88,28 @@ def _held(effects: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class RatioScale(Scale):
-    """g(E[R | x, a]) = m(x) + δ_a(x) + log exposure, made linear at the current fit."""
+    """g(E[R | x, a]) = m(x) + δ_a(x) + log exposure, made linear at the current fit.
+
+    The variance is proportional to a row's own exposure, which therefore cancels from the weight
+    of its residual. That exposure may then depend on the event.
+    """
 
     link: Link
     binary: bool
+    expected_exposure: Array | None = None
+
+    @cached_property
+    def relative_exposure(self) -> Array | float:
+        if self.sample.exposure is None or self.expected_exposure is None:
+            return 1.0
+        return (self.sample.exposure / self.sample.observed(self.expected_exposure))[:, None]
 
     @cached_property
     def exposure(self) -> Array:
         """Each row's under each arm, n×K. The arm code is centred wrongly if a shift is ignored."""
-        sample = self.sample
-        if sample.exposure is None:
-            return np.ones((sample.n, 1))
-        own = sample.exposure[:, None]
-        shares = np.eye(sample.n_arms)[sample.arm] / self.propensity
-        shares /= shares.sum(axis=0)
-        means = (shares * own).sum(axis=0)
-        errors = ((shares * (own - means)) ** 2).sum(axis=0)
-        if (
-            (means - means[:, None]) ** 2 <= _EXPOSURE_DIFFERS**2 * (errors + errors[:, None])
-        ).all():
-            return own
-        return own * means / means[sample.arm, None]
+        if self.expected_exposure is None:
+            return np.ones((self.sample.n, 1))
+        return self.expected_exposure * self.relative_exposure
 
     def _level(self, rates: Array, effects: Array) -> Array:
         shares = self.propensity * self.exposure
@@ -166,7 +171,7 @@ class RatioScale(Scale):
 
     def variance_shape(self, point: Point, squares: Array) -> Array:
         """For counts and costs a + bμ + cμ², which holds the usual families."""
-        means = self.means(point)
+        means = self.means(point) / self.relative_exposure
         if self.binary:
             shape = self._assumed_variance(means)
         else:

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 
 from sdlearn.data.follow_up import read_horizon
-from sdlearn.data.sample import Adjustment, Design, Sample, standardise
+from sdlearn.data.sample import Adjustment, Design, Sample
 from sdlearn.exceptions import Concern, DesignWarning, InputError
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.hazard_learners import BOOSTED, COX, KAPLAN_MEIER
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array, listing
-from sdlearn.outcomes.censored import Timeline, transform
-from sdlearn.outcomes.numeric import Outcome
+from sdlearn.outcomes.censored import Timeline, subgroup_transform, transform
+from sdlearn.outcomes.curves import kaplan_meier_mean
+from sdlearn.outcomes.numeric import Outcome, SubgroupResponse
 from sdlearn.runtime import single_threaded
 
 SMALL_CHANCE = 0.05
-_STILL_FOLLOWED = 0.2  # the share of every arm at a horizon that we suggest
+# The shares of every arm at the horizons that we may suggest.
+_STILL_FOLLOWED = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.99)
 _FEW_EVENTS = 5
 _MODELS = {KAPLAN_MEIER: "Kaplan-Meier", COX: "penalised Cox", BOOSTED: "boosted Cox"}
 
@@ -33,11 +36,11 @@ def _raw_times(sample: Sample) -> Array:
     return sample.outcome if sample.adjustment is None else sample.adjustment.time
 
 
-def suggested_horizon(sample: Sample) -> float:
-    """A round time at which a fair share of every arm is still followed."""
+def _round_horizon(sample: Sample, followed: float) -> float:
+    """A round time at which this share of every arm is still followed."""
     times = _raw_times(sample)
     by_arm = [times[sample.arm == arm] for arm in range(sample.n_arms)]
-    time = float(min(np.quantile(own, 1 - _STILL_FOLLOWED, method="lower") for own in by_arm))
+    time = float(min(np.quantile(own, 1 - followed, method="lower") for own in by_arm))
     time = time or float(times[times > 0].min(initial=np.inf))
     if np.mean(times == time) >= 0.05 and float(f"{time:.6g}") == time:  # a planned visit or end
         return time
@@ -45,8 +48,26 @@ def suggested_horizon(sample: Sample) -> float:
     return float(f"{np.floor(time / step) * step:.2g}")
 
 
-def _advice(sample: Sample) -> str:
-    horizon = _text(suggested_horizon(sample))
+def _is_too_late(sample: Sample, horizon: float, folds: Callable[[], Folds]) -> bool:
+    """Whether a fit at this horizon would ask for an earlier one."""
+    assert sample.status is not None
+    timeline = Timeline(_raw_times(sample), sample.status, horizon, restricted_mean=False)
+    if not timeline.seen[~timeline.censored].any():
+        return True
+    if not timeline.censored.any():
+        return False
+    try:
+        with single_threaded():
+            found = transform(timeline, *_hazard_inputs(sample, folds()), [KAPLAN_MEIER])
+    except InputError:  # the fit itself will say what is wrong with the folds
+        return False
+    return bool(found.uncensored.min() < SMALL_CHANCE)
+
+
+def _advice(sample: Sample, folds: Callable[[], Folds]) -> str:
+    """The latest of some round horizons that the censoring model supports for every patient."""
+    times = list(dict.fromkeys(_round_horizon(sample, share) for share in _STILL_FOLLOWED))
+    horizon = _text(next((t for t in times if not _is_too_late(sample, t, folds)), times[-1]))
     if sample.time_unit:
         horizon = f"pd.Timedelta({sample.time_unit}={horizon})"
     return f"At horizon={horizon}, a fifth or more of every arm is still followed."
@@ -59,17 +80,13 @@ def _by_rank(sample: Sample, design: Design) -> Design:
     return Design(design.text, design.matrix[:, np.argsort(sample.arm_rank)])
 
 
-def _covariates(sample: Sample) -> Array:
-    """The rule's columns and the controls, then whatever else a nuisance formula names."""
-    found, arms = sample.covariates, np.eye(sample.n_arms)[sample.arm]
-    for source in (sample.censoring, sample.propensity, sample.main_effect):
-        for design in (one for one in source.candidates if isinstance(one, Design)):
-            matrix = design.matrix
-            more = standardise(matrix if matrix.ndim == 2 else sample.observed(matrix))
-            by_arm = ((arms.T @ more) ** 2 / sample.arm_sizes[:, None]).sum(axis=0)
-            alike = np.maximum(abs(found.T @ more).max(axis=0, initial=0), by_arm) / sample.n
-            found = np.hstack([found, more[:, alike < 1 - 1e-9]])
-    return found
+def _hazard_inputs(sample: Sample, folds: Folds) -> tuple[Array, Array, Folds, list[Any]]:
+    """The arms, covariates, folds and censoring candidates, as the transforms take them."""
+    candidates = [
+        _by_rank(sample, one) if isinstance(one, Design) else one
+        for one in sample.censoring.candidates
+    ]
+    return sample.arm_rank[sample.arm], sample.all_covariates, folds, candidates
 
 
 def _chosen(scores: CandidateScores) -> str:
@@ -85,6 +102,7 @@ class Survival(Outcome):
     """
 
     kind: ClassVar[str] = "survival"
+    censored: ClassVar[bool] = True
 
     estimand: str
     horizon: float | None
@@ -108,11 +126,11 @@ class Survival(Outcome):
         assert self.horizon is not None
         return Timeline(_raw_times(sample), sample.status, self.horizon, self.estimand == "rmst")
 
-    def checked(self, sample: Sample) -> Survival:
+    def checked(self, sample: Sample, folds: Callable[[], Folds]) -> Survival:
         if self.horizon is None:
             raise InputError(
                 "status needs horizon: the time up to which effects are measured, in the unit of "
-                f"the outcome. Choose it on clinical grounds. {_advice(sample)}"
+                f"the outcome. Choose it on clinical grounds. {_advice(sample, folds)}"
             )
         if self.unit and not sample.time_unit:
             raise InputError(
@@ -121,29 +139,30 @@ class Survival(Outcome):
             )
         kind = replace(self, unit=sample.time_unit)
         timeline = kind.timeline(sample)
-        kind._check_follow_up(sample, timeline)
-        kind._check_events(sample, timeline)
+        kind._check_follow_up(sample, timeline, folds)
+        kind._check_events(sample, timeline, folds)
         return kind
 
-    def check_new_rows(self, sample: Sample) -> None:
+    def check_new_rows(self, sample: Sample, folds: Callable[[], Folds]) -> None:
         timeline = self.timeline(sample)
         if sample.time_unit != self.unit:
             wanted = "durations" if self.unit else "plain numbers"
             raise InputError(f"The times of the new data must be {wanted}, as at fit.")
-        self._check_follow_up(sample, timeline)
+        self._check_follow_up(sample, timeline, folds)
 
-    def _check_follow_up(self, sample: Sample, timeline: Timeline) -> None:
-        """An arm in which every event was seen is known at any horizon."""
+    def _check_follow_up(
+        self, sample: Sample, timeline: Timeline, folds: Callable[[], Folds]
+    ) -> None:
         for arm, label in enumerate(sample.arms):
-            own = sample.arm == arm
-            last = timeline.time[own].max()
-            if last < timeline.horizon and timeline.censored[own].any():
+            own = np.flatnonzero(sample.arm == arm)
+            if not timeline.reaches_horizon(own):
                 raise InputError(
                     f"The horizon, {self._until}, is past the follow-up of arm {label!r}, which "
-                    f"ends at {_text(last)}. Choose an earlier one. {_advice(sample)}"
+                    f"ends at {_text(timeline.time[own].max())}. Choose an earlier one. "
+                    + _advice(sample, folds)
                 )
 
-    def _check_events(self, sample: Sample, timeline: Timeline) -> None:
+    def _check_events(self, sample: Sample, timeline: Timeline, folds: Callable[[], Folds]) -> None:
         if np.ptp(timeline.seen[~timeline.censored]) > 0:
             return
         if not timeline.status.any():
@@ -152,11 +171,11 @@ class Survival(Outcome):
         if first < timeline.horizon and self.estimand == "survival":
             raise InputError(
                 f"Nobody is event-free at the horizon, {self._until}. Choose an earlier one. "
-                + _advice(sample)
+                + _advice(sample, folds)
             )
         raise InputError(
             f"The times of events do not vary before the horizon, {self._until}: the first is at "
-            f"{_text(first)}. Check its unit, or choose a later one. {_advice(sample)}"
+            f"{_text(first)}. Check its unit, or choose a later one. {_advice(sample, folds)}"
         )
 
     def prepared(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
@@ -164,29 +183,51 @@ class Survival(Outcome):
         if not timeline.censored.any():
             unneeded = Adjustment(timeline.time, timeline.seen, np.ones(sample.n))
             return replace(sample, outcome=timeline.seen, adjustment=unneeded)
-        candidates = [
-            _by_rank(sample, one) if isinstance(one, Design) else one
-            for one in sample.censoring.candidates
-        ]
-        arm = sample.arm_rank[sample.arm]
         with single_threaded():
-            found = transform(timeline, arm, _covariates(sample), folds(), candidates)
+            found = transform(timeline, *_hazard_inputs(sample, folds()))
         models = _chosen(found.event_scores), _chosen(found.censoring_scores)
         implied = found.variance[:, sample.arm_rank]
         adjustment = Adjustment(timeline.time, timeline.seen, found.uncensored, *models, implied)
         return replace(sample, outcome=found.response, adjustment=adjustment)
+
+    def subgroup_response(
+        self, sample: Sample, folds: Callable[[], Folds]
+    ) -> SubgroupResponse | None:
+        timeline = self.timeline(sample)
+        learned = cache(lambda: subgroup_transform(timeline, *_hazard_inputs(sample, folds())))
+
+        def response(rows: Array) -> Array:
+            if not timeline.censored[rows].any():
+                return timeline.seen[rows]
+            with single_threaded():
+                return learned()(rows)
+
+        return response
+
+    def is_risk(self, sample: Sample) -> bool:
+        return self.estimand == "survival"
+
+    def events(self, sample: Sample) -> Array:
+        return self.timeline(sample).event.astype(float)
+
+    @property
+    def event_size(self) -> float:
+        """For a restricted mean, that of an event at a uniform time."""
+        return float(self.horizon or 0) / 3**0.5 if self.estimand == "rmst" else 1.0
+
+    def observed_mean(self, sample: Sample, rows: Array) -> float:
+        return kaplan_meier_mean(self.timeline(sample), rows)
+
+    def mean_names(self, sample: Sample) -> tuple[str, str]:
+        if self.estimand == "rmst":
+            return "restricted mean", f"the restricted mean of {{}} up to {self._until}"
+        return "chance event-free", f"the chance of being event-free at {self._until}"
 
     @property
     def response_name(self) -> str:
         if self.estimand == "rmst":
             return f"event-free time up to {self._until}"
         return f"event-free probability at {self._until}"
-
-    def quantity(self, name: str) -> str:
-        """What the response's mean is, in full."""
-        if self.estimand == "rmst":
-            return f"restricted mean of {name} up to {self._until}"
-        return f"chance of being event-free at {self._until}"
 
     def effect_label(self, name: str) -> str:
         return f"Effect on {self.response_name}"

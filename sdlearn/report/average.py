@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from sdlearn.data.digests import Digests
 from sdlearn.data.reading import Data
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms
 from sdlearn.evaluation.effects import Effects
 from sdlearn.evaluation.means import ArmMeans, arm_means
 from sdlearn.evaluation.scores import Scores
-from sdlearn.inference.diagnostics import assignment_concerns
-from sdlearn.outcomes.survival import Survival
+from sdlearn.inference.diagnostics import assignment_concerns, fold_concerns
 from sdlearn.report import header, wording
 from sdlearn.report.style import Fact, Scale, Style
 
@@ -38,6 +38,7 @@ class TrialWords:
     maximize: bool
     quantity: str
     described: str
+    digests: Digests | None = None
 
     def header(self, yname: Any, style: Style) -> list[Fact]:
         return header.shown(self.facts, self.outcome, yname, style)
@@ -62,40 +63,37 @@ class TrialWords:
         return f"{measure.capitalize()} {link} {self.described.replace('{}', outcome)}"
 
 
-def _quantity(scores: Scores) -> tuple[str, str]:
-    if isinstance(scores.kind, Survival):
-        short = "chance event-free" if scores.is_risk else "restricted mean"
-        return short, "the " + scores.kind.quantity("{}")
-    short = "mean" if scores.events is None else "risk"
-    return "rate" if scores.sample.exposure is not None else short, "mean {}"
-
-
 @dataclass(frozen=True, eq=False)
 class Average:
     means: ArmMeans
     words: TrialWords
 
     @classmethod
-    def of(cls, data: Data, fit: Fit, scores: Scores) -> Average:
-        means, layout, outcome = arm_means(scores), data.layout, fit.settings.outcome
-        facts = header.fit_facts(data, fit)
+    def of(cls, data: Data, fit: Fit, scores: Scores, clustered: Scores | None) -> Average:
+        means, layout, outcome = (
+            arm_means(scores, None, clustered),
+            data.layout,
+            fit.settings.outcome,
+        )
+        sample, facts = (clustered or scores).sample, header.fit_facts(data, fit)
         facts = [*header.of_the_trial(facts), *(one for one in facts if one[0] == "Assignment")]
-        facts.append(("Estimator", f"doubly robust (AIPW); outcome model: {scores.source}"))
-        concerns = assignment_concerns(fit.sample, fit.nuisance.propensity)
+        facts.append(("Estimator", f"doubly robust (AIPW); outcome model: {scores.model.name}"))
+        concerns = assignment_concerns(sample, fit.nuisance.propensity)
         if not outcome.ratio:  # a link's concerns are about the rule's coefficients
             concerns += outcome.concerns(fit.sample)
-        cautions = [message for message, _ in concerns]
+        cautions = [message for message, _ in (*concerns, *fold_concerns(fit), *data.concerns)]
         if means.counts.clusters is not None:
-            assert scores.sample.groups is not None
-            count = scores.sample.groups.max() + 1
-            facts.append(("Covariance", f"{count} clusters, with Welch's degrees of freedom"))
+            facts.append(
+                ("Covariance", f"{sample.n_units} clusters, with Welch's degrees of freedom")
+            )
         words = TrialWords(
             facts,
             cautions,
             layout.outcome_name,
             layout.treatment_name,
             fit.settings.maximize,
-            *_quantity(scores),
+            *outcome.mean_names(sample),
+            Digests.of(data),
         )
         return cls(means, words)
 

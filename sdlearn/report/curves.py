@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.evaluation.curves import Curve
+from sdlearn.outcomes.curves import Curve
 from sdlearn.report import canvas
 from sdlearn.report.escape import mathtext
 

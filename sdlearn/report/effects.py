@@ -32,6 +32,8 @@ _NO_INTERVAL = {
     why.OUT_OF_RANGE: "An adjusted mean can fall outside the range of a ratio's scale where there "
     "are few events: use scale='difference'.",
     why.NO_VARIATION: "An interval needs the outcome to vary within each arm.",
+    why.NOT_FOLLOWED: "A level has no estimate if an arm's follow-up there ends before the "
+    "horizon. An earlier horizon would give one.",
 }
 
 
@@ -66,6 +68,8 @@ class Cells:
         unit = "n" if self.effects.counts.clusters is None else "rows"
         if self.effects.counts.events is None:
             return f"{self.words.quantity} ({unit})"
+        if self.effects.counts.kaplan_meier:
+            return f"Kaplan-Meier (events/{unit})"
         return f"events/{unit} (%)"
 
     def observed(self, k: int, arm: int) -> str:
@@ -73,6 +77,8 @@ class Cells:
         rows = counts.rows[k, arm]
         if counts.events is not None:
             events = counts.events[k, arm]
+            if counts.kaplan_meier:
+                return f"{self.mean(counts.mean[k, arm]) or '-'} ({events:.0f}/{rows:.0f})"
             return f"{events:.0f}/{rows:.0f}" + (f" ({100 * events / rows:.1f})" if rows else "")
         return f"{self.mean(counts.mean[k, arm]) or '-'} ({rows:.0f})"
 

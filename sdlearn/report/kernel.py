@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdlearn.data.grids import spread_rows
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.kernel.options import KernelOptions
 from sdlearn.estimation.kernel.posterior import KernelFit
 from sdlearn.estimation.terms import best_arms
 from sdlearn.exceptions import InputError
-from sdlearn.inference.linearity import Linearity, linearity
+from sdlearn.inference.added_terms import ChiSquared
+from sdlearn.inference.linearity import linearity
 from sdlearn.options import Array
 from sdlearn.report.style import Fact, Style
 from sdlearn.report.tables import Table
@@ -46,7 +46,7 @@ _COMPARE = (
 def _importance(found: KernelFit) -> tuple[Array, Array]:
     """Each term's total effect, as in Sobol's indices, over all pairs of arms; and its share."""
     sample, rng = found.fit.sample, np.random.default_rng(0)
-    exog = sample.exog[np.resize(spread_rows(sample.n, _SHUFFLED_ROWS), _SHUFFLED_ROWS)]
+    exog = sample.exog[np.resize(sample.shuffled_rows(), _SHUFFLED_ROWS)]
     decision, other = found.terms.decision(found.coefficients, exog), rng.permutation(exog)
     variances = []
     for name in found.basis.inputs.names:
@@ -90,7 +90,7 @@ class KernelReview:
 
     facts: list[Fact]
     notes: list[str]
-    linearity: Linearity | str
+    linearity: ChiSquared | str
     bends: bool
     differs: float
     importance: Array
@@ -105,7 +105,7 @@ class KernelReview:
         effects = found.terms.arm_effects(found.coefficients, sample.exog)
         chosen = best_arms(effects, maximize)
         linearly = best_arms(linear.terms.arm_effects(linear.coefficients, sample.exog), maximize)
-        test: Linearity | str
+        test: ChiSquared | str
         try:
             test = linearity(linear, None)
         except InputError as error:
@@ -130,7 +130,7 @@ class KernelReview:
     def against_linear(self, alpha: float) -> Fact:
         """The test decides, as the tuning has seen the outcomes and holds no level."""
         verdict, test = "not tested", self.linearity
-        if isinstance(test, Linearity):
+        if isinstance(test, ChiSquared):
             better = self.bends and test.pvalue < alpha
             verdict = "fits better" if better else "not shown to fit better"
             verdict += (

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from sdlearn.data.digests import Digests
 from sdlearn.data.reading import Data
 from sdlearn.estimation.fit import Fit
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.inference.diagnostics import Concern, concerns
 from sdlearn.nuisance.task import CandidateScores
+from sdlearn.options import Array
 from sdlearn.report import header, wording
 from sdlearn.report.style import Fact, Style
 
@@ -30,9 +32,11 @@ class Overview:
     facts: list[Fact]
     concerns: list[Concern]
     candidates: dict[str, CandidateScores]
+    digests: Digests | None = None
 
     @classmethod
-    def of(cls, data: Data, fit: Fit) -> Overview:
+    def of(cls, data: Data, fit: Fit, clusters: Array | None = None) -> Overview:
+        """`clusters` are those of the covariance, where they are not the model's."""
         scores = {
             "propensity": fit.nuisance.propensity.scores,
             "main_effect": fit.nuisance.main_effect_scores,
@@ -40,7 +44,15 @@ class Overview:
         }
         learned = {name: one for name, one in scores.items() if one is not None}
         facts = header.fit_facts(data, fit)
-        return cls(fit.method, fit.sample.n, fit.weighted, facts, concerns(fit), learned)
+        return cls(
+            fit.method,
+            fit.sample.n,
+            fit.weighted,
+            facts,
+            concerns(data, fit, clusters),
+            learned,
+            Digests.of(data),
+        )
 
     def header(self, name: str, yname: str | None, style: Style) -> list[Fact]:
         return header.shown(self.facts, name, yname, style)
@@ -63,24 +75,24 @@ class Caption:
 
     @classmethod
     def of_held_out(cls, held_out: HeldOutPredictions) -> Caption:
-        data, scoring = held_out.data, held_out.scoring
+        data, scores, settings = held_out.data, held_out.scores, held_out.settings
         folds = (
             f"{held_out.judged.sum()} rows, by sequential {held_out.fold.max() + 1}-fold "
             "cross-validation"
         )
-        kind = scoring.settings.outcome
-        arms = wording.arm_names(scoring.sample.arms, data.layout.treatment_name)
-        of_outcome = kind.facts(scoring.sample, arms)
+        kind = settings.outcome
+        arms = wording.arm_names(scores.sample.arms, data.layout.treatment_name)
+        of_outcome = kind.facts(scores.sample, arms)
         facts = [
-            *header.sample_facts(data, scoring.settings.maximize),
+            *header.sample_facts(data, settings.maximize),
             *(fact for fact in of_outcome if fact[0] not in (header.NUISANCE, "Variance")),
             ("Judged on", folds if held_out.cross_validated else "new data"),
-            ("Assignment", header.assignment(data, scoring.propensity.scores)),
+            ("Assignment", header.assignment(data, scores.propensity.scores)),
         ]
         notes = [_CROSS_VALIDATED] * held_out.cross_validated
         notes += [text for text, _ in held_out.concerns]
         outcome = kind.response_name or data.layout.outcome_name
-        return cls(facts, notes, outcome, data.layout.treatment_name, scoring.settings.maximize)
+        return cls(facts, notes, outcome, data.layout.treatment_name, settings.maximize)
 
     @property
     def _column(self) -> str:

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
+from sdlearn.data.digests import imputation_concerns
 from sdlearn.report.average import TrialWords
 from sdlearn.report.overview import Overview
 from sdlearn.report.style import Fact
@@ -41,11 +42,13 @@ def pooled_overview(parts: Sequence[Overview]) -> Overview:
     categories = {message: category for part in parts for message, category in part.concerns}
     messages = counted([[message for message, _ in part.concerns] for part in parts])
     concerns = list(zip(messages, categories.values(), strict=True))
+    concerns += imputation_concerns([part.digests for part in parts])
     facts = _facts([part.facts for part in parts])
     return replace(parts[0], facts=facts, concerns=concerns, candidates={})
 
 
 def pooled_words(parts: Sequence[TrialWords]) -> TrialWords:
     cautions = counted([part.cautions for part in parts])
+    cautions += [text for text, _ in imputation_concerns([part.digests for part in parts])]
     facts = _facts([part.facts for part in parts])
     return replace(parts[0], facts=facts, cautions=cautions)

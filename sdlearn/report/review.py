@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from sdlearn.estimation.fit import Fit
+from sdlearn.exceptions import InputError
 from sdlearn.inference import advice
+from sdlearn.inference.covariance import estimate_from, robust_choice
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.few_clusters import one_cluster_decides
+from sdlearn.inference.heterogeneity import heterogeneity_estimate
 from sdlearn.inference.linearity import linearity_advice
-from sdlearn.inference.weighting import assess_weighting
+from sdlearn.inference.weighting import assess_weighting, precision_advice
 from sdlearn.options import Array
-from sdlearn.report import wording
+from sdlearn.report import header, wording
 from sdlearn.report.style import Fact
+
+_LEVEL = 0.05
 
 
 def covariance_warnings(fit: Fit, estimate: Estimate, clusters: Array | None) -> list[str]:
@@ -25,23 +32,50 @@ def covariance_warnings(fit: Fit, estimate: Estimate, clusters: Array | None) ->
     return advice.sandwich_advice(fit, estimate, comparison)
 
 
+def _unweighted_test(fit: Fit, tested: Estimate, clusters: Array | None) -> str | None:
+    functionals = fit.terms.modifier_functionals(np.ones(len(tested.coefficients), dtype=bool))
+    if fit.settings.outcome.for_learning(fit.sample).variance.absent or not len(functionals):
+        return None
+    try:
+        estimate = estimate_from(fit.unweighted.least_squares, robust_choice(clusters))
+        estimate = heterogeneity_estimate(fit.unweighted, estimate, clusters) or estimate
+        ours, theirs = tested.joint_test(functionals), estimate.joint_test(functionals)
+    except InputError:
+        return None
+    if (ours.pvalue < _LEVEL) == (theirs.pvalue < _LEVEL):
+        return None
+    return f"{header.joint_test(theirs)} (without the variance weights)"
+
+
 @dataclass(frozen=True, eq=False)
 class Review:
-    """`precision` is against the unweighted fit, where there is one to compare with."""
+    """`precision` is against the unweighted fit, where there is one to compare with.
+
+    `unweighted_test` is that fit's test of heterogeneity, if it leads to the other conclusion.
+    """
 
     notes: list[str]
     precision: float | None = None
     facts: tuple[Fact, ...] = ()
+    unweighted_test: str | None = None
 
     @classmethod
-    def of(cls, fit: Fit, estimate: Estimate, reported: Array, clusters: Array | None) -> Review:
+    def of(
+        cls,
+        fit: Fit,
+        estimate: Estimate,
+        reported: Array,
+        clusters: Array | None,
+        under_null: Estimate | None,
+    ) -> Review:
         functionals = fit.terms.against_reference(reported)
         notes = advice.covariance_advice(fit, estimate, len(functionals))
         if fit.penalty is not None:
             return cls(notes)
         weighting = assess_weighting(fit)
         notes = linearity_advice(fit, estimate.n_clusters) + notes
-        notes += covariance_warnings(fit, estimate, clusters)
+        notes += precision_advice(fit) + covariance_warnings(fit, estimate, clusters)
         facts = (("Sandwich", advice.Comparison.of(fit, estimate, functionals).text),)
         causes = [wording.MOVED_TARGET]
-        return cls(causes * weighting.moves_the_target + notes, weighting.precision, facts)
+        other = _unweighted_test(fit, under_null or estimate, clusters)
+        return cls(causes * weighting.moves_the_target + notes, weighting.precision, facts, other)

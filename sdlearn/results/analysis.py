@@ -68,15 +68,22 @@ class Analysis:
 
     @cached_property
     def overview(self) -> Overview:
-        return Overview.of(self.data, self.fit)
+        return Overview.of(self.data, self.fit, self.clusters)
 
     @cached_property
     def scores(self) -> Scores:
-        return Scores.of(self.fit, self.clusters)
+        return Scores.of(self.fit)
+
+    @cached_property
+    def clustered_scores(self) -> Scores | None:
+        """Those that give the variances, if the covariance has clusters of its own."""
+        if self.clusters is None:
+            return None
+        return self.scores.clustered_by(self.clusters, self.fit.settings)
 
     @cached_property
     def average(self) -> Average:
-        return Average.of(self.data, self.fit, self.scores)
+        return Average.of(self.data, self.fit, self.scores, self.clustered_scores)
 
     @property
     def arm_names(self) -> list[str]:
@@ -89,11 +96,11 @@ class Analysis:
         """For results whose covariance has these clusters, which their average effect follows."""
         own = self.fit.sample.groups
         same = groups is None or (own is not None and np.array_equal(groups, own))
-        if same and self.clusters is None:
+        if (same and self.clusters is None) or groups is self.clusters:
             return self
         twin = copy.copy(self)
         twin.clusters = None if same else groups
-        for name in ("scores", "average"):
+        for name in ("clustered_scores", "average", "overview"):
             vars(twin).pop(name, None)
         return twin
 

@@ -143,11 +143,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         self, functionals: Array, null: Array, use_f: bool | None = None
     ) -> tests.ContrastResults:
         self._check_normal()
-        if self.use_t if use_f is None else use_f:
-            statistic, count, denominator = self._estimate.f_test(functionals, null)
-            return tests.ContrastResults(F=statistic, df_num=count, df_denom=denominator)
-        statistic, df = self._estimate.wald(functionals, null)
-        return tests.ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+        return self._estimate.joint_test(functionals, null, self.use_t if use_f is None else use_f)
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True

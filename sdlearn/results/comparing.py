@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from sdlearn.data.frames import as_frame, is_frame
 from sdlearn.data.new_data import read_labels
 from sdlearn.evaluation import held_out
 from sdlearn.evaluation.value import estimate_values
-from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.exceptions import DesignWarning, InputError, InputTypeError, warn
 from sdlearn.options import Array, ValueMethod, check_option
 from sdlearn.report.overview import Caption
 from sdlearn.results.rule import Rule
@@ -78,17 +79,25 @@ def compare(
                 rule = as_frame(data).get(rule, rule)
             choices[name] = read_labels(first.data, rule, f"The rule {name!r}")
     values = estimate_values(first, choices, method, final)
-    return ComparisonResults(values, Caption.of_held_out(first))
+    caption = Caption.of_held_out(first)
+    for name, rule in given.items():
+        if isinstance(rule, Rule):
+            for message in held_out.other_target(rule._analysis.outcome, first.settings.outcome):
+                caption.notes.append(f"The rule {name!r} {message}")
+                warn(caption.notes[-1], DesignWarning)
+    return ComparisonResults(values, caption)
 
 
 def _choice_beside(
     first: held_out.HeldOutPredictions, rule: Rule, name: str, data: Any
 ) -> tuple[Array, Array]:
     """Where another fit's arms stand among the first's, and its choices on the first's folds."""
-    if rule._analysis.maximize != first.scoring.settings.maximize:
+    if rule._analysis.maximize != first.settings.maximize:
         raise InputError(f"The rule {name!r} differs from the first in maximize.")
     if data is None:
         order = held_out.arm_order(first.data, rule._data, name)
-        return order, held_out.cross_validate(rule._data, first.scoring, rule._relearn).choice
+        folds = first.settings.validation_folds(first.data.sample)
+        effects, fold = held_out.in_sequence(rule._data.sample, folds, rule._relearn)
+        return order, replace(first, effects=effects, fold=fold).choice
     other = rule._held_out(data)
     return held_out.arm_order(first.data, other.data, name), other.choice

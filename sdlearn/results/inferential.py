@@ -76,6 +76,9 @@ class InferentialResults(LinearRule, CoefficientResults):
     def test_heterogeneity(self) -> tests.ContrastResults:
         """Test whether any term but the intercept changes the effect of any arm.
 
+        With few terms it is Wald's test. With many, for which that rejects too often, it is a
+        score test whose sandwich comes from the fit with one effect for all.
+
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
@@ -89,6 +92,8 @@ class InferentialResults(LinearRule, CoefficientResults):
         return self._test_all_zero(functionals)
 
     def _test_all_zero(self, functionals: Array) -> tests.ContrastResults:
+        if self._intervals.under_null is not None:
+            return self._intervals.under_null.joint_test(functionals)
         return self._joint_test(functionals, np.zeros(len(functionals)))
 
     def _heterogeneity_fact(self) -> list[Fact]:
@@ -96,7 +101,10 @@ class InferentialResults(LinearRule, CoefficientResults):
             test = self.test_heterogeneity()
         except InputError:
             return [("Heterogeneity", "not tested")]
-        return [("Heterogeneity", f"{header.joint_test(test)} (against one effect for all)")]
+        kind = "" if self._intervals.under_null is None else "score test "
+        facts = [("Heterogeneity", f"{header.joint_test(test)} ({kind}against one effect for all)")]
+        other = self._intervals.review.unweighted_test
+        return facts if other is None else [*facts, ("Unweighted test", other)]
 
     def summary(
         self,

@@ -22,20 +22,24 @@ from sdlearn.results.analysis import Analysis
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """`reported` marks the coefficients of B* that are estimated; the others are held at zero."""
+    """`reported` marks the coefficients of B* that are estimated; the others are held at zero.
+
+    `under_null` stands in for the `estimate` in the test of heterogeneity, where terms are many.
+    """
 
     analysis: Analysis
     estimate: Estimate
     reported: Array
     n_rows: int
     selection_method: str | None = None
+    under_null: Estimate | None = None
 
     @cached_property
     def review(self) -> Review:
         fit, clusters = self.analysis.fit, self.analysis.clusters
         if clusters is None and self.estimate.n_clusters is not None:
             clusters = fit.sample.groups
-        return Review.of(fit, self.estimate, self.reported, clusters)
+        return Review.of(fit, self.estimate, self.reported, clusters, self.under_null)
 
     def state(self) -> dict[str, Any]:
         return self.analysis.state() | {name: getattr(self, name) for name in (*_FIELDS, "review")}
@@ -103,4 +107,4 @@ class Intervals:
         return tables
 
 
-_FIELDS = ("estimate", "reported", "n_rows", "selection_method")
+_FIELDS = ("estimate", "reported", "n_rows", "selection_method", "under_null")

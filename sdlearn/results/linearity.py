@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from statsmodels.stats import contrast as tests
 
-from sdlearn.inference.linearity import Linearity, linearity
+from sdlearn.inference.added_terms import ChiSquared
+from sdlearn.inference.linearity import linearity
 from sdlearn.options import Array
 from sdlearn.results.predictions import Predictions
 
@@ -39,7 +40,7 @@ class LinearityTest(Predictions):
         return as_test(linearity(self._fit, self._clusters))
 
 
-def as_test(found: Linearity) -> tests.ContrastResults:
+def as_test(found: ChiSquared) -> tests.ContrastResults:
     return tests.ContrastResults(
         statistic=found.statistic, distribution="chi2", df_denom=found.df, chi2=found.statistic
     )

@@ -189,7 +189,12 @@ class RegularizedResults(LinearRule):
         check_option("method", method, SelectionMethod)
         after = selection.METHODS[method](self._fit)
         intervals = Intervals(
-            self._analysis, after.estimate, after.reported, len(after.rows), method
+            self._analysis,
+            after.estimate,
+            after.reported,
+            len(after.rows),
+            method,
+            after.under_null,
         )
         return ResultsWrapper(PostSelectionResults(intervals))
 

@@ -8,10 +8,9 @@ from typing import Any
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms, best_arms
 from sdlearn.evaluation import held_out
-from sdlearn.evaluation.scores import Scoring
 from sdlearn.evaluation.validation import validate_pair
 from sdlearn.evaluation.value import estimate_values
-from sdlearn.exceptions import warn
+from sdlearn.exceptions import DesignWarning, warn
 from sdlearn.options import Array, ValueMethod, check_count, check_fraction, check_option
 from sdlearn.report.overview import Caption
 from sdlearn.results.predictions import Predictions
@@ -33,8 +32,7 @@ class Performance(Predictions):
 
     @cached_property
     def _cross_validation(self) -> held_out.HeldOutPredictions:
-        scoring = Scoring(self._data.sample, self._fit.settings)
-        return held_out.cross_validate(self._data, scoring, self._relearn)
+        return held_out.cross_validate(self._data, self._fit.settings, self._relearn)
 
     def _held_out(self, data: Any) -> held_out.HeldOutPredictions:
         if data is None:
@@ -44,6 +42,14 @@ class Performance(Predictions):
         found = held_out.on_new_data(
             self._data, self._fit.settings, self._terms, self._coefficients, given
         )
+        if hasattr(data, "fit"):
+            own, asked = self._analysis.outcome, data._settings.outcome
+            if own.response_name != asked.response_name:
+                warn(
+                    "The model on the new data has another horizon or estimand. The rule is "
+                    f"judged on its own: the {own.response_name or 'outcome as it is'}.",
+                    DesignWarning,
+                )
         for message, category in found.concerns:
             warn(message, category)
         return found

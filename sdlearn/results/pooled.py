@@ -90,6 +90,7 @@ def _changes(parts: Sequence[Any]) -> list[Array]:
 
 def _pooled_intervals(parts: Sequence[Intervals], changes: Sequence[Array]) -> Intervals:
     first, estimates = parts[0].analysis, []
+    under_null = []
     to_first = np.linalg.inv(first.terms.scaling.to_original)
     for part, of_columns in zip(parts, changes, strict=True):
         change = np.kron(
@@ -97,10 +98,13 @@ def _pooled_intervals(parts: Sequence[Intervals], changes: Sequence[Array]) -> I
             np.eye(first.terms.width),
         )
         estimates.append(in_other_units(part.estimate, change))
+        if part.under_null is not None:
+            under_null.append(in_other_units(part.under_null, change))
     intervals = replace(
         parts[0],
         analysis=_PooledAnalysis([part.analysis for part in parts]),
         estimate=PooledEstimate.of(estimates),
+        under_null=PooledEstimate.of(under_null) if len(under_null) == len(parts) else None,
     )
     notes = words.counted([part.review.notes for part in parts])
     recentred = len({_learned(part.analysis) for part in parts}) > 1

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.data.digests import Digests, imputation_concerns
+from sdlearn.exceptions import InputError, InputTypeError, warn
 from sdlearn.report.pooled import IMPUTATIONS
 from sdlearn.results import pooled
 from sdlearn.results.contrast import ContrastResults
@@ -50,7 +51,9 @@ def _description(results: Any) -> dict[str, Any]:
         effects, words = overall._effects, overall._words
         facts = words.facts
         found = {
-            "outcome": (words.outcome, words.quantity),
+            "outcome": words.outcome,
+            "estimand": words.quantity,
+            "horizon": words.described,
             "arms, or their order": effects.arms,
             "versus": effects.arms[effects.versus],
             "scale": effects.scale,
@@ -64,7 +67,7 @@ def _description(results: Any) -> dict[str, Any]:
         analysis, facts = intervals.analysis, intervals.analysis.overview.facts
         found = {
             "outcome": analysis.layout.outcome_name,
-            "kind of outcome": repr(analysis.outcome),
+            "link, estimand or horizon": repr(analysis.outcome),
             "arms, or their order": analysis.terms.arms,
             "terms": analysis.terms.names,
             "contrast": (getattr(results, "arm", None), getattr(results, "versus", None)),
@@ -76,6 +79,11 @@ def _description(results: Any) -> dict[str, Any]:
     if any(label == IMPUTATIONS for label, _ in facts):
         raise InputError("These results are already pooled. Pool all of the imputations at once.")
     return found
+
+
+def _digests(results: Any) -> Digests | None:
+    is_table = isinstance(results, AverageEffectResults | SubgroupResults)
+    return (results._words if is_table else results._analysis.overview).digests
 
 
 def pool(results: Iterable[Any]) -> Any:
@@ -133,4 +141,6 @@ def pool(results: Iterable[Any]) -> Any:
                     f"results[0] and results[{position}] differ in their {name}: {value!r:.200} "
                     f"and {other[name]!r:.200}. Run the same analysis on every imputed data set."
                 )
+    for message, category in imputation_concerns([_digests(one) for one in parts]):
+        warn(message, category)
     return _POOLERS[kinds.pop()](parts)

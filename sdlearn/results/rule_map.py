@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.grids import covariate_values, spread_rows, sweep_covariate, with_values
+from sdlearn.data.grids import covariate_values, sweep_covariate, with_values
 from sdlearn.estimation.terms import best_arms
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array
@@ -35,7 +35,7 @@ def recommendation(
     analysis: Analysis, coefficients: Array, names: list[str], xname: Any, ax: Any
 ) -> Any:
     terms, data = analysis.terms, analysis.data
-    rows = spread_rows(data.sample.n, _MAP_POINTS)
+    rows = data.sample.shuffled_rows()[:_MAP_POINTS]
     x, y = (_side(analysis, name, rows, xname) for name in names)
     if names[0] == names[1]:
         raise InputError("A map needs two different covariates. For one, use plot_effect().")

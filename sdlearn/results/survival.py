@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from sdlearn.data.arms import arm_position
-from sdlearn.evaluation.curves import kaplan_meier
 from sdlearn.exceptions import InputError
+from sdlearn.outcomes.curves import kaplan_meier
 from sdlearn.outcomes.survival import Survival
 from sdlearn.report import curves
 from sdlearn.results.performance import Performance
@@ -46,7 +46,7 @@ class SurvivalViews(Performance):
         sample, name = found.data.sample, self._outcome_label(yname)
         arms = self._analysis.arm_names
         timeline, choice = kind.timeline(sample), found.choice
-        weights = 1 / sample.observed(found.scoring.propensity.by_arm)
+        weights = 1 / sample.observed(found.scores.propensity.by_arm)
         lines = []
         for k, arm in enumerate(arms):
             groups = {f"{arm}, as recommended": choice == k, f"{arm}, the rest": choice != k}

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from sdlearn.data.arms import arm_position
 from sdlearn.data.subgroups import Partition, read_subgroups
+from sdlearn.evaluation.baseline import check_baseline
 from sdlearn.evaluation.effects import Scale, check_scale, compare_arms
 from sdlearn.evaluation.subgroups import estimate_subgroups
 from sdlearn.options import check_flag
@@ -98,9 +100,16 @@ class TrialReport(Predictions):
         self, partitions: Sequence[Partition], scale: Scale, joint: bool, versus: Any
     ) -> SubgroupResults:
         check_flag("joint", joint)
-        overall = self.average_effect(scale, versus=versus)
-        found = estimate_subgroups(self._analysis.scores, partitions, overall._effects, bool(joint))
-        return SubgroupResults(found, overall._words)
+        analysis, overall = self._analysis, self.average_effect(scale, versus=versus)
+        effects = self._terms.arm_effects(self._coefficients, self._data.sample.exog)
+        cautions = check_baseline(partitions, self._data, self._fit, effects)
+        found = estimate_subgroups(
+            analysis.scores, partitions, overall._effects, bool(joint), analysis.clustered_scores
+        )
+        words = overall._words
+        digests = words.digests and words.digests.with_subgroups(partitions)
+        words = replace(words, cautions=[*cautions, *words.cautions], digests=digests)
+        return SubgroupResults(found, words)
 
     def rule_summary(self) -> RuleSummary:
         """The rule as a reader would apply it, the share sent to each arm, and those patients.

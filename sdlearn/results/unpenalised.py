@@ -18,6 +18,7 @@ from sdlearn.inference.covariance import (
     read_covariance,
     robust_choice,
 )
+from sdlearn.inference.heterogeneity import heterogeneity_estimate
 from sdlearn.inference.last_regression import information, statsmodels_results
 from sdlearn.options import Array, CovType
 from sdlearn.report.review import covariance_warnings
@@ -78,7 +79,9 @@ class SDLearningResults(InferentialResults, LinearityTest):
         for message in covariance_warnings(fit, estimate, choice.groups):
             warn(message, CovarianceWarning)
         everything = np.ones(len(estimate.coefficients), dtype=bool)
-        return ResultsWrapper(cls(Intervals(analysis, estimate, everything, fit.sample.n), choice))
+        under_null = heterogeneity_estimate(fit, estimate, choice.groups)
+        intervals = Intervals(analysis, estimate, everything, fit.sample.n, None, under_null)
+        return ResultsWrapper(cls(intervals, choice))
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | {"choice": self._choice}
@@ -108,7 +111,7 @@ class SDLearningResults(InferentialResults, LinearityTest):
     @cached_property
     def initial(self) -> SDLearningResults:
         """The first step's results: the same main effect, weights 1/π, and a sandwich."""
-        first, given = self._fit.unweighted(), self._data.sample
+        first, given = self._fit.unweighted, self._data.sample
         data = replace(self._data, sample=replace(given, variance=Source()))
         model = type(self._analysis.model)._from_data(data, first.settings)
         return self._of(Analysis(model, first), robust_choice(given.groups))

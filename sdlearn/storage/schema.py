@@ -15,6 +15,9 @@ Then describe it in docs/format.md, and run tests/storage/test_schema.py.
 
 from __future__ import annotations
 
+import math
+
+from sdlearn.data.digests import Digests
 from sdlearn.data.formula import Formula
 from sdlearn.data.reading import Data, Layout
 from sdlearn.data.sample import Adjustment, Design, Sample, Scaling, Source
@@ -33,12 +36,13 @@ from sdlearn.evaluation.means import ArmMeans, Counts
 from sdlearn.evaluation.profile import Trait
 from sdlearn.evaluation.statement import Case, Score
 from sdlearn.evaluation.subgroups import Subgroups, Variable
+from sdlearn.evaluation.tails import Tails
 from sdlearn.evaluation.validation import Validation
 from sdlearn.evaluation.value import Values
+from sdlearn.inference.added_terms import ChiSquared
 from sdlearn.inference.covariance import CovarianceChoice
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.few_clusters import SandwichMoments
-from sdlearn.inference.linearity import Linearity
 from sdlearn.inference.pooling import PooledEstimate
 from sdlearn.inference.truncated import Polyhedron
 from sdlearn.nuisance.propensity import Propensity
@@ -67,6 +71,7 @@ _INTERVALS = fields(
     *_ANALYSIS,
     "estimate reported n_rows selection_method",
     Field("review", default=COMPUTED),
+    Field("under_null", default=None),
 )
 _MODEL = fields(Field("data", in_rows=True), Field("settings", in_rows=True))
 
@@ -120,7 +125,10 @@ _PARTS = {
     "ratio_outcome": record(
         RatioOutcome, Field("link", "link_name"), "binary has_exposure learn_variance"
     ),
-    "overview": record(Overview, "method n_rows weighted facts concerns candidates"),
+    "overview": record(
+        Overview, "method n_rows weighted facts concerns candidates", Field("digests", default=None)
+    ),
+    "digests": record(Digests, "values labels sequence"),
     "candidate_scores": record(
         CandidateScores,
         "loss_name names tunings losses weights selected n_floored",
@@ -133,7 +141,12 @@ _PARTS = {
     ),
     "sandwich_moments": record(SandwichMoments, "root mean covariance"),
     "selection_event": record(Polyhedron, "slack covariance"),
-    "review": record(Review, "notes precision", Field("facts", default=())),
+    "review": record(
+        Review,
+        "notes precision",
+        Field("facts", default=()),
+        Field("unweighted_test", default=None),
+    ),
     "penalty": record(Penalty, "alpha l1_weight grouped free"),
     "penalty_path": record(
         PenalisedSolution, "coefficients alpha degrees_of_freedom alphas path cv_error cv_se"
@@ -144,6 +157,7 @@ _PARTS = {
         Field("final_shares", default=None),
         Field("relearned", default=None),
         Field("least_variance", default=None),
+        Field("is_risk", default=False),
     ),
     "kernel_terms": record(KernelTerms, "arms names terms scaling variation basis"),
     "kernel_basis": record(Basis, "inputs slopes curves joint boxes"),
@@ -157,19 +171,29 @@ _PARTS = {
         "facts notes linearity bends differs importance importance_shares length_scales",
         "percentiles shares",
     ),
-    "linearity": record(Linearity, "statistic df"),
+    "linearity": record(ChiSquared, "statistic df"),
     "curves": record(
         Validation,
         "sizes predicted observed observed_covariance qini qini_covariance n_clusters",
+        Field("df", default=None),
     ),
     "average": record(Average, "means words"),
-    "arm_means": record(ArmMeans, "means covariance noise overlap counts is_risk"),
-    "counts": record(Counts, "rows clusters mean events varies"),
+    "arm_means": record(
+        ArmMeans, "means covariance noise overlap counts is_risk", Field("tails", default=None)
+    ),
+    "tails": record(Tails, "borrowed excess"),
+    "counts": record(
+        Counts, "rows clusters mean events varies", Field("kaplan_meier", default=False)
+    ),
     "trial_words": record(
-        TrialWords, "facts cautions outcome treatment maximize quantity described"
+        TrialWords,
+        "facts cautions outcome treatment maximize quantity described",
+        Field("digests", default=None),
     ),
     "effects": record(Effects, "scale arms versus estimates reasons means counts"),
-    "estimates": record(Estimates, "values covariance df"),
+    "estimates": record(
+        Estimates, "values covariance df", Field("limits", default=(-math.inf, math.inf))
+    ),
     "subgroups": record(Subgroups, "variables effects overall joint"),
     "subgroup_variable": record(Variable, "name levels n_missing interaction"),
     "stated_rule": record(
@@ -198,6 +222,7 @@ ROW_RECORDS = {
         Field("row_labels", "all_rows"),
         Field("dropped_by_arm", default=None),
         Field("covariates", default={}),
+        Field("concerns", default=()),
     ),
     "sample": record(
         Sample,
@@ -234,6 +259,7 @@ ROW_RECORDS = {
         Field("steepness", default=None),
         Field("added", default=None),
         Field("fault", default=None),
+        Field("exposure", default=None),
     ),
     "propensity": record(Propensity, "by_arm scores"),
     "regression": record(

@@ -136,6 +136,7 @@ def test_a_function_that_changes_its_argument_leaves_the_column_alone():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:In .* were kept:sdlearn.exceptions.DesignWarning")
 def test_a_term_has_the_values_that_pandas_gives(term, expected):
     assert_allclose(column(term), expected)
     assert_allclose(new_column(term, P), expected.astype(float).reindex(P.index), atol=1e-9)

@@ -34,6 +34,7 @@ def test_any_arm_can_be_the_one_compared_with(events):
     np.testing.assert_allclose(frame.effect, means[["a", "b"]] - means["c"])
 
 
+@pytest.mark.filterwarnings("ignore:The effect changes with:sdlearn.exceptions.BiasWarning")
 def test_it_counts_all_patients_alike_where_the_intercept_does_not():
     trial = make_trial(2_000)
     treated, noise = trial.arm == "b", np.random.default_rng(1).normal(size=2_000)

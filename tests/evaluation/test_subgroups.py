@@ -122,7 +122,7 @@ def test_a_level_without_events_is_not_taken_as_certain():
 def test_degrees_of_freedom_are_welchs_by_arm(results):
     scores, rows = results._analysis.scores, np.arange(20)
     arm = scores.sample.arm[rows]
-    parts = np.bincount(arm, (scores.residuals / scores.propensity)[rows] ** 2)
+    parts = np.bincount(arm, (scores.residuals * scores.inverse_probability)[rows] ** 2)
     welch = parts.sum() ** 2 / np.sum(parts**2 / (np.bincount(arm) - 1))
     row = results.subgroup_effects(np.arange(358) >= 20).summary_frame().iloc[0]
     assert row.ci_upper - row.effect == pytest.approx(stats.t.isf(0.025, welch) * row.std_err)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import sdlearn
 import sdlearn.formula.api as sdf
-from sdlearn.evaluation.validation import validate
+from sdlearn.evaluation.validation import _qini_with_covariance
 from sdlearn.exceptions import BiasWarning
 from tests.trials import design, known_model, make_trial, quick_model, wide_formula
 
@@ -106,12 +106,11 @@ def test_value_errors(trial):
 def test_curves_match_their_closed_forms():
     predicted = (np.arange(4000) + 0.5) / 4000
     noise = np.random.default_rng(0).normal(size=4000)
-    parts, options = np.zeros(4000), {"n_groups": 4, "sign": 1.0, "seed": 0}
-    exact = validate(predicted, predicted, parts, None, **options)
+    design = np.zeros(4000), np.arange(4000), 0
     share = np.arange(1, 101) / 100
-    assert_allclose(exact.qini, share * (1 - share) / 2, atol=1e-6)
-    assert_allclose(exact.observed, [0.125, 0.375, 0.625, 0.875])
-    bridge = validate(predicted, noise, parts, None, **options).qini_covariance[49, 49]
+    qini, _ = _qini_with_covariance(predicted, predicted, *design)
+    assert_allclose(qini, share * (1 - share) / 2, atol=1e-6)
+    bridge = _qini_with_covariance(predicted, noise, *design)[1][49, 49]
     assert bridge == pytest.approx(0.25 / 4000, rel=0.25)
 
 

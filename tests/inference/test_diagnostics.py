@@ -133,6 +133,7 @@ def moved_target(formula, modifier, seed):
     return "not for the average patient" in results.summary().extra_txt
 
 
+@pytest.mark.filterwarnings("ignore:The effect changes with:sdlearn.exceptions.BiasWarning")
 def test_the_summary_says_when_the_weights_change_the_target():
     assert all(moved_target("y ~ x1", 2, seed) for seed in range(10))
     assert sum(moved_target("y ~ x1", 0, seed) for seed in range(40)) <= 2

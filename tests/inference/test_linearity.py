@@ -9,7 +9,7 @@ import sdlearn.formula.api as sdf
 from sdlearn.estimation import schemes
 from sdlearn.estimation.fit import fit_rule
 from sdlearn.exceptions import InputError, StorageError
-from sdlearn.inference import linearity
+from sdlearn.inference import added_terms, linearity
 from tests.trials import known_model, make_trial
 
 
@@ -80,7 +80,7 @@ def test_the_moments_are_those_of_all_the_signs(width):
     sums = np.array(list(product([-1, 1], repeat=11))) @ parts
     squares = (sums**2).sum(axis=1)
     z = (squares - squares.mean()) / squares.std()
-    found = linearity._against_random_signs(sums[squares.argmax()], parts)
+    found = added_terms._against_random_signs(sums[squares.argmax()], parts)
     assert found.df == min(int(8 / np.mean(z**3) ** 2), 11, width)
     assert found.statistic == pytest.approx(found.df + z.max() * np.sqrt(2 * found.df))
 
@@ -88,13 +88,13 @@ def test_the_moments_are_those_of_all_the_signs(width):
 def test_units_the_reference_and_chunks_do_not_matter(monkeypatch):
     trial = curved("0.5 * x3**2", arms="abc")
     expected = pvalue(trial, groups="site")
-    monkeypatch.setattr(linearity, "_CELLS", 1_000)
+    monkeypatch.setattr(added_terms, "_CELLS", 1_000)
     other = trial.assign(x3=1e6 - 1e3 * trial.x3)
     assert pvalue(other, reference="c", groups="site") == pytest.approx(expected, rel=1e-6)
 
 
 def test_pooled_rows_still_find_a_curve(monkeypatch):
-    monkeypatch.setattr(linearity, "_MOST_UNITS", 100)
+    monkeypatch.setattr(added_terms, "_MOST_UNITS", 100)
     assert pvalue(curved("2 * x3**2")) < 0.001 < 0.01 < pvalue(curved("x3"))
 
 

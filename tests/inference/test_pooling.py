@@ -44,6 +44,7 @@ def test_effect_tables_pool_ratios_as_logs(fits):
         assert sdlearn.pool(parts).summary_frame().equals(frame)
 
 
+@pytest.mark.filterwarnings("ignore:Some imputations:sdlearn.exceptions.BiasWarning")
 def test_copies_of_one_fit_change_next_to_nothing(fits):
     alone, pooled = (
         x.subgroup_effects("sex").summary_frame() for x in (fits[0], sdlearn.pool([fits[0]] * 3))

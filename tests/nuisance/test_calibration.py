@@ -11,6 +11,7 @@ QUICK = {"main_effect": "lasso", "repeats": 1}
 
 
 @pytest.mark.parametrize("untreated_never_improve", [False, True])
+@pytest.mark.filterwarnings("ignore:The outcome is constant:sdlearn.exceptions.BiasWarning")
 def test_rows_with_a_constant_outcome_do_not_take_over(untreated_never_improve):
     rng = np.random.default_rng(0)
     trial = pd.DataFrame({"state": np.repeat([0, 1, 2], [20, 50, 50]), "arm": np.arange(120) % 2})

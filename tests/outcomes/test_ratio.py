@@ -249,7 +249,7 @@ def test_more_terms_than_rows():
 
 
 def test_value_and_calibration_are_in_the_units_of_the_outcome():
-    trial = ratio_trial("costs", 2_000).eval("y = 100 * y")
+    trial = ratio_trial("costs", 2_000).eval("y = 100 * y").assign(site=np.arange(2_000) // 50)
     results = model(trial, groups="site").fit()
     assert results.cov_type == "CR2"
     table = results.validate(n_groups=3).calibration

@@ -72,7 +72,7 @@ def test_a_refit_starts_from_the_raw_times_of_its_own_rows(small):
 def test_new_data_get_their_own_models(small):
     new = DESIGNS["light censoring"].draw(100, "rmst", np.random.default_rng(1))
     results = model(small).fit()
-    judged = results._held_out(new).scoring.sample
+    judged = results._held_out(new).scores.sample
     np.testing.assert_array_equal(judged.outcome, model(new).fit()._fit.sample.outcome)
     assert results.value(new).estimate == results.value(model(new)).estimate
     assert "Horizon" in results.value(new).summary().as_text()
@@ -198,6 +198,7 @@ def test_a_small_chance_of_remaining_uncensored_is_counted(trial):
     assert np.isfinite(results.bse).all()
 
 
+@pytest.mark.filterwarnings("ignore:The outcome is constant:sdlearn.exceptions.BiasWarning")
 def test_a_group_without_events_does_not_get_a_variance_near_zero(trial):
     """Its transformed times all differ a little, which is no evidence of their spread."""
     trial["well"] = np.arange(len(trial)) % 8 == 0

@@ -38,7 +38,7 @@ def test_coefficients(pooled):
 
 def test_joint_test(pooled):
     """mice's denominator is that for unlimited complete data, and ours is bounded by the rows."""
-    expected, test = MICE["joint"], pooled.test_heterogeneity()
+    expected, test = MICE["joint"], pooled.wald_test(np.eye(len(pooled.params))[1:])
     assert test.statistic == pytest.approx(expected["statistic"], rel=1e-8)
     assert test.df_denom < min(expected["df"], pooled.df_resid)
     spread = expected["increase"] * 2 * 5 / (1 + 1 / 6)

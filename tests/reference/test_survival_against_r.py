@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 import sdlearn.formula.api as sdf
-from sdlearn.evaluation.curves import kaplan_meier
 from sdlearn.nuisance.cox import cox_as_written
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.risk_sets import RiskSets
 from sdlearn.outcomes.censored import Timeline
+from sdlearn.outcomes.curves import kaplan_meier
 
 HERE = Path(__file__).parent
 R = json.loads((HERE / "survival.json").read_text())

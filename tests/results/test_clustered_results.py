@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import sdlearn
 import sdlearn.formula.api as sdf
 from sdlearn.exceptions import BiasWarning, InputError, PropensityWarning
-from sdlearn.inference import linearity
+from sdlearn.inference import added_terms
 from tests.clustered_trials import EFFECT, STRUCTURES, clustered_model, make_visits
 
 
@@ -116,7 +116,7 @@ def test_linearity_is_tested_on_whole_clusters(monkeypatch):
     trial = make_visits(n=600)
     straight = clustered_model(trial, main_effect=None).fit().test_linearity()
     assert straight.pvalue > 0.01
-    monkeypatch.setattr(linearity, "_CELLS", 1_000)
+    monkeypatch.setattr(added_terms, "_CELLS", 1_000)
     in_pieces = clustered_model(trial, main_effect=None).fit().test_linearity()
     assert in_pieces.statistic == pytest.approx(straight.statistic)
     curved = trial.assign(y=trial.y + 3 * trial.arm * trial.x1**2)

@@ -21,7 +21,7 @@ def test_tests_agree_with_statsmodels(three_arms, options):
     terms = results.wald_test_terms().table
     assert terms.loc["C(site % 3)", "pvalue"] == pytest.approx(float(ours.pvalue))
     joint = results.wls.wald_test(np.eye(8)[2:], scalar=True)
-    assert results.test_heterogeneity().pvalue == pytest.approx(float(joint.pvalue))
+    assert results.wald_test(np.eye(8)[2:]).statistic == pytest.approx(joint.statistic)
     ours, theirs = (one.t_test("x1:u1 - 2 * x1:u2 = 0.1") for one in (results, results.wls))
     assert_allclose(ours.summary_frame(), theirs.summary_frame())
     pd.testing.assert_frame_equal(results.conf_int(0.1), results.wls.conf_int(0.1))

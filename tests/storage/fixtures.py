@@ -4,6 +4,7 @@
 must load them.
 """
 
+import hashlib
 import json
 import pickle
 import shutil
@@ -20,12 +21,18 @@ from tests.storage.helpers import tens
 from tests.trials import make_trial, quick_model
 
 SAVED = Path(__file__).with_name("saved")
+RELEASED = {"format_1": "80cfd2b3f4a09a42", "format_2": "8e8ac29f6df4acef"}
 FORMULA = (
     "y ~ center(x1) + bs(x2, df=3, lower_bound=-LIMIT, upper_bound=LIMIT) + C(sex) + np.log(x3 + 2)"
 )
 LIMIT = 1.5
 N_ROWS = 97
 NEW = {"x1": [-0.9, 0.8], "x2": [0.1, -0.4], "x3": [0.0, 0.5], "sex": ["m", "f"]}
+
+
+def checksum_of(folder):
+    contents = b"".join(path.read_bytes() for path in sorted(folder.iterdir()))
+    return hashlib.sha256(contents).hexdigest()[:16]
 
 
 def every_kind():
@@ -66,6 +73,8 @@ def figures(results):
 
 if __name__ == "__main__":
     folder = SAVED / f"format_{FORMAT}"
+    if folder.name in RELEASED:
+        sys.exit(f"{folder.name} is released, and its files are frozen.")
     if "--replace" in sys.argv:
         shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()

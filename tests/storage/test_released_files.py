@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import sdlearn
 from sdlearn.storage.format import FORMAT
 from tests.storage.documents import document, tagged, write_document
-from tests.storage.fixtures import SAVED, figures
+from tests.storage.fixtures import RELEASED, SAVED, checksum_of, figures
 from tests.trials import make_trial
 
 FORMAT_1 = SAVED / "format_1"
@@ -27,6 +27,11 @@ def test_files_of_every_released_format_load(file):
     for name, values in json.loads((file.parent / "expected.json").read_text())[file.stem].items():
         assert_allclose(found[name], values, rtol=1e-7, atol=1e-10)
     assert "a (n=" in str(loaded.summary())
+
+
+@pytest.mark.parametrize(("folder", "checksum"), RELEASED.items())
+def test_released_files_are_untouched(folder, checksum):
+    assert checksum_of(SAVED / folder) == checksum
 
 
 def test_every_format_has_fixtures():

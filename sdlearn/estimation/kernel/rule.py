@@ -42,6 +42,12 @@ def _noise(fit: Fit, residuals: Array) -> float:
     return float(np.sqrt(max(size, least, 1e-300)))
 
 
+def _by_leverage(fit: Fit) -> Array:
+    """The rows in an order that follows neither their positions nor the coding of the terms."""
+    order = fit.sample.shuffled_rows(fit.least_squares.residuals)
+    return order[np.argsort(fit.least_squares.leverage[order].astype(np.float32), kind="stable")]
+
+
 def _landmarks(inputs: Array, inverse_length: Array, count: int, rng: np.random.Generator) -> Array:
     """The means of separate groups of rows, gathered around points that lie far apart."""
     inputs = inputs[rng.permutation(len(inputs))[: max(_CLUSTERED_ROWS, 5 * count)]]
@@ -94,13 +100,14 @@ def _tuned(
         return KernelFit(fit, lines, [(1.0, rows.unit * slopes.scales(lines))], noise)
     start = replace(tuning.Prior.first(basis), slopes=slopes.slopes)
     additive = tuning.tune_amplitudes(rows, basis, start.additive())
-    order = np.random.default_rng(fit.settings.seed).permutation(fit.sample.n)
+    by_leverage = _by_leverage(fit)
+    order = np.random.default_rng(fit.settings.seed).permutation(by_leverage)
     some, inputs = rows.take(order[: _TUNING_CELLS // rows.width]), basis.inputs.at(rows.exog)
     basis, marks = tuning.pruned(basis, additive), inputs[order[:_TUNING_LANDMARKS]]
     relevance = tuning.relevance(some, basis, additive)
     joint = tuning.first_joint(basis, relevance, options.kernel, marks)
     full, joint = tuning.tune_joint(some, basis, additive, joint, rows.unit)
-    joint = _with_landmarks(joint, inputs, options.n_landmarks, fit.settings.seed)
+    joint = _with_landmarks(joint, inputs[by_leverage], options.n_landmarks, fit.settings.seed)
     basis = replace(basis, joint=joint)
     if len(some.response) < fit.sample.n:  # all the rows may show what these did not
         curves, size = np.maximum(full.curves, additive.curves), max(full.joint, start.joint + 1)
@@ -135,7 +142,7 @@ def _straightened(linear: Fit, decision: Array) -> Fit:
 def _fixed(fit: Fit, options: KernelOptions, alpha: float) -> KernelFit:
     """Plain kernel ridge on the standardised columns, with a free constant."""
     space = Inputs.of(fit.sample, as_coded=True)
-    basis, inputs = Basis(space), space.at(fit.sample.exog)
+    basis, inputs = Basis(space), space.at(fit.sample.exog[_by_leverage(fit)])
     if options.kernel != "linear" and inputs.shape[1]:
         length = options.length_scale or np.sqrt(inputs.shape[1])
         joint = Joint(options.kernel, np.full(inputs.shape[1], 1 / length), 0.0, inputs[:1])

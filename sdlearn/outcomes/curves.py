@@ -1,4 +1,4 @@
-"""Kaplan-Meier curves of the patients whom a rule sorts."""
+"""Kaplan-Meier curves of some of the patients."""
 
 from __future__ import annotations
 
@@ -37,3 +37,13 @@ def kaplan_meier(timeline: Timeline, rows: Array, weights: Array) -> Curve:
         np.append(survival, survival[-1]),
         np.sort(time),
     )
+
+
+def kaplan_meier_mean(timeline: Timeline, rows: Array) -> float:
+    """The mean of f(T) among these rows; NaN if their follow-up stops short of the horizon."""
+    if not timeline.reaches_horizon(rows):
+        return np.nan
+    curve = kaplan_meier(timeline, rows, np.ones(len(timeline.time)))
+    if timeline.restricted_mean:
+        return float(curve.survival[:-1] @ np.diff(curve.times))
+    return float(curve.survival[-1])
