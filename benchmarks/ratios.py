@@ -112,7 +112,7 @@ def wrong_main_effect(case: str, rng: np.random.Generator) -> Records:
 
 
 def selection(case: str, rng: np.random.Generator) -> Records:
-    """Split intervals are judged only where every true term was selected."""
+    """Split intervals are evaluated only where every true term was selected."""
     trial = DESIGNS[case].draw(rng)
     noise = pd.DataFrame(rng.uniform(-1, 1, (len(trial.frame), 20))).add_prefix("z")
     formula = f"y ~ {TERMS} + {' + '.join(noise)}"

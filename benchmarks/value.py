@@ -19,6 +19,8 @@ import sdlearn.formula.api as sdf
 from benchmarks import harness
 from benchmarks.designs import CORE, TWO_ARMS, Trial
 from benchmarks.public_data import OUTCOMES
+from sdlearn.data.samples.new_data import fitted_patients
+from sdlearn.results.saving import record_of
 
 DESIGNS = {
     "funnel": CORE["funnel"],
@@ -49,13 +51,14 @@ def _tests(results: Any, where: str, data: Any = None, target: float = np.nan) -
 
 
 def _k_fold(results: Any) -> harness.Record:
-    rule, found = results._results, results._results._cross_validation
-    effects, number = found.effects.copy(), found.fold.copy()
+    record = record_of(results)
+    found = record.cross_validation
+    choice, effects, number = found.choice.copy(), found.effects.copy(), found.fold.copy()
     for k, fold in enumerate(found.settings.validation_folds(found.data.sample).each):
-        terms, coefficients = rule._relearn(fold.train)
-        effects[fold.test] = terms.arm_effects(coefficients, found.data.sample.exog[fold.test])
+        policy, patients = record.policy.refit(fold.train), fitted_patients(found.data, fold.test)
+        choice[fold.test], effects[fold.test] = policy.recommend(patients), policy.effects(patients)
         number[fold.test] = k
-    rule._cross_validation = replace(found, effects=effects, fold=number)
+    vars(record)["cross_validation"] = replace(found, choice=choice, effects=effects, fold=number)
     return _tests(results, "K-fold")
 
 
@@ -66,16 +69,17 @@ def one_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
         return [_tests(results, "sequential")]
     train, new, population = (DESIGNS[case].draw(rng, n) for n in (500, 500, 50_000))
     results, relearned = train.model(**QUICK).fit(), []
-    rule, relearn = results._results, results._results._relearn
+    record = record_of(results)
+    policy = record.policy
 
     def recorded(rows: np.ndarray) -> Any:
-        relearned.append(relearn(rows))
+        relearned.append(policy.relearn(rows))
         return relearned[-1]
 
-    rule._relearn = recorded
+    vars(record)["policy"] = replace(policy, relearn=recorded)
     results.value()
     target = np.mean([_true_value(population, *one) for one in relearned])
-    final = _true_value(population, rule._terms, rule._coefficients)
+    final = _true_value(population, policy.terms, policy.coefficients)
     return [
         _tests(results, "sequential", target=target),
         _tests(results, "new data", new.model(**QUICK), final),

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from sdlearn.data.checks import check_penalised, check_unpenalised
-from sdlearn.data.follow_up import refuse_surv
-from sdlearn.data.formula import capture_namespace
-from sdlearn.data.reading import Arguments, Data, read_arrays, read_formula
+from sdlearn.data.formulas.formula import capture_namespace
+from sdlearn.data.samples.checks import check_penalised, check_unpenalised
+from sdlearn.data.samples.follow_up import refuse_surv
+from sdlearn.data.samples.reading import Data, read_arrays, read_formula
 from sdlearn.estimation.fit import fit_rule
 from sdlearn.estimation.kernel.options import Kernel, read_kernel
 from sdlearn.estimation.penalty import Penalty
@@ -25,11 +25,11 @@ from sdlearn.inference.covariance import read_covariance
 from sdlearn.inference.weighting import precision_advice
 from sdlearn.model_options import ModelOptions
 from sdlearn.options import Array, CovType, Missing, PenaltyRule
-from sdlearn.results.analysis import Analysis
-from sdlearn.results.kernel import KernelResults
+from sdlearn.results.analysis import Analysis, ModelRecord
+from sdlearn.results.kernel import KernelResults, kernel_results
 from sdlearn.results.penalised import RegularizedResults
-from sdlearn.results.saving import Saveable
-from sdlearn.results.unpenalised import SDLearningResults
+from sdlearn.results.saving import Saveable, record_of
+from sdlearn.results.unpenalised import SDLearningResults, unpenalised_results
 from sdlearn.results.unsupported import MODEL_PREDICT
 from sdlearn.runtime import one_job
 
@@ -130,28 +130,14 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     _fixed: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, endog: Any, exog: Any, treatment: Any, **options: Any) -> None:
-        arguments, settings = self._interpret(treatment, options)
-        data = read_arrays(endog, exog, arguments, capture_namespace(0, depth=1))
+        chosen, settings = self._interpret(options)
+        data = read_arrays(endog, exog, treatment, chosen, capture_namespace(0, depth=1))
         self._attach(data, settings.checked(data.sample))
 
     @classmethod
-    def _interpret(cls, treatment: Any, given: Mapping[str, Any]) -> tuple[Arguments, Settings]:
+    def _interpret(cls, given: Mapping[str, Any]) -> tuple[ModelOptions, Settings]:
         options = ModelOptions.read(given, cls._fixed, cls.__name__)
-        arguments = Arguments(
-            treatment,
-            options.propensity,
-            options.controls,
-            options.main_effect,
-            options.variance_settings.learner,
-            options.groups,
-            options.reference,
-            drop_missing=options.missing == "drop",
-            exposure=options.exposure,
-            status=options.status,
-            time=options.time,
-            censoring=options.censoring,
-        )
-        return arguments, make_settings(options)
+        return options, make_settings(options)
 
     def _attach(self, data: Data, settings: Settings) -> None:
         sample = data.sample
@@ -166,7 +152,15 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         self.data.param_names = Terms.of(sample).coefficient_names
         if data.layout.formula is not None:
             self.formula = data.layout.formula
-        self._data, self._settings = data, settings
+        self._record = ModelRecord(data, settings)
+
+    @property
+    def _data(self) -> Data:
+        return self._record.data
+
+    @property
+    def _settings(self) -> Settings:
+        return self._record.settings
 
     @classmethod
     def _from_data(cls: type[M], data: Data, settings: Settings) -> M:
@@ -226,9 +220,9 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         ['Intercept', 'pd_baseline', 'age']
         """
         refuse_surv(formula)
-        arguments, settings = cls._interpret(treatment, {**options, "missing": missing})
+        chosen, settings = cls._interpret({**options, "missing": missing})
         namespace = capture_namespace(eval_env, depth=1)
-        read = read_formula(formula, data, arguments, subset, namespace)
+        read = read_formula(formula, data, treatment, chosen, subset, namespace)
         return cls._from_data(read, settings.checked(read.sample))
 
     def fit(
@@ -249,7 +243,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         cov_kwds : dict, optional
             ``groups`` for a cluster sandwich, and ``use_correction`` for ``"cluster"``.
         use_t : bool, optional
-            Whether to use the t law. By default only with clusters.
+            Whether to use the t distribution. By default only with clusters.
 
         Returns
         -------
@@ -260,13 +254,13 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         analysis = self._analyse(clusters=choice.groups)
         for message in precision_advice(analysis.fit):
             warn(message, CovarianceWarning)
-        return SDLearningResults._of(analysis, choice)
+        return unpenalised_results(analysis, choice)
 
     def _analyse(self, penalty: Penalty | None = None, clusters: Array | None = None) -> Analysis:
         fit = fit_rule(self._data.sample, self._settings, penalty)
         if fit.nuisance.fault is not None:
             raise InputError(fit.nuisance.fault)
-        analysis = Analysis(self, fit).clustered_by(clusters)
+        analysis = Analysis.of(self, fit).clustered_by(clusters)
         for message, category in analysis.overview.concerns:
             warn(message, category)
         return analysis
@@ -366,8 +360,8 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         )
         check_unpenalised(self._data.sample)
         with one_job():
-            results = KernelResults._of(self, fit_rule(self._data.sample, self._settings), options)
-        for message, category in results._analysis.overview.concerns:
+            results = kernel_results(self, fit_rule(self._data.sample, self._settings), options)
+        for message, category in record_of(results).analysis.overview.concerns:
             warn(message, category)
         return results
 

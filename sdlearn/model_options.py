@@ -11,7 +11,7 @@ from sdlearn.exceptions import InputTypeError
 from sdlearn.options import (
     CovStruct,
     Estimand,
-    Link,
+    LinkName,
     Missing,
     Scheme,
     VarianceSettings,
@@ -31,7 +31,10 @@ _ELSEWHERE = {
 
 @dataclass(frozen=True, eq=False)
 class ModelOptions:
-    """As the user gave them. `SDLearning` says what each means."""
+    """The keyword arguments of a model.
+
+    As the user gave them. `SDLearning` says what each means.
+    """
 
     propensity: Any = None
     controls: Any = None
@@ -46,7 +49,7 @@ class ModelOptions:
     repeats: int | str = "auto"
     random_state: Any = 0
     n_jobs: int | None = None
-    link: Link = "identity"
+    link: LinkName = "identity"
     exposure: Any = None
     status: Any = None
     horizon: Any = None
@@ -87,3 +90,9 @@ class ModelOptions:
     def variance_settings(self) -> VarianceSettings:
         finer = isinstance(self.variance, VarianceSettings)
         return self.variance if finer else VarianceSettings(self.variance)
+
+    @property
+    def nuisance(self) -> dict[str, Any]:
+        """Where each nuisance function comes from."""
+        learner = self.variance_settings.learner
+        return {"propensity": self.propensity, "main_effect": self.main_effect, "variance": learner}

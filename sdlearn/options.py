@@ -16,15 +16,16 @@ from sdlearn.exceptions import InputError, InputTypeError
 Array = NDArray[Any]
 
 Scheme = Literal["efficient", "published"]
-Link = Literal["identity", "log", "logit"]
+LinkName = Literal["identity", "log", "logit"]
 Estimand = Literal["rmst", "survival"]
 CovStruct = Literal["exchangeable", "ar1", "unstructured"]
 Missing = Literal["raise", "drop"]
 CovType = Literal[
     "asymptotic", "nonrobust", "sandwich", "HC0", "HC1", "HC2", "HC3", "cluster", "CR2", "CR3"
 ]
-Basis = Literal["arms", "simplex"]
-Adjustment = Literal["holm", "bonferroni", "sidak", "fdr_bh", "fdr_by"]
+BasisName = Literal["arms", "simplex"]
+PValueAdjustment = Literal["holm", "bonferroni", "sidak", "fdr_bh", "fdr_by"]
+EffectScale = Literal["difference", "ratio", "odds_ratio"]
 ValueMethod = Literal["aipw", "ipw"]
 SelectionMethod = Literal["debiased", "selective", "split"]
 PenaltyRule = Literal["cv", "1se"]

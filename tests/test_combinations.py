@@ -8,7 +8,7 @@ import pytest
 
 import sdlearn
 import sdlearn.formula.api as sdf
-from sdlearn.estimation import schemes, settings
+from sdlearn.estimation import regressions, schemes, settings
 from sdlearn.exceptions import InputError
 from sdlearn.outcomes.survival import Survival
 from tests.unfriendly import HORIZON, unfriendly_trial
@@ -195,7 +195,7 @@ CORRECTIONS = {
         ("Estimated `propensity`", "`groups`"),
     ),
     "the arm code is centred": (
-        (schemes, "mean_vertex", lambda propensity, _: np.zeros((len(propensity), 2))),
+        (regressions, "mean_vertex", lambda propensity, _: np.zeros((len(propensity), 2))),
         ("Three or more arms", "Estimated `propensity`"),
     ),
     "exposure is learned": (

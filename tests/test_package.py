@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import io
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -78,6 +79,87 @@ def test_imports_point_one_way():
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(layer), path
             if isinstance(node, ast.Import) and "patsy" in node.names[0].name:
                 assert layer == "data", path
+
+
+def modules():
+    root = Path(sdlearn.__file__).parent
+    for path in root.rglob("*.py"):
+        yield path.relative_to(root), ast.parse(path.read_text(encoding="utf-8"))
+
+
+def breaches(is_breach, allowed=lambda path: False):
+    return [
+        f"{path}:{node.lineno}"
+        for path, tree in modules()
+        for node in ast.walk(tree)
+        if not allowed(path) and is_breach(node)
+    ]
+
+
+def is_call_of(node, name):
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
+
+
+def test_the_folders_of_data_import_one_way():
+    folders = ["columns", "formulas", "samples"]
+    for path, tree in modules():
+        for node in ast.walk(tree) if path.parts[0] == "data" else ():
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("sdlearn.data."):
+                assert folders.index(node.module.split(".")[2]) <= folders.index(path.parts[1]), (
+                    path
+                )
+
+
+def test_only_outcomes_ask_what_kind_an_outcome_is():
+    kinds = {
+        node.name
+        for path, tree in modules()
+        for node in tree.body
+        if path.parts[0] == "outcomes" and isinstance(node, ast.ClassDef)
+    }
+
+    def asks(node):
+        names = ast.walk(node.args[1]) if is_call_of(node, "isinstance") else ()
+        return bool(kinds & {getattr(one, "id", None) for one in names})
+
+    assert {"Survival", "RatioScale"} <= kinds
+    assert breaches(asks, lambda path: path.parts[0] == "outcomes") == []
+
+
+def test_no_object_reads_anothers_private_attributes():
+    def pries(node):
+        private = isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
+        return bool(private) and ast.unparse(node.value) not in ("self", "cls", "super()", "sys")
+
+    # These build, save and unwrap the objects that they read.
+    doors = {
+        "model.py",
+        "results/saving.py",
+        "results/coefficients.py",
+        "inference/last_regression.py",
+    }
+    assert breaches(pries, lambda path: path.as_posix() in doors) == []
+
+
+def test_results_do_no_linear_algebra_and_fill_no_caches():
+    def computes(node):
+        algebra = isinstance(node, ast.Attribute) and node.attr in ("linalg", "einsum")
+        return algebra or is_call_of(node, "vars")
+
+    assert (
+        breaches(computes, lambda path: path.parts[0] != "results" or path.stem == "saving") == []
+    )
+
+
+def test_results_are_a_short_line_of_classes():
+    from sdlearn.results.api import SDLearningResults
+
+    assert sum("sdlearn" in one.__module__ for one in SDLearningResults.__mro__[1:]) <= 6
+
+
+def test_no_two_classes_share_a_name():
+    names = [n.name for _, tree in modules() for n in tree.body if isinstance(n, ast.ClassDef)]
+    assert sorted(names) == sorted(set(names))
 
 
 def test_no_import_circle_even_inside_a_folder():

@@ -44,7 +44,7 @@ def tables() -> dict[str, pd.DataFrame]:
             "Runs": lasso.runs,
             "Debiased": measured(lasso, "debiased"),
             "Split": fixed(lasso.split, 3),
-            "Split intervals judged": lasso.split_intervals,
+            "Split intervals evaluated": lasso.split_intervals,
         },
     }
     return {name: pd.DataFrame(one) for name, one in columns.items()}

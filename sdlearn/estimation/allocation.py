@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from sdlearn.data.sample import Design, Sample, Source
+from sdlearn.data.samples.sample import Design, Sample, Source
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.whitening import membership
 from sdlearn.nuisance.propensity import learn_propensity
@@ -26,7 +26,10 @@ _CLEAR_EVIDENCE = 0.001
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    """`trial` is one of `ONE_ARM`, "crossover" or "multi-centre". `propensity` is n×K."""
+    """The kind of clustered trial, and its probabilities of the arms.
+
+    `trial` is one of `ONE_ARM`, "crossover" or "multi-centre". `propensity` is n×K.
+    """
 
     trial: str
     propensity: Array

@@ -13,12 +13,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sdlearn.data.sample import Sample, recode
+from sdlearn.data.samples.sample import Sample, recode
 from sdlearn.estimation.allocation import ONE_ARM, Allocation, find_allocation
 from sdlearn.estimation.correlation import WorkingCorrelation, learn_correlation
-from sdlearn.estimation.schemes import Nuisance, Solver, final_regression, initial_regression
+from sdlearn.estimation.regressions import Nuisance, final_regression, initial_regression
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.simplex import Regression, effect, outcome_factor, vertices
+from sdlearn.estimation.solver import Solver
 from sdlearn.estimation.whitening import Whitening
 from sdlearn.options import Array
 

@@ -25,10 +25,11 @@ _EM_STEPS, _EM_TOLERANCE = 30, 1e-3
 
 @dataclass(frozen=True, eq=False)
 class WorkingCorrelation:
-    """`value` is for any two rows if exchangeable, and for visits `step` apart if AR(1).
+    """The correlation within clusters that the fit assumes.
 
-    An unstructured one has the `matrix` of the `visits`. It was moved by the share `shrinkage`
-    towards the exchangeable `value`, and the residuals have the relative `variances` by visit.
+    `value` is for any two rows if exchangeable, and for visits `step` apart if AR(1). An
+    unstructured one has the `matrix` of the `visits`. It was moved by the share `shrinkage` towards
+    the exchangeable `value`, and the residuals have the relative `variances` by visit.
     """
 
     structure: str
@@ -132,7 +133,10 @@ def _autoregressive(residuals: Array, groups: Array, visit: Array) -> WorkingCor
 
 @dataclass(frozen=True, eq=False)
 class _Attended:
-    """For each pattern of visits: how many clusters have it, and their sum of outer products."""
+    """The residuals, summed by pattern of visits.
+
+    For each pattern of visits: how many clusters have it, and their sum of outer products.
+    """
 
     patterns: Array
     counts: Array

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
-from sdlearn.data.sample import Sample, Source
-from sdlearn.estimation import schemes
+from sdlearn.data.samples.sample import Sample, Source
+from sdlearn.estimation import regressions, schemes, scoring
 from sdlearn.estimation.cluster_facts import cluster_facts
 from sdlearn.estimation.clustered import clustered_regression
 from sdlearn.estimation.least_squares import LeastSquares
@@ -20,11 +20,14 @@ from sdlearn.options import Array
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`regression` is the last one. Coefficients are B* in the standard units of `terms`."""
+    """All that one run of the estimator made.
+
+    `regression` is the last one. Coefficients are B* in the standard units of `terms`.
+    """
 
     sample: Sample
     settings: Settings
-    nuisance: schemes.Nuisance
+    nuisance: regressions.Nuisance
     regression: Regression
     penalty: Penalty | None = None
     solution: PenalisedSolution | None = None
@@ -50,7 +53,7 @@ class Fit:
     def residuals(self) -> Array:
         """Of the last regression, on the outcome's scale."""
         residuals = self.regression.residuals(self.coefficients)
-        return schemes.in_outcome_units(
+        return regressions.in_outcome_units(
             self.sample, self.settings.outcome, self.nuisance, residuals
         )
 
@@ -59,7 +62,9 @@ class Fit:
         stabilized = not self.sample.variance.absent
         if not self.sample.main_effect.absent:
             return "SRD-Learning" if stabilized else "RD-Learning"
-        return "S" * stabilized + ("D" if self.sample.n_arms == 2 else "AD") + "-Learning"
+        return (
+            ("S" if stabilized else "") + ("D" if self.sample.n_arms == 2 else "AD") + "-Learning"
+        )
 
     @property
     def facts(self) -> list[tuple[str, str]]:
@@ -71,8 +76,8 @@ class Fit:
         """The first step: the same main effect, with weights 1/π, or under a link the family's."""
         sample, outcome = replace(self.sample, variance=Source()), self.settings.outcome
         nuisance = replace(self.nuisance, variance=None, pilot=None, variance_scores=None)
-        nuisance = schemes.converged(self.sample, outcome, nuisance, Solver())
-        regression = schemes.final_regression(self.sample, outcome, nuisance)
+        nuisance = scoring.converged(self.sample, outcome, nuisance, Solver())
+        regression = regressions.final_regression(self.sample, outcome, nuisance)
         return Fit(sample, replace(self.settings, cov_struct=None), nuisance, regression)
 
     def refit(self, rows: Array, *, quick: bool = False) -> Fit:
@@ -89,7 +94,7 @@ def fit_rule(sample: Sample, settings: Settings, penalty: Penalty | None = None)
     sample = settings.prepared(sample)
     solve = Solver(penalty, constant, folds)
     nuisance = schemes.learn_nuisance(sample, settings, folds, solve)
-    regression = schemes.final_regression(sample, settings.outcome, nuisance)
+    regression = regressions.final_regression(sample, settings.outcome, nuisance)
     if settings.cov_struct is not None:
         nuisance, regression = clustered_regression(sample, settings, nuisance, solve)
     solution = None

@@ -50,7 +50,7 @@ def fixed_point(
     return None
 
 
-def steepness(regression: Regression, derivatives: Array, columns: Array) -> Array | None:
+def weight_factors(regression: Regression, derivatives: Array, columns: Array) -> Array | None:
     """Factors for the weights, under which ZᵀWZ is the estimating equation's own derivative.
 
     Each row's score falls `derivatives` times as fast as its weight says. They average 1 only if

@@ -16,7 +16,10 @@ _FLAT = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """`bread` is (ZᵀWZ)⁻¹. Residuals and leverages are those of the whitened rows."""
+    """The solution of a regression.
+
+    `bread` is (ZᵀWZ)⁻¹. Residuals and leverages are those of the whitened rows.
+    """
 
     regression: Regression
     coefficients: Array

@@ -24,7 +24,10 @@ _LOOSE, _TIGHT = 1e-4, 1e-12
 
 @dataclass(frozen=True)
 class Penalty:
-    """`free` lists the rule's columns that are never penalised, the intercept among them."""
+    """A penalty as it was asked for.
+
+    `free` lists the rule's columns that are never penalised, the intercept among them.
+    """
 
     alpha: float | str
     l1_weight: float
@@ -34,7 +37,10 @@ class Penalty:
 
 @dataclass(frozen=True, eq=False)
 class PenalisedSolution:
-    """`path` has a row of coefficients for each of `alphas`, as do the cross-validated errors."""
+    """The coefficients at the chosen penalty, and along its path.
+
+    `path` has a row of coefficients for each of `alphas`, as do the cross-validated errors.
+    """
 
     coefficients: Array
     alpha: float

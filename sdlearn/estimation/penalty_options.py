@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.sample import Sample
+from sdlearn.data.samples.sample import Sample
 from sdlearn.estimation.penalty import Penalty
 from sdlearn.exceptions import InputError
 from sdlearn.options import (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sdlearn.estimation import schemes
+from sdlearn.estimation import regressions, scoring
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.simplex import Regression
 from sdlearn.estimation.solver import Solver
@@ -38,11 +38,11 @@ def relaxed(fit: Fit, rows: Array | None = None, columns: Array | None = None) -
     width = np.count_nonzero(columns) * fit.terms.width
     if not fault and outcome.informative_rows(part) < _EVENTS_PER_COEFFICIENT * width:
         return fit.regression
-    fault = fault or outcome.obstacle(part, columns)
+    fault = fault or outcome.why_infinite(part, columns)
     if not fault:
         solve = Solver(rows=rows, columns=columns)
-        nuisance = schemes.converged(sample, outcome, fit.nuisance, solve)
+        nuisance = scoring.converged(sample, outcome, fit.nuisance, solve)
         fault = nuisance.fault
     if fault:
         raise InputError(where + fault)
-    return schemes.final_regression(sample, outcome, nuisance)
+    return regressions.final_regression(sample, outcome, nuisance)

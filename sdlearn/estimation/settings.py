@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.sample import Sample
-from sdlearn.data.visits import check_visits
+from sdlearn.data.samples.sample import Sample
+from sdlearn.data.samples.visit_checks import check_visits
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.model_options import ModelOptions
 from sdlearn.nuisance.folds import Folds, automatic_splits, make_folds, reshuffles
@@ -40,6 +40,8 @@ _DEFAULTS = {
 
 @dataclass(frozen=True, eq=False)
 class Settings:
+    """How to fit: the scheme, the folds and the kind of outcome."""
+
     scheme: str
     variance: VarianceChoices
     maximize: bool

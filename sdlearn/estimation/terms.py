@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.sample import Sample, Scaling
+from sdlearn.data.samples.sample import Sample, Scaling
 from sdlearn.estimation.simplex import contrast_vector, outcome_factor, vertices
 from sdlearn.options import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """It holds no patient's row. Coefficients are B* in the standard units of `scaling`.
+    """A rule's columns and arms.
 
-    A rule with no intercept column has in `variation` the directions along which its rows differ.
+    It holds no patient's row. Coefficients are B* in the standard units of `scaling`. A rule with
+    no intercept column has in `variation` the directions along which its rows differ.
     """
 
     arms: tuple[Any, ...]
@@ -57,6 +58,10 @@ class Terms:
     @cached_property
     def to_original(self) -> Array:
         return np.kron(self.scaling.to_original, np.eye(self.width))
+
+    def in_data_units(self, coefficients: Array) -> Array:
+        """B*, or a row of it for each row given, for the columns as the user gave them."""
+        return (self.to_original @ coefficients.T).T
 
     def features(self, exog: Array) -> Array:
         """The columns on which the coefficients act."""

@@ -71,9 +71,10 @@ class Exchangeable:
 
 @dataclass(frozen=True, eq=False)
 class Sequential:
-    """Each visit less its best prediction from the earlier ones, scaled to variance 1.
+    """A correlation between visits, as a triangular operator.
 
-    With the rows in `order`, ``bands[lag, i]`` multiplies row i - lag in whitened row i.
+    Each visit less its best prediction from the earlier ones, scaled to variance 1. With the rows
+    in `order`, ``bands[lag, i]`` multiplies row i - lag in whitened row i.
     """
 
     order: Array

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sdlearn.data import columns as cols
-from sdlearn.data.labels import find_labels
-from sdlearn.data.reading import Data
-from sdlearn.data.subgroups import Partition, model_covariates
+from sdlearn.data.columns import values as cols
+from sdlearn.data.columns.labels import find_labels
+from sdlearn.data.samples.new_data import fitted_patients
+from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.subgroups import Partition, model_covariates
 from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.terms import best_arms
+from sdlearn.evaluation.policy import BestArm
 from sdlearn.exceptions import BiasWarning, InputError, warn
 from sdlearn.options import Array
 
@@ -56,11 +57,12 @@ def _is_own_output(given: pd.Series, effects: Array, choice: Array, arms: Sequen
 
 
 def check_baseline(
-    partitions: Sequence[Partition], data: Data, fit: Fit, effects: Array
+    partitions: Sequence[Partition], data: Data, fit: Fit, policy: BestArm
 ) -> list[str]:
-    """Refuse subgroups by the outcome or by the rule's `effects`; give cautions where in doubt."""
+    """Refuse subgroups by the outcome or by the rule's predictions; caution where in doubt."""
     sample, cautions = data.sample, []
-    choice, events = best_arms(effects, fit.settings.maximize), fit.settings.outcome.events(sample)
+    patients, events = fitted_patients(data), fit.settings.outcome.events(sample)
+    choice, effects = policy.recommend(patients), policy.effects(patients)
     outcomes = [one for one in (sample.outcome, sample.status, events) if one is not None]
     if sample.exposure is not None:
         outcomes.append(sample.outcome / sample.exposure)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,7 @@ from scipy import special, stats
 
 from sdlearn.evaluation.means import ArmMeans, Counts
 from sdlearn.exceptions import InputError
-from sdlearn.options import Array, check_fraction, check_option
-
-Scale = Literal["difference", "ratio", "odds_ratio"]
+from sdlearn.options import Array, EffectScale, check_fraction, check_option
 
 LEAST_ROWS = 5
 LEAST_CLUSTERS = 2
@@ -30,9 +28,10 @@ NOT_FOLLOWED = "not followed to the horizon"
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Each has a t law of its own. One that has no interval has NaN for its `df`.
+    """Some estimates with their covariance.
 
-    No interval passes the `limits`, which are those of a probability or of a difference of two.
+    Each has a t distribution of its own. One that has no interval has NaN for its `df`. No interval
+    passes the `limits`, which are those of a probability or of a difference of two.
     """
 
     values: Array
@@ -62,10 +61,11 @@ class Estimates:
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """`estimates` run over the sets of rows, and within each over the arms but `versus`.
+    """Each arm against one other, within sets of rows.
 
-    They are logs on a ratio scale. `reasons` says why one has no interval, or is empty.
-    `means` run over the sets and all arms, in the outcome's units.
+    `estimates` run over the sets of rows, and within each over the arms but `versus`. They are logs
+    on a ratio scale. `reasons` says why one has no interval, or is empty. `means` run over the sets
+    and all arms, in the outcome's units.
     """
 
     scale: str
@@ -98,7 +98,7 @@ class Effects:
 
 
 def check_scale(scale: Any, overall: ArmMeans) -> None:
-    check_option("scale", scale, Scale)
+    check_option("scale", scale, EffectScale)
     if scale == "odds_ratio" and not overall.is_risk:
         raise InputError(
             "scale='odds_ratio' needs an outcome that lies between 0 and 1. Use 'ratio' or "
@@ -180,7 +180,11 @@ def compare_arms(
         undefined = _undefined(found, k, pair, scale)
         varies = found.counts.varies[k, pair]
         flat = found.counts.events is None and not (varies.all() if subgroups else varies.any())
-        reason = _too_small(found.counts, k, pair, least_rows) or undefined or NO_VARIATION * flat
+        reason = (
+            _too_small(found.counts, k, pair, least_rows)
+            or undefined
+            or (NO_VARIATION if flat else "")
+        )
         values.append(np.nan if undefined else transformed[k, arm] - transformed[k, versus])
         df.append(np.nan if reason else tested.df(functional[None]))
         reasons.append(reason)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.new_data import read_trial
-from sdlearn.data.reading import Data
-from sdlearn.data.sample import Sample, recode
+from sdlearn.data.samples.new_data import fitted_patients, read_trial
+from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.sample import Sample, recode
 from sdlearn.estimation.settings import Settings
-from sdlearn.estimation.terms import Terms, best_arms
+from sdlearn.evaluation.policy import Policy
 from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import BiasWarning, InputError
 from sdlearn.inference.diagnostics import Concern, assignment_concerns
@@ -23,9 +22,6 @@ from sdlearn.nuisance.folds import Folds
 from sdlearn.options import Array, listing
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.runtime import one_job, progress
-
-# From row numbers to the rule that is learned on them.
-Relearner = Callable[[Array], tuple[Terms, Array]]
 
 _LEAST_ROWS_TO_LEARN = 10  # in every arm
 
@@ -37,41 +33,40 @@ _SEEN_BEFORE = (
 
 @dataclass(frozen=True, eq=False)
 class HeldOutPredictions:
-    """Every arm's predicted effect, n×K. `fold` tells apart the rules that made them.
+    """A policy's `choice` for rows that it has not seen, and any `effects` that it predicts, n×K.
 
-    It is -1 for the rows that only serve to learn, which are not judged.
+    `fold` tells apart the refits that made them. It and the choice are -1 for the rows that only
+    serve to learn, which are not evaluated.
     """
 
     data: Data
     scores: Scores
     settings: Settings
+    choice: Array
     effects: Array
     fold: Array
     cross_validated: bool
     n_seen: int = 0
 
     @property
-    def judged(self) -> Array:
+    def evaluated(self) -> Array:
         return self.fold >= 0
 
-    @property
-    def choice(self) -> Array:
-        """Each row's recommended arm, or -1 where it is not judged."""
-        return np.where(self.judged, best_arms(self.effects, self.settings.maximize), -1)
-
-    def judged_clusters(self) -> Array | None:
-        """The clusters of the judged rows, of which a variance needs two."""
+    def evaluated_clusters(self) -> Array | None:
+        """The clusters of the evaluated rows, of which a variance needs two."""
         groups = self.data.sample.groups
         if groups is None:
             return None
-        if not np.ptp(groups[self.judged]):
+        if not np.ptp(groups[self.evaluated]):
             raise InputError(
-                "Only one cluster is left to judge the rule on. Pass new data, or raise cv."
+                "Only one cluster is left to evaluate the rule on. Pass new data, or raise cv."
             )
-        return recode(groups[self.judged])
+        return recode(groups[self.evaluated])
 
     def among(self, rows: Array) -> HeldOutPredictions:
-        return replace(self, fold=np.where(rows, self.fold, -1))
+        return replace(
+            self, choice=np.where(rows, self.choice, -1), fold=np.where(rows, self.fold, -1)
+        )
 
     @cached_property
     def concerns(self) -> list[Concern]:
@@ -82,19 +77,20 @@ class HeldOutPredictions:
         return found
 
 
-def cross_validate(data: Data, settings: Settings, relearn: Relearner) -> HeldOutPredictions:
-    effects, fold = in_sequence(data.sample, settings.validation_folds(data.sample), relearn)
+def cross_validate(data: Data, settings: Settings, policy: Policy) -> HeldOutPredictions:
+    found = in_sequence(data, settings.validation_folds(data.sample), policy)
     scores = Scores.cross_fitted(data.sample, settings)
-    return HeldOutPredictions(data, scores, settings, effects, fold, cross_validated=True)
+    return HeldOutPredictions(data, scores, settings, *found, cross_validated=True)
 
 
-def in_sequence(sample: Sample, all_folds: Folds, relearn: Relearner) -> tuple[Array, Array]:
-    """The effects and fold of each row, as a rule learned on the folds before it predicts them.
+def in_sequence(data: Data, all_folds: Folds, policy: Policy) -> tuple[Array, Array, Array]:
+    """Each row's choice, effects and fold, by the policy as relearned on the folds before it.
 
-    If every fold were judged by all the others, each would be in the others' rules, and a chance
+    If every fold were evaluated by all the others, each would be in the others' rules, and a chance
     pattern would be counted twice.
     """
-    folds = all_folds.first().each
+    sample, folds = data.sample, all_folds.first().each
+    choice = np.full(sample.n, -1)
     effects, number = np.zeros((sample.n, sample.n_arms)), np.full(sample.n, -1)
     with (
         one_job(),
@@ -106,34 +102,42 @@ def in_sequence(sample: Sample, all_folds: Folds, relearn: Relearner) -> tuple[A
         for k, fold in enumerate(folds[1:], start=1):
             earlier = np.concatenate([one.test for one in folds[:k]])
             earlier, is_last = fold.train[np.isin(fold.train, earlier)], k == len(folds) - 1
-            rule = relearn(earlier) if is_last else _if_enough(sample, earlier, relearn)
+            rule = policy.refit(earlier) if is_last else _if_enough(sample, earlier, policy)
             if rule is not None:
-                effects[fold.test] = rule[0].arm_effects(rule[1], sample.exog[fold.test])
-                number[fold.test] = k
+                patients = fitted_patients(data, fold.test)
+                choice[fold.test], number[fold.test] = rule.recommend(patients), k
+                effects[fold.test] = rule.effects(patients)
             advance()
-    return effects, number
+    return choice, effects, number
 
 
-def _if_enough(sample: Sample, rows: Array, relearn: Relearner) -> tuple[Terms, Array] | None:
+def _if_enough(sample: Sample, rows: Array, policy: Policy) -> Policy | None:
     """An early fold waits if its rows are too few. The last one raises any lasting fault."""
     if np.bincount(sample.arm[rows], minlength=sample.n_arms).min() < _LEAST_ROWS_TO_LEARN:
         return None
     try:
-        return relearn(rows)
+        return policy.refit(rows)
     except (InputError, np.linalg.LinAlgError):
         return None
 
 
 def on_new_data(
-    trained: Data, settings: Settings, terms: Terms, coefficients: Array, given: Any
+    trained: Data, settings: Settings, policy: Policy, given: Any
 ) -> HeldOutPredictions:
     """`given` is a frame, a tuple of arrays, or the data of a model built on the new rows."""
     data = _matching(trained, given) if isinstance(given, Data) else read_trial(trained, given)
     sample, settings = data.sample, settings.for_rows(data.sample)
     settings.outcome.check_new_rows(sample, lambda: settings.hazard_folds(sample))
     scores = Scores.cross_fitted(sample, settings)
-    effects, fold = terms.arm_effects(coefficients, sample.exog), np.zeros(sample.n, int)
-    return HeldOutPredictions(data, scores, settings, effects, fold, False, _n_seen(trained, data))
+    patients, effects = fitted_patients(data), np.empty((sample.n, sample.n_arms))
+    choice, effects[:], fold = (
+        policy.recommend(patients),
+        policy.effects(patients),
+        np.zeros(sample.n, int),
+    )
+    return HeldOutPredictions(
+        data, scores, settings, choice, effects, fold, False, _n_seen(trained, data)
+    )
 
 
 def _matching(trained: Data, built: Data) -> Data:
@@ -166,13 +170,13 @@ def _n_seen(trained: Data, new: Data) -> int:
     return count if count > 2 * by_chance + 0.05 * len(fresh) else 0
 
 
-def other_target(learned: Outcome, judged: Outcome) -> list[str]:
-    """The rest of a sentence about a rule, if it is judged on what it did not aim at."""
-    if learned.response_name == judged.response_name:
+def other_target(learned: Outcome, evaluated: Outcome) -> list[str]:
+    """The rest of a sentence about a rule, if it is evaluated on what it did not aim at."""
+    if learned.response_name == evaluated.response_name:
         return []
-    aim, target = (one.response_name or "outcome as it is" for one in (learned, judged))
+    aim, target = (one.response_name or "outcome as it is" for one in (learned, evaluated))
     return [
-        f"was fitted to the {aim}, but is judged on the {target}. Fit every rule with the same "
+        f"was fitted to the {aim}, but is evaluated on the {target}. Fit every rule with the same "
         "horizon and estimand."
     ]
 

@@ -37,11 +37,12 @@ class Counts:
 
 @dataclass(frozen=True, eq=False)
 class ArmMeans:
-    """`means` is sets × arms, and the matrices follow its cells row by row. It holds no patient.
+    """Each arm's adjusted mean within sets of rows, with their covariance.
 
+    `means` is sets × arms, and the matrices follow its cells row by row. It holds no patient.
     `noise` is each cell's variance from its own residuals. Relative to their sizes, the estimates
     of two cells' `noise` have the covariance 2·`overlap`: for one cell, 2 over its degrees of
-    freedom. Without `overlap` the law is normal.
+    freedom. Without `overlap` the distribution is normal.
     """
 
     means: Array
@@ -60,7 +61,7 @@ class ArmMeans:
         return replace(self, overlap=excess if self.overlap is None else self.overlap + excess)
 
     def df(self, functionals: Array) -> float:
-        """Of the Wishart law that is as variable as the covariance of these functions of the means.
+        """The degrees of freedom of a Wishart as variable as these functions' covariance.
 
         For one difference between independent arms this is Welch's number.
         """
@@ -196,7 +197,8 @@ def arm_means(
 ) -> ArmMeans:
     """Within each set of row numbers, or else over all rows. `clustered` gives only the variance.
 
-    Over all of some independent rows the variance is the large-sample one, with a normal law.
+    Over all of some independent rows the variance is the large-sample one, with a normal
+    distribution.
     """
     if clustered is not None:
         return replace(arm_means(clustered, sets), means=arm_means(scores, sets).means)

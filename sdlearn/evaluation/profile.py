@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data import columns as cols
-from sdlearn.data.subgroups import Covariate
+from sdlearn.data.columns import values as cols
+from sdlearn.data.samples.subgroups import Covariate
 from sdlearn.options import Array
 
 LEAST_PATIENTS = 3  # the means of fewer would be single patients' values
@@ -18,7 +18,10 @@ _MOST_LEVELS = 20
 
 @dataclass(frozen=True, eq=False)
 class Trait:
-    """By recommended arm: a covariate's `mean` and `sd`, or the share with a `level` of it."""
+    """One covariate among the patients whom a rule sends to each arm.
+
+    By recommended arm: a covariate's `mean` and `sd`, or the share with a `level` of it.
+    """
 
     name: str
     level: Any

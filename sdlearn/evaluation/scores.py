@@ -8,8 +8,8 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from sdlearn.data.sample import Sample
-from sdlearn.estimation import schemes
+from sdlearn.data.samples.sample import Sample
+from sdlearn.estimation import regressions
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
 from sdlearn.exceptions import InputError
@@ -19,7 +19,8 @@ from sdlearn.nuisance.main_effect import PILOT, learn_outcome
 from sdlearn.nuisance.named_clusters import mixes_arms
 from sdlearn.nuisance.propensity import Propensity, learn_propensity
 from sdlearn.options import Array
-from sdlearn.outcomes.numeric import Outcome, SubgroupResponse
+from sdlearn.outcomes.numeric import Outcome
+from sdlearn.outcomes.transforms import SubgroupResponse
 from sdlearn.runtime import one_job, single_threaded
 
 # For a fit that learned no main effect: quick enough for every summary.
@@ -167,7 +168,7 @@ def _own_model(fit: Fit) -> OutcomeModel:
     if known is not None:
         if expected is None:
             effects = fit.terms.arm_effects(fit.coefficients, sample.exog)
-            scale = schemes.scale_of(sample, fit.settings.outcome, fit.nuisance)
+            scale = regressions.scale_of(sample, fit.settings.outcome, fit.nuisance)
             expected = scale.expected(known, effects)
         return OutcomeModel(expected, "known main effect, and the rule", held_out=False)
     if expected is not None:

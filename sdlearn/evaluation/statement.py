@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data import columns as cols
-from sdlearn.data.labels import label_array
-from sdlearn.data.reading import Data
-from sdlearn.data.subgroups import Covariate, rule_covariates
+from sdlearn.data.columns import values as cols
+from sdlearn.data.columns.labels import label_array
+from sdlearn.data.samples.new_data import Patients
+from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.subgroups import Covariate, rule_covariates
 from sdlearn.estimation.terms import Terms, best_arms
+from sdlearn.evaluation.policy import Policy
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array
 
@@ -23,13 +25,14 @@ _MOST_CASES = 12
 _MOST_CUTS = 4
 _GRID = 64
 _LEAST_DIGITS, _MOST_DIGITS = 3, 8
-# Each row's best arm, from the rule's columns.
-Chooser = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Case:
-    """Among the patients with these `levels`, the best arm below, between and above the `cuts`."""
+    """One line of a rule that is stated as cut points.
+
+    Among the patients with these `levels`, the best arm below, between and above the `cuts`.
+    """
 
     levels: tuple[tuple[str, Any], ...]
     covariate: str | None
@@ -38,10 +41,11 @@ class Case:
 
 
 @dataclass(frozen=True, eq=False)
-class Score:
-    """Each arm but the reference has `constant` plus `weights` times the `names`.
+class LinearScore:
+    """A rule that is stated as a weighted sum.
 
-    `digits` significant ones give every fitted patient the same arm as the exact rule.
+    Each arm but the reference has `constant` plus `weights` times the `names`. `digits` significant
+    ones give every fitted patient the same arm as the exact rule.
     """
 
     names: tuple[str, ...]
@@ -90,7 +94,7 @@ def _as_covariate(column: Array, term: str, covariates: Sequence[Covariate]) -> 
 
 def score_of(
     terms: Terms, coefficients: Array, maximize: bool, data: Data | None, choice: Array | None
-) -> Score:
+) -> LinearScore:
     """Without the `data`, the rule's columns stay as the formula wrote them."""
     weights, position = terms.contrasts(coefficients), terms.scaling.constant
     kept = [k for k in np.flatnonzero(weights.any(axis=1)) if k != position]
@@ -99,7 +103,7 @@ def score_of(
         constant += weights[position] * terms.scaling.scale[position]
     names, weights = [terms.names[k] for k in kept], weights[kept]
     if data is None or choice is None:
-        return Score(tuple(names), weights, constant, _MOST_DIGITS // 2 + 1)
+        return LinearScore(tuple(names), weights, constant, _MOST_DIGITS // 2 + 1)
     values, covariates = data.sample.exog[:, kept], rule_covariates(data)
     for k, name in enumerate(names):
         derived = name not in covariates and data.layout.rule is not None
@@ -113,7 +117,7 @@ def score_of(
         chosen = best_arms(np.column_stack([np.zeros(len(values)), scores]), maximize)
         return bool(np.array_equal(chosen, choice))
 
-    return Score(tuple(names), weights, constant, _fewest_digits(agrees) or _MOST_DIGITS)
+    return LinearScore(tuple(names), weights, constant, _fewest_digits(agrees) or _MOST_DIGITS)
 
 
 def _design(data: Data, values: dict[Hashable, Any], size: int) -> Array:
@@ -146,17 +150,18 @@ def _cuts(arms_at: Callable[[Array], Array], observed: Array) -> tuple[Array, Ar
 
 
 def _case(
-    data: Data, choose: Chooser, fixed: dict[Hashable, Any], key: Hashable | None, observed: Array
+    data: Data, policy: Policy, fixed: dict[Hashable, Any], key: Hashable | None, observed: Array
 ) -> tuple[Array, Array]:
     def arms_at(grid: Array) -> Array:
         values: dict[Hashable, Any] = {name: [level] * len(grid) for name, level in fixed.items()}
-        return choose(_design(data, values | ({} if key is None else {key: grid}), len(grid)))
+        exog = _design(data, values | ({} if key is None else {key: grid}), len(grid))
+        return policy.recommend(Patients(exog, pd.RangeIndex(len(grid)), np.ones(len(grid), bool)))
 
     return (np.empty(0), arms_at(np.zeros(1))) if key is None else _cuts(arms_at, observed)
 
 
 def cases_of(
-    data: Data, covariates: dict[Hashable, Covariate], choose: Chooser, choice: Array
+    data: Data, covariates: dict[Hashable, Covariate], policy: Policy, choice: Array
 ) -> tuple[Case, ...]:
     """The rule as cut points, if it has one measured covariate at most, and few other levels.
 
@@ -180,7 +185,7 @@ def cases_of(
         for (name, (own, levels)), code in zip(coded.items(), codes, strict=True):
             fixed[name], rows = levels[code], rows & (own == code)
         try:
-            cuts, arms = _case(data, choose, fixed, key, observed)
+            cuts, arms = _case(data, policy, fixed, key, observed)
         except InputError:  # a term has no value between the observed ones
             return ()
         short = _shortened(cuts, arms, observed, rows, choice)

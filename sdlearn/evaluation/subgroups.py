@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sdlearn.data.subgroups import Partition
+from sdlearn.data.samples.subgroups import Partition
 from sdlearn.evaluation.effects import Effects, compare_arms, functionals_of
 from sdlearn.evaluation.means import arm_means
 from sdlearn.evaluation.scores import Scores
@@ -26,6 +26,8 @@ NO_TEST: FTest = (np.nan, np.nan, np.nan)
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """A variable that defines subgroups, with its test of interaction."""
+
     name: str
     levels: tuple[Any, ...]
     n_missing: int

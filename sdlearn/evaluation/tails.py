@@ -18,10 +18,11 @@ _STANDARD_ERRORS = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Tails:
-    """For each set and arm: the variance `borrowed` from the other arms, and an `excess`.
+    """Corrections to the variances of long-tailed means.
 
-    The first moves it towards a common coefficient of variation, no further than its kurtosis
-    leaves in doubt. The second is what that kurtosis adds to 1 over its degrees of freedom.
+    For each set and arm: the variance `borrowed` from the other arms, and an `excess`. The first
+    moves it towards a common coefficient of variation, no further than its kurtosis leaves in
+    doubt. The second is what that kurtosis adds to 1 over its degrees of freedom.
     """
 
     borrowed: Array

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from sdlearn.data.sample import recode
+from sdlearn.data.samples.sample import recode
 from sdlearn.evaluation.effects import Estimates
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.evaluation.means import arm_means
@@ -107,12 +107,12 @@ def _qini_with_covariance(
 def validate_pair(
     held_out: HeldOutPredictions, first: int, second: int, n_groups: int
 ) -> Validation:
-    scores, settings, clusters = held_out.scores, held_out.settings, held_out.judged_clusters()
+    scores, settings, clusters = held_out.scores, held_out.settings, held_out.evaluated_clusters()
     sample, order = scores.sample, scores.sample.shuffled_rows(held_out.fold)
-    rows = order[held_out.judged[order]]
+    rows = order[held_out.evaluated[order]]
     if len(rows) < 8 * n_groups:
         raise InputError(
-            f"n_groups={n_groups} is too many for the {len(rows)} rows that are judged. Lower it."
+            f"n_groups={n_groups} is too many for the {len(rows)} rows evaluated. Lower it."
         )
     pair = np.eye(sample.n_arms)[first] - np.eye(sample.n_arms)[second]
     predicted, folds = scores.in_outcome_units(held_out.effects)[rows] @ pair, held_out.fold[rows]

@@ -20,9 +20,10 @@ _STEADY_ROWS = 50
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """`estimate` holds the rules' values and then each single arm's. `shares` is rules × arms.
+    """The values of some rules, and of every single arm.
 
-    Where rules were `relearned`, `shares` is theirs and `final_shares` that of the rules as fitted.
+    `estimate` holds the rules' values and then each single arm's. `shares` is rules × arms. Where
+    rules were `relearned`, `shares` is theirs and `final_shares` that of the rules as fitted.
     `least_variance` is, for each rule and each label, a floor under their difference's variance.
     """
 
@@ -122,7 +123,7 @@ def estimate_values(
 ) -> Values:
     """`final` has what each fitted rule chooses for every row; the others are the user's own."""
     scores, sample = held_out.scores, held_out.scores.sample
-    rows, groups = np.flatnonzero(held_out.judged), held_out.judged_clusters()
+    rows, groups = np.flatnonzero(held_out.evaluated), held_out.evaluated_clusters()
     named = [(repr(name), choice[rows]) for name, choice in choices.items()]
     named += [(f"all {arm!r}", np.full(len(rows), k)) for k, arm in enumerate(sample.arms)]
     found = [_value(scores, rows, choice, method, name) for name, choice in named]

@@ -1,9 +1,10 @@
 """Score tests of columns that the rule lacks: would they change the effect, if they were added?
 
 The scores of the added columns are summed in squares, as in a kernel's variance-component test.
-Their law is that under random signs of the rows' or clusters' contributions, so it asks nothing of
-the variance model, and no one row can reject on its own. Signs are a poor model of a skewed outcome
-in unequal arms, so the sum must also be large when no row's size depends on the arm that it drew.
+Their distribution is that under random signs of the rows' or clusters' contributions, so it asks
+nothing of the variance model, and no one row can reject on its own. Signs are a poor model of a
+skewed outcome in unequal arms, so the sum must also be large when no row's size depends on the arm
+that it drew.
 """
 
 from __future__ import annotations
@@ -13,9 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse, stats
+from statsmodels.stats.contrast import ContrastResults
 
-from sdlearn.data.sample import recode
-from sdlearn.estimation import schemes
+from sdlearn.data.samples.sample import recode
+from sdlearn.estimation import regressions
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.options import Array
@@ -28,7 +30,7 @@ _ALONE = 1e-8
 
 @dataclass(frozen=True)
 class ChiSquared:
-    """A test whose `statistic` is scaled to the chi-squared law with its first three moments."""
+    """A test whose `statistic` is scaled to the chi-squared with the same first three moments."""
 
     statistic: float
     df: int
@@ -36,6 +38,11 @@ class ChiSquared:
     @property
     def pvalue(self) -> float:
         return float(stats.chi2.sf(self.statistic, self.df))
+
+    def as_statsmodels(self) -> ContrastResults:
+        return ContrastResults(
+            statistic=self.statistic, distribution="chi2", df_denom=self.df, chi2=self.statistic
+        )
 
 
 def _corrected_residuals(fitted: LeastSquares, groups: Array | None) -> Array:
@@ -77,7 +84,7 @@ def _against_random_signs(total: Array, parts: Array) -> ChiSquared:
 
 def average_over_own(fit: Fit) -> Array:
     """The size of each row's score if it were averaged over the arms, over its size in its own."""
-    by_arm = schemes.information_by_arm(fit.sample, fit.settings.outcome, fit.nuisance)
+    by_arm = regressions.information_by_arm(fit.sample, fit.settings.outcome, fit.nuisance)
     average = np.sum(fit.nuisance.propensity.by_arm * by_arm, axis=1)
     return np.sqrt(average / np.maximum(fit.sample.observed(by_arm), _ALONE * average))
 

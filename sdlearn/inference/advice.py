@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdlearn.data.sample import Sample
+from sdlearn.data.samples.sample import Sample
 from sdlearn.estimation.fit import Fit
 from sdlearn.inference.correlated import TRUSTS_THE_STRUCTURE
 from sdlearn.inference.covariance import (
@@ -32,7 +32,10 @@ _FEW_EVENTS_PER_COEFFICIENT = 5
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Each standard error of the sandwich over that of U₀⁻¹; None if the sandwich is undefined."""
+    """The sandwich beside the asymptotic covariance.
+
+    Each standard error of the sandwich over that of U₀⁻¹; None if the sandwich is undefined.
+    """
 
     ratios: Array | None
 
@@ -103,7 +106,7 @@ def _one_cluster_dominates(sample: Sample) -> bool:
 
 def covariance_advice(fit: Fit, estimate: Estimate, n_coefficients: int) -> list[str]:
     advice, kind = _rare_event_advice(fit.sample, n_coefficients), estimate.cov_type
-    better = f" Use cov_type={DEFAULT_CLUSTERED!r}." * (fit.penalty is None)
+    better = f" Use cov_type={DEFAULT_CLUSTERED!r}." if fit.penalty is None else ""
     if estimate.n_clusters is not None and estimate.n_clusters < FEW_CLUSTERS[kind]:
         advice.append(
             f"With only {estimate.n_clusters} clusters the intervals may be too narrow."

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.new_data import read_groups
-from sdlearn.data.reading import Data
-from sdlearn.data.sample import cluster_sums
-from sdlearn.data.visits import check_nested
+from sdlearn.data.samples.new_data import read_groups
+from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.sample import cluster_sums
+from sdlearn.data.samples.visit_checks import check_nested
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.settings import Settings
 from sdlearn.exceptions import InputError, InputTypeError
@@ -25,7 +25,10 @@ DEFAULT_CLUSTERED = "CR2"
 
 @dataclass(frozen=True, eq=False)
 class CovarianceChoice:
-    """`kind` is "asymptotic", "HC0" to "HC3", or one of `CLUSTERED`."""
+    """The covariance that was asked for.
+
+    `kind` is "asymptotic", "HC0" to "HC3", or one of `CLUSTERED`.
+    """
 
     kind: str
     use_t: bool = False

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from sdlearn.data.reading import Data
-from sdlearn.data.sample import Sample, cluster_sums, standardise
+from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.sample import Sample, cluster_sums, standardise
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
 from sdlearn.inference.correlated import correlation_concerns
@@ -58,7 +58,7 @@ def _allocation_differs_by_cluster(sample: Sample, propensity: Array) -> bool:
     seen = cluster_sums(np.eye(sample.n_arms)[sample.arm], sample.groups)
     expected = cluster_sums(propensity, sample.groups)
     statistic, df = np.sum((seen - expected) ** 2 / expected), len(seen) * (sample.n_arms - 1)
-    # Small expected counts give the statistic a longer tail than the chi-squared law has.
+    # Small expected counts give the statistic a longer tail than the chi-squared distribution has.
     extra = np.sum(1 / expected - sample.n_arms / seen.sum(axis=1, keepdims=True))
     scale = 1 + max(extra, 0) / (2 * df)
     return bool(stats.chi2.sf(statistic / scale, df / scale) < _CLEAR_EVIDENCE)

@@ -17,9 +17,11 @@ from sdlearn.options import Array, check_fraction
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """In standard units. `df` is for the t law, used if `use_t`; `selection` truncates the law.
+    """Coefficients with their covariance and reference distribution.
 
-    With `moments`, each function of the coefficients has degrees of freedom of its own.
+    In standard units. `df` is for the t distribution, used if `use_t`; `selection` truncates the
+    distribution. With `moments`, each function of the coefficients has degrees of freedom of its
+    own.
     """
 
     coefficients: Array
@@ -95,6 +97,14 @@ class Estimate:
             return ContrastResults(F=statistic, df_num=count, df_denom=denominator)
         statistic, df = self.wald(functionals, null)
         return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+
+    def largest_z_test(self, functionals: Array) -> ContrastResults:
+        """That all the functionals are zero, by Bonferroni's bound."""
+        table = self.table(functionals)
+        largest = float(table.statistic.abs().max())
+        test = ContrastResults(statistic=np.array([largest]), distribution="norm")
+        test.statistic, test.pvalue = largest, min(1.0, len(table) * float(table.pvalue.min()))
+        return test
 
     def f_test(self, functionals: Array, null: Array) -> tuple[float, int, float]:
         """The F statistic, and the degrees of freedom of its numerator and denominator."""

@@ -44,7 +44,7 @@ class SandwichMoments:
         return np.maximum(np.concatenate(found), 1.0)
 
     def hotelling(self, functionals: Array) -> float:
-        """The degrees of freedom of the Wishart law with the same total variance (Zhang's)."""
+        """The degrees of freedom of a Wishart with the same total variance (Zhang's)."""
         _, singular, basis = np.linalg.svd(functionals @ self.root, full_matrices=False)
         basis = basis[singular > 1e-12 * singular[0]]
         values, vectors = np.linalg.eigh(basis @ self.mean @ basis.T)
@@ -55,7 +55,10 @@ class SandwichMoments:
 
 @dataclass(frozen=True, eq=False)
 class ClusterSandwich:
-    """`df` is for every test, unless there are `moments` to give each its own."""
+    """A CR2 or CR3 covariance.
+
+    `df` is for every test, unless there are `moments` to give each its own.
+    """
 
     covariance: Array
     df: float

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdlearn.data.sample import is_flat
+from sdlearn.data.samples.sample import is_flat
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.exceptions import InputError
@@ -102,7 +102,7 @@ def linearity_advice(fit: Fit, n_clusters: int | None) -> list[str]:
         clear = linearity(fit, fit.sample.groups).pvalue < _CLEAR_EVIDENCE
     except InputError:
         return []
-    return [_NOT_LINEAR] * clear
+    return [_NOT_LINEAR] if clear else []
 
 
 _NOT_LINEAR = (

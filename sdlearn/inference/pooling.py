@@ -7,13 +7,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sdlearn.data.samples.reading import Layout
+from sdlearn.data.samples.sample import Sample
+from sdlearn.estimation.terms import Terms
+from sdlearn.exceptions import InputError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
+
+_SAME_DESIGN = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Imputed:
-    """`values` has a row for each imputation. `within` is the mean of their covariances."""
+    """The estimates from several imputations.
+
+    `values` has a row for each imputation. `within` is the mean of their covariances.
+    """
 
     values: Array
     within: Array
@@ -74,7 +83,10 @@ def pooled_f_test(
 
 @dataclass(frozen=True, eq=False)
 class PooledEstimate(Estimate):
-    """`parts` are the imputations' own estimates, in the same units."""
+    """An estimate by Rubin's rules.
+
+    `parts` are the imputations' own estimates, in the same units.
+    """
 
     parts: tuple[Estimate, ...] = ()
 
@@ -101,6 +113,11 @@ class PooledEstimate(Estimate):
             np.broadcast_to(part.df_of(functionals), len(functionals)) for part in self.parts
         ]
         return self.imputed.df(functionals, np.mean(complete, axis=0))
+
+    def missing_information(self, functionals: Array) -> Array:
+        """The share of each function's information that the missing values took."""
+        share = self.imputed.share(functionals)
+        return share + (1 - share) * 2 / (self.df_of(functionals) + 3)
 
     def f_test(self, functionals: Array, null: Array) -> tuple[float, int, float]:
         within = Estimate(self.coefficients, self.imputed.within, self.cov_type, self.df)
@@ -130,4 +147,56 @@ def in_other_units(estimate: Estimate, change: Array) -> Estimate:
         coefficients=change @ estimate.coefficients,
         covariance=change @ estimate.covariance @ change.T,
         moments=None if moments is None else replace(moments, root=change @ moments.root),
+    )
+
+
+def learned_constants(layout: Layout) -> str:
+    """What the rule's formula took from its rows, as text that can be compared."""
+    rule = layout.rule
+    if rule is None:
+        return ""
+    with np.printoptions(precision=14, threshold=10**6):
+        factors = rule.learned()["factors"].values()
+        return repr(
+            [[one[key] for key in ("levels", "statistics", "transforms")] for one in factors]
+        )
+
+
+def change_of_columns(first: Layout, ours: Sample | None, other: Layout, width: int) -> Array:
+    """From the coefficients of the `other`'s columns to those of the `first`'s.
+
+    A term such as ``center(x)`` learns its constants from the rows, and so from the imputation.
+    `ours` are the first's rows, if they were kept.
+    """
+    if learned_constants(first) == learned_constants(other):
+        return np.eye(width)
+    if ours is not None:
+        rule = first.rule
+        assert rule is not None and other.rule is not None
+        try:
+            theirs = other.rule.new_matrix(rule.columns, ours.n)
+        except InputError:
+            theirs = None
+        if theirs is not None:
+            change = np.linalg.lstsq(ours.standard_exog, theirs, rcond=None)[0]
+            gap = abs(ours.standard_exog @ change - theirs).max(axis=0)
+            if (gap <= _SAME_DESIGN * abs(theirs).max(axis=0)).all():
+                return np.asarray(ours.scaling.to_original @ change)
+    raise InputError(
+        "A term of the formula takes its knots, cuts, centre or levels from an imputed column, so "
+        "its coefficients mean something else in each imputation. Write the constants out, as in "
+        "I(age - 60) or bs(age, knots=[50, 70], lower_bound=18, upper_bound=100)."
+    )
+
+
+def pooled_estimate(
+    estimates: Sequence[Estimate], terms: Sequence[Terms], changes: Sequence[Array]
+) -> PooledEstimate:
+    """In the standard units of the first imputation's terms. `changes` are those of the columns."""
+    to_first, identity = np.linalg.inv(terms[0].scaling.to_original), np.eye(terms[0].width)
+    return PooledEstimate.of(
+        [
+            in_other_units(estimate, np.kron(to_first @ change @ own.scaling.to_original, identity))
+            for estimate, own, change in zip(estimates, terms, changes, strict=True)
+        ]
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from sdlearn.data.sample import recode
+from sdlearn.data.samples.sample import recode
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty, Standardised
@@ -34,7 +34,10 @@ _ROWS_PER_COLUMN_FOR_EXACT = 3
 
 @dataclass(frozen=True, eq=False)
 class AfterSelection:
-    """`reported` marks the coefficients that are estimated, and `rows` the rows used for it."""
+    """An estimate that allows for the selection of its terms.
+
+    `reported` marks the coefficients that are estimated, and `rows` the rows used for it.
+    """
 
     estimate: Estimate
     reported: Array
@@ -166,8 +169,8 @@ def selective(fit: Fit) -> AfterSelection:
     (penalty, solution), sample = _penalty_and_solution(fit), fit.sample
     if fit.settings.outcome.link is not None:
         raise InputError(
-            "method='selective' does not combine with a link, as its exact law is for least "
-            "squares. Use method='debiased' or method='split'."
+            "method='selective' does not combine with a link, as its exact distribution is for "
+            "least squares. Use method='debiased' or method='split'."
         )
     if penalty.grouped or penalty.l1_weight == 0:
         cause = "a group penalty" if penalty.grouped else "ridge, which selects nothing"

@@ -1,4 +1,4 @@
-"""Polyhedral inference (Lee, Sun, Sun and Taylor 2016): normal laws truncated by selection."""
+"""Polyhedral inference (Lee, Sun, Sun and Taylor 2016): normals truncated by the selection."""
 
 from __future__ import annotations
 

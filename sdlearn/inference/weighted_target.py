@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from sdlearn.data import columns as cols
-from sdlearn.data.reading import Data
-from sdlearn.data.sample import Sample, is_flat
-from sdlearn.data.subgroups import MOST_LEVELS, Covariate, model_covariates, rule_covariates
-from sdlearn.data.visits import visit_names
+from sdlearn.data.columns import values as cols
+from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.sample import Sample, is_flat
+from sdlearn.data.samples.subgroups import MOST_LEVELS, Covariate, model_covariates, rule_covariates
+from sdlearn.data.samples.visit_checks import visit_names
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import BiasWarning, Concern
 from sdlearn.inference.added_terms import AddedScores

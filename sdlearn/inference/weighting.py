@@ -24,7 +24,10 @@ _CLEAR_LOSS = 0.8
 
 @dataclass(frozen=True)
 class Weighting:
-    """`precision` is None where the sandwich is singular."""
+    """What the variance weights gained, and whether they moved the estimates.
+
+    `precision` is None where the sandwich is singular.
+    """
 
     precision: float | None = None
     moves_the_target: bool = False

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
-from sdlearn.data.ordering import evenly_along
-from sdlearn.data.sample import Sample, standardise
+from sdlearn.data.columns.ordering import evenly_along
+from sdlearn.data.samples.sample import Sample, standardise
 from sdlearn.nuisance.task import HeldOut, Task
 from sdlearn.options import Array
 

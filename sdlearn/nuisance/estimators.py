@@ -19,6 +19,8 @@ from sdlearn.runtime import first_time_in_this_job
 
 @dataclass(frozen=True, eq=False)
 class TrainingRows:
+    """What a user's learner is fitted to."""
+
     features: Array
     names: Sequence[str]
     target: Array

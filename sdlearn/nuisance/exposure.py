@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from sdlearn.data.sample import Sample, cluster_sums, is_flat, standardise
+from sdlearn.data.samples.sample import Sample, cluster_sums, is_flat, standardise
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.links import LINKS
 from sdlearn.nuisance.main_effect import PILOT, learn_outcome

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sdlearn.data.sample import Sample, recode
+from sdlearn.data.samples.sample import Sample, recode
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, is_integer
 
@@ -23,9 +23,10 @@ _MOST_SPLITS = 10
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """Row numbers. `capped_train` and `tuning` are random parts of `train` and `test`.
+    """One fold's training and held-out rows.
 
-    The training rows come in `Sample.shuffled_rows`' order, as learners may draw by position.
+    Row numbers. `capped_train` and `tuning` are random parts of `train` and `test`. The training
+    rows come in `Sample.shuffled_rows`' order, as learners may draw by position.
     """
 
     train: Array

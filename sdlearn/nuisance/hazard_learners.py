@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.sample import Design, is_flat, standardise
+from sdlearn.data.samples.sample import Design, is_flat, standardise
 from sdlearn.nuisance import cox, learners
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.hazards import ONE_PERIOD, Episodes, Hazard, Process
@@ -30,7 +30,10 @@ PeriodRisks = RowFunction  # gives the log relative risk in each period
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    """`risks` are those of the first split's folds, and `fit` gives those of any other."""
+    """A model of a hazard, with its held-out loss.
+
+    `risks` are those of the first split's folds, and `fit` gives those of any other.
+    """
 
     name: str
     fit: Callable[[Fold, Episodes], PeriodRisks]

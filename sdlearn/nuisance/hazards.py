@@ -31,8 +31,9 @@ class Episodes:
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """`clock` ranks the times at which rows leave, and `failed` marks those that leave by failing.
+    """Times to one kind of failure, with their covariates.
 
+    `clock` ranks the times at which rows leave, and `failed` marks those that leave by failing.
     `arm` is coded by `Sample.arm_rank`, so labels cannot matter. `covariates` are standardised.
     """
 

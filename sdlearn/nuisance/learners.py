@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 
-from sdlearn.data.learner_roles import is_classifier
-from sdlearn.data.sample import Design
+from sdlearn.data.samples.learner_roles import is_classifier
+from sdlearn.data.samples.sample import Design
 from sdlearn.nuisance import linear, splines, trees
 from sdlearn.nuisance.estimators import (
     TrainingRows,

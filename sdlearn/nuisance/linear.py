@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdlearn.data.sample import Design, standardise
+from sdlearn.data.samples.sample import Design, standardise
 from sdlearn.nuisance.elastic_net import elastic_net_path
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.glm import Glm, bounds_of

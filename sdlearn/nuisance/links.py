@@ -43,7 +43,7 @@ class Link(ABC):
         """Means kept from each end of the range by this `share` of the `typical` one's distance."""
 
     @abstractmethod
-    def steepness(self, outcome: Array, mean: Array) -> Array:
+    def score_derivative(self, outcome: Array, mean: Array) -> Array:
         """How fast a row's score falls with η, as a multiple of its weight."""
 
     @abstractmethod
@@ -56,6 +56,8 @@ class Link(ABC):
 
 
 class Log(Link):
+    """The log link, with the Poisson deviance."""
+
     objective = "count:poisson"
 
     def of(self, mean: Array) -> Array:
@@ -76,7 +78,7 @@ class Log(Link):
     def inside(self, mean: Array, typical: float, share: float) -> Array:
         return np.maximum(mean, share * typical)
 
-    def steepness(self, outcome: Array, mean: Array) -> Array:
+    def score_derivative(self, outcome: Array, mean: Array) -> Array:
         return outcome / mean
 
     def bend(self, mean: Array) -> Array:
@@ -87,6 +89,8 @@ class Log(Link):
 
 
 class Logit(Link):
+    """The logit link, with the binomial deviance."""
+
     objective = "binary:logistic"
 
     def of(self, mean: Array) -> Array:
@@ -107,7 +111,7 @@ class Logit(Link):
     def inside(self, mean: Array, typical: float, share: float) -> Array:
         return np.clip(mean, share * typical, 1 - share * (1 - typical))
 
-    def steepness(self, outcome: Array, mean: Array) -> Array:
+    def score_derivative(self, outcome: Array, mean: Array) -> Array:
         return np.ones(len(mean))
 
     def bend(self, mean: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.sample import Sample
+from sdlearn.data.samples.sample import Sample
 from sdlearn.nuisance import learners
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.links import Link

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sdlearn.data.sample import Sample
+from sdlearn.data.samples.sample import Sample
 from sdlearn.options import Array
 
 _EXACT = 1 - 1e-8

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import stats
 
-from sdlearn.data.ordering import evenly_along
-from sdlearn.data.sample import standardise
+from sdlearn.data.columns.ordering import evenly_along
+from sdlearn.data.samples.sample import standardise
 from sdlearn.options import Array
 
 _BINS = 4

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.sample import Design, Sample, standardise
+from sdlearn.data.samples.sample import Design, Sample, standardise
 from sdlearn.nuisance import learners
 from sdlearn.nuisance.estimators import TrainingRows, each_warning_once, fit_estimator
 from sdlearn.nuisance.folds import Fold, Folds
@@ -25,6 +25,8 @@ _MAX_QUADRATIC_COVARIATES = 30
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
+    """The n×K probabilities of the arms, and the candidates' scores if they were learned."""
+
     by_arm: Array
     scores: CandidateScores | None = None
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sdlearn.data.sample import Sample
+from sdlearn.data.samples.sample import Sample
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.links import Link
 from sdlearn.options import Array

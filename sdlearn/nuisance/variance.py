@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.stats import rankdata
 
-from sdlearn.data.ordering import evenly_along
-from sdlearn.data.sample import Sample, standardise
+from sdlearn.data.columns.ordering import evenly_along
+from sdlearn.data.samples.sample import Sample, standardise
 from sdlearn.exceptions import InputError
 from sdlearn.nuisance import calibration, learners
 from sdlearn.nuisance.folds import Folds

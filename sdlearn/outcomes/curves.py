@@ -11,8 +11,11 @@ from sdlearn.outcomes.censored import Timeline
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
-    """`survival` holds from each of `times` to the next. `exits` are all rows' times, sorted."""
+class SurvivalCurve:
+    """A Kaplan-Meier curve.
+
+    `survival` holds from each of `times` to the next. `exits` are all rows' times, sorted.
+    """
 
     times: Array
     survival: Array
@@ -22,17 +25,17 @@ class Curve:
         return len(self.exits) - np.searchsorted(self.exits, times)
 
 
-def kaplan_meier(timeline: Timeline, rows: Array, weights: Array) -> Curve:
+def kaplan_meier(timeline: Timeline, rows: Array, weights: Array) -> SurvivalCurve:
     """Of these rows, from 0 to the horizon or to the end of their follow-up."""
     time, weights = timeline.time[rows], weights[rows]
     if not len(time):
-        return Curve(time, time, time)
+        return SurvivalCurve(time, time, time)
     times, position = np.unique(time, return_inverse=True)
     at_risk = np.cumsum(np.bincount(position, weights)[::-1])[::-1]
     failing = np.bincount(position, weights * timeline.event[rows])
     steps = failing > 0
     survival = np.concatenate([[1.0], np.cumprod(1 - failing[steps] / at_risk[steps])])
-    return Curve(
+    return SurvivalCurve(
         np.concatenate([[0.0], times[steps], [min(times[-1], timeline.horizon)]]),
         np.append(survival, survival[-1]),
         np.sort(time),

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import linprog
 
-from sdlearn.data.sample import Sample
+from sdlearn.data.samples.sample import Sample
 from sdlearn.options import Array, listing
 
 _FIRST_LOOK = 100  # rows per column: if these few are not separated, nor are the rest
@@ -76,7 +76,7 @@ def empty_level(sample: Sample, columns: Array, *, odds: bool) -> str | None:
     return None
 
 
-def obstacle(sample: Sample, columns: Array, *, odds: bool) -> str | None:
+def why_infinite(sample: Sample, columns: Array, *, odds: bool) -> str | None:
     """Why the marked `columns` have no finite unpenalised estimate, if they have none."""
     if (fault := empty_level(sample, columns, odds=odds)) or not columns.any():
         return fault

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from sdlearn.exceptions import InputError
 from sdlearn.model_options import ModelOptions
-from sdlearn.options import CovStruct, Estimand, Link, VarianceSettings, check_option
+from sdlearn.options import CovStruct, Estimand, LinkName, VarianceSettings, check_option
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.outcomes.ratio import RatioOutcome
 from sdlearn.outcomes.survival import Survival
 
 
 def _check_combinations(options: ModelOptions) -> None:
-    check_option("link", options.link, Link)
+    check_option("link", options.link, LinkName)
     check_option("estimand", options.estimand, Estimand)
     if options.cov_struct is not None:
         check_option("cov_struct", options.cov_struct, CovStruct)

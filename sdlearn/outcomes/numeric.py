@@ -8,15 +8,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from sdlearn.data.sample import Sample
+from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import Concern
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.links import Link
-from sdlearn.options import Array
+from sdlearn.options import Array, EffectScale
+from sdlearn.outcomes.censored import Timeline
 from sdlearn.outcomes.scales import Scale
-
-# From a subgroup's row numbers to their response.
-SubgroupResponse = Callable[[Array], Array]
+from sdlearn.outcomes.transforms import SubgroupResponse, Transform
 
 
 @dataclass(frozen=True)
@@ -52,29 +51,48 @@ class Outcome:
         return self
 
     def check_new_rows(self, sample: Sample, folds: Callable[[], Folds]) -> None:
-        """Refuse new data on which a rule cannot be judged."""
+        """Refuse new data on which a rule cannot be evaluated."""
 
     @property
     def response_name(self) -> str:
         """What is averaged, where that is not the outcome itself."""
         return ""
 
-    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
-        """More lines for a summary's header, in which the arms have these names."""
+    def transforms(self, sample: Sample) -> list[Transform]:
+        """What turns the outcome, in turn, into a response that is known for every row."""
         return []
 
+    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
+        """More lines for a summary's header, in which the arms have these names."""
+        return [fact for one in self.transforms(sample) for fact in one.facts(sample, arms)]
+
     def concerns(self, sample: Sample) -> list[Concern]:
-        return []
+        return [found for one in self.transforms(sample) for found in one.concerns(sample)]
 
     def prepared(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
         """The sample with the response whose mean is compared between arms."""
+        for transform in self.transforms(sample):
+            sample = transform.apply(sample, folds)
         return sample
 
     def subgroup_response(
         self, sample: Sample, folds: Callable[[], Folds]
     ) -> SubgroupResponse | None:
         """None if a subgroup can take its rows' `prepared` response as it is."""
-        return None
+        transforms = self.transforms(sample)
+        return transforms[-1].for_subgroups(sample, folds) if transforms else None
+
+    def timeline(self, sample: Sample) -> Timeline:
+        """The times as they were given, if the outcome is `censored`."""
+        raise NotImplementedError
+
+    def time_label(self, name: str) -> str:
+        return name
+
+    @property
+    def natural_scale(self) -> EffectScale:
+        """The scale of the average effect that goes with the rule's `measure`."""
+        return "difference"
 
     def is_risk(self, sample: Sample) -> bool:
         """Whether a mean is a probability, and so has odds."""
@@ -110,10 +128,10 @@ class Outcome:
         return Scale(sample, propensity)
 
     def empty_level(self, sample: Sample, columns: Array) -> str | None:
-        """The commonest `obstacle`, which is one however many columns there are."""
+        """The commonest `why_infinite`, which is one however many columns there are."""
         return None
 
-    def obstacle(self, sample: Sample, columns: Array) -> str | None:
+    def why_infinite(self, sample: Sample, columns: Array) -> str | None:
         """Why these columns of the rule have no finite estimate, if they have none."""
         return None
 

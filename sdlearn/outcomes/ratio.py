@@ -8,12 +8,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from sdlearn.data.sample import Sample, Source
+from sdlearn.data.samples.sample import Sample, Source
 from sdlearn.exceptions import BiasWarning, Concern, DesignWarning, InputError
 from sdlearn.nuisance.exposure import exposure_by_arm
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.links import LINKS, Link
-from sdlearn.options import Array, listing
+from sdlearn.options import Array, EffectScale, listing
 from sdlearn.outcomes import events
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.outcomes.scales import RatioScale, Scale
@@ -29,10 +29,11 @@ _CONDITIONAL = (
 
 @dataclass(frozen=True)
 class RatioOutcome(Outcome):
-    """`binary` and `has_exposure` are known once the data have been `checked`.
+    """An outcome under the log or the logit link.
 
-    A 0/1 outcome has the binomial variance, or with exposure the quasi-Poisson one, unless the
-    user asked to `learn_variance`.
+    `binary` and `has_exposure` are known once the data have been `checked`. A 0/1 outcome has the
+    binomial variance, or with exposure the quasi-Poisson one, unless the user asked to
+    `learn_variance`.
     """
 
     kind: ClassVar[str] = "ratio"
@@ -48,6 +49,10 @@ class RatioOutcome(Outcome):
     @property
     def link(self) -> Link:
         return LINKS[self.link_name]
+
+    @property
+    def natural_scale(self) -> EffectScale:
+        return "odds_ratio" if self._odds else "ratio"
 
     @property
     def _odds(self) -> bool:
@@ -132,7 +137,7 @@ class RatioOutcome(Outcome):
         return f"With link={self.link_name!r} a known main_effect is {scale}"
 
     def prepared(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
-        self._check_values(sample)  # these may be new rows, on which a rule is judged
+        self._check_values(sample)  # these may be new rows, on which a rule is evaluated
         return sample
 
     def for_learning(self, sample: Sample) -> Sample:
@@ -149,8 +154,8 @@ class RatioOutcome(Outcome):
     def empty_level(self, sample: Sample, columns: Array) -> str | None:
         return events.empty_level(sample, columns, odds=self._odds)
 
-    def obstacle(self, sample: Sample, columns: Array) -> str | None:
-        return events.obstacle(sample, columns, odds=self._odds)
+    def why_infinite(self, sample: Sample, columns: Array) -> str | None:
+        return events.why_infinite(sample, columns, odds=self._odds)
 
     def informative_rows(self, sample: Sample) -> int:
         count = int(np.count_nonzero(sample.outcome))
@@ -204,6 +209,5 @@ class RatioOutcome(Outcome):
         return (
             f"The intercept is the {self.measure} for {name} where every term is 0. Each other "
             "ratio multiplies it, for one unit more of its term. params and predict() are logs."
-            + _CONDITIONAL
-            * self._odds
+            + (_CONDITIONAL if self._odds else "")
         )

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import nnls
 
-from sdlearn.data.sample import Sample
+from sdlearn.data.samples.sample import Sample
 from sdlearn.nuisance.links import Link
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array
@@ -24,8 +24,8 @@ class Point:
     main_effect: Array | None
     variance: Array | None
     effects: Callable[[], Array]
-    steepness: Array | None = None
-    added: Array | None = None
+    weight_factors: Array | None = None
+    firth_correction: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +72,11 @@ class Scale:
         return np.ones((self.sample.n, 1))
 
     @property
+    def iterated(self) -> RatioScale | None:
+        """This scale, if one regression is not exact on it."""
+        return None
+
+    @property
     def relative_exposure(self) -> Array | float:
         """Each row's own over what it could expect. A variance is learned at the latter."""
         return 1.0
@@ -97,6 +102,10 @@ class RatioScale(Scale):
     link: Link
     binary: bool
     expected_exposure: Array | None = None
+
+    @property
+    def iterated(self) -> RatioScale:
+        return self
 
     @cached_property
     def relative_exposure(self) -> Array | float:
@@ -154,14 +163,20 @@ class RatioScale(Scale):
         means = self.means(Point(point.main_effect, None, lambda: effects))
         slopes, observed = self.link.slope(means), self.observed
         variance = self._assumed_variance(means) if point.variance is None else point.variance
-        steepness = np.ones(len(means)) if point.steepness is None else point.steepness
-        unit = observed(slopes) * steepness
-        outcome = self.sample.outcome + (0.0 if point.added is None else point.added)
+        weight_factors = (
+            np.ones(len(means)) if point.weight_factors is None else point.weight_factors
+        )
+        unit = observed(slopes) * weight_factors
+        outcome = self.sample.outcome + (
+            0.0 if point.firth_correction is None else point.firth_correction
+        )
         response = observed(effects) + (outcome - observed(means)) / unit
-        derivatives = self.link.steepness(self.sample.outcome, observed(means)) / steepness
+        derivatives = (
+            self.link.score_derivative(self.sample.outcome, observed(means)) / weight_factors
+        )
         return Working(
             response,
-            variance / slopes / slopes / steepness[:, None],
+            variance / slopes / slopes / weight_factors[:, None],
             unit,
             None if (derivatives == 1).all() else derivatives,
         )
@@ -194,18 +209,18 @@ class RatioScale(Scale):
         scores = CandidateScores("dispersion", (name,), ("",), (dispersion,), (1.0,), name)
         return variance * (1.0 if self.binary else max(dispersion, 1e-100)), scores
 
-    def against_bias(self, point: Point, leverage: Array) -> Array:
+    def firth_correction(self, point: Point, leverage: Array) -> Array:
         """Firth's addition to each outcome: for Poisson counts, half of the row's leverage."""
         assert point.variance is not None
         means = self.observed(self.means(point))
         dispersion = self.observed(point.variance) / self.link.slope(means)
         return leverage * dispersion * self.link.bend(means) / 2
 
-    def information_added(self, point: Point, added: Array) -> Array:
+    def corrected_information(self, point: Point, firth_correction: Array) -> Array:
         """Factors that take a 0/1 outcome's information at the risks with Firth's addition."""
         means = self.observed(self.means(point))
-        return self.link.slope(means + added) / self.link.slope(means)
+        return self.link.slope(means + firth_correction) / self.link.slope(means)
 
     def derivatives(self, point: Point) -> Array:
         """Of each row's score, as a multiple of what the main effect leads one to expect."""
-        return self.link.steepness(self.sample.outcome, self.observed(self.means(point)))
+        return self.link.score_derivative(self.sample.outcome, self.observed(self.means(point)))

@@ -4,28 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any, ClassVar
 
 import numpy as np
 
-from sdlearn.data.follow_up import read_horizon
-from sdlearn.data.sample import Adjustment, Design, Sample
+from sdlearn.data.samples.follow_up import read_horizon
+from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import Concern, DesignWarning, InputError
 from sdlearn.nuisance.folds import Folds
-from sdlearn.nuisance.hazard_learners import BOOSTED, COX, KAPLAN_MEIER
-from sdlearn.nuisance.task import CandidateScores
+from sdlearn.nuisance.hazard_learners import KAPLAN_MEIER
 from sdlearn.options import Array, listing
-from sdlearn.outcomes.censored import Timeline, subgroup_transform, transform
+from sdlearn.outcomes.censored import Timeline, transform
+from sdlearn.outcomes.censoring import SMALL_CHANCE, Censoring, hazard_inputs
 from sdlearn.outcomes.curves import kaplan_meier_mean
-from sdlearn.outcomes.numeric import Outcome, SubgroupResponse
+from sdlearn.outcomes.numeric import Outcome
+from sdlearn.outcomes.transforms import Transform
 from sdlearn.runtime import single_threaded
 
-SMALL_CHANCE = 0.05
 # The shares of every arm at the horizons that we may suggest.
 _STILL_FOLLOWED = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.99)
 _FEW_EVENTS = 5
-_MODELS = {KAPLAN_MEIER: "Kaplan-Meier", COX: "penalised Cox", BOOSTED: "boosted Cox"}
 
 
 def _text(time: float) -> str:
@@ -58,7 +56,7 @@ def _is_too_late(sample: Sample, horizon: float, folds: Callable[[], Folds]) -> 
         return False
     try:
         with single_threaded():
-            found = transform(timeline, *_hazard_inputs(sample, folds()), [KAPLAN_MEIER])
+            found = transform(timeline, *hazard_inputs(sample, folds()), [KAPLAN_MEIER])
     except InputError:  # the fit itself will say what is wrong with the folds
         return False
     return bool(found.uncensored.min() < SMALL_CHANCE)
@@ -71,27 +69,6 @@ def _advice(sample: Sample, folds: Callable[[], Folds]) -> str:
     if sample.time_unit:
         horizon = f"pd.Timedelta({sample.time_unit}={horizon})"
     return f"At horizon={horizon}, a fifth or more of every arm is still followed."
-
-
-def _by_rank(sample: Sample, design: Design) -> Design:
-    """A formula that names the treatment has a matrix for each arm."""
-    if design.matrix.ndim == 2:
-        return design
-    return Design(design.text, design.matrix[:, np.argsort(sample.arm_rank)])
-
-
-def _hazard_inputs(sample: Sample, folds: Folds) -> tuple[Array, Array, Folds, list[Any]]:
-    """The arms, covariates, folds and censoring candidates, as the transforms take them."""
-    candidates = [
-        _by_rank(sample, one) if isinstance(one, Design) else one
-        for one in sample.censoring.candidates
-    ]
-    return sample.arm_rank[sample.arm], sample.all_covariates, folds, candidates
-
-
-def _chosen(scores: CandidateScores) -> str:
-    name, among = _MODELS.get(scores.selected, f"Cox {scores.selected}"), len(scores.names)
-    return f"{name} by arm" + f" (best of {among})" * (among > 1)
 
 
 @dataclass(frozen=True)
@@ -178,31 +155,11 @@ class Survival(Outcome):
             f"{_text(first)}. Check its unit, or choose a later one. {_advice(sample, folds)}"
         )
 
-    def prepared(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
-        timeline = self.timeline(sample)
-        if not timeline.censored.any():
-            unneeded = Adjustment(timeline.time, timeline.seen, np.ones(sample.n))
-            return replace(sample, outcome=timeline.seen, adjustment=unneeded)
-        with single_threaded():
-            found = transform(timeline, *_hazard_inputs(sample, folds()))
-        models = _chosen(found.event_scores), _chosen(found.censoring_scores)
-        implied = found.variance[:, sample.arm_rank]
-        adjustment = Adjustment(timeline.time, timeline.seen, found.uncensored, *models, implied)
-        return replace(sample, outcome=found.response, adjustment=adjustment)
+    def transforms(self, sample: Sample) -> list[Transform]:
+        return [Censoring(self.timeline)]
 
-    def subgroup_response(
-        self, sample: Sample, folds: Callable[[], Folds]
-    ) -> SubgroupResponse | None:
-        timeline = self.timeline(sample)
-        learned = cache(lambda: subgroup_transform(timeline, *_hazard_inputs(sample, folds())))
-
-        def response(rows: Array) -> Array:
-            if not timeline.censored[rows].any():
-                return timeline.seen[rows]
-            with single_threaded():
-                return learned()(rows)
-
-        return response
+    def time_label(self, name: str) -> str:
+        return name if self.unit in name else f"{name} ({self.unit})"
 
     def is_risk(self, sample: Sample) -> bool:
         return self.estimand == "survival"
@@ -257,21 +214,10 @@ class Survival(Outcome):
             ("Events", f"by the horizon, {by_arm(timeline.event)}"),
             ("Censored", f"before it, {by_arm(timeline.censored)}"),
         ]
-        if sample.adjustment is not None and sample.adjustment.censoring_model:
-            facts.append(("Nuisance", f"event: {sample.adjustment.event_model}"))
-            facts.append(("Nuisance", f"censoring: {sample.adjustment.censoring_model}"))
-        return facts
+        return facts + super().facts(sample, arms)
 
     def concerns(self, sample: Sample) -> list[Concern]:
         messages = []
-        chances = np.ones(1) if sample.adjustment is None else sample.adjustment.uncensored
-        count = np.count_nonzero(chances < SMALL_CHANCE)
-        if count:
-            messages.append(
-                f"For {count} of {sample.n} patients the chance of remaining uncensored until the "
-                f"horizon is below {SMALL_CHANCE}. Their outcomes rest on the event model and on a "
-                "few heavy weights, so the intervals may mislead. Choose an earlier horizon."
-            )
         events = np.bincount(sample.arm[self.timeline(sample).event], minlength=sample.n_arms)
         few = [arm for arm, seen in zip(sample.arms, events, strict=True) if seen < _FEW_EVENTS]
         if few:
@@ -279,4 +225,4 @@ class Survival(Outcome):
                 f"The arm(s) {listing(few)} have fewer than {_FEW_EVENTS} events by the horizon, "
                 "so the intervals may be far too narrow. Choose a later horizon."
             )
-        return [(message, DesignWarning) for message in messages]
+        return super().concerns(sample) + [(message, DesignWarning) for message in messages]

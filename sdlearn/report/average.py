@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from sdlearn.data.digests import Digests
-from sdlearn.data.reading import Data
+from sdlearn.data.samples.digests import Digests
+from sdlearn.data.samples.reading import Data
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms
 from sdlearn.evaluation.effects import Effects
@@ -14,7 +14,7 @@ from sdlearn.evaluation.means import ArmMeans, arm_means
 from sdlearn.evaluation.scores import Scores
 from sdlearn.inference.diagnostics import assignment_concerns, fold_concerns
 from sdlearn.report import header, wording
-from sdlearn.report.style import Fact, Scale, Style
+from sdlearn.report.style import Fact, Measure, Style
 
 ONLY_AN_INTERCEPT = (
     "The rule has only an intercept. It is the average effect only if the effect is the same for "
@@ -24,7 +24,7 @@ ONLY_AN_INTERCEPT = (
 
 
 @dataclass(frozen=True, eq=False)
-class TrialWords:
+class EffectsCaption:
     """What tables say around their numbers.
 
     `quantity` is what an arm's mean is, as in "risk"; `described` says so in full, with {} for
@@ -39,20 +39,21 @@ class TrialWords:
     quantity: str
     described: str
     digests: Digests | None = None
+    n_imputations: int = 1
 
     def header(self, yname: Any, style: Style) -> list[Fact]:
-        return header.shown(self.facts, self.outcome, yname, style)
+        return header.shown(self.facts, yname, self.maximize, style)
 
     def arm_names(self, effects: Effects) -> list[str]:
         return wording.arm_names(effects.arms, self.treatment)
 
-    def scale(self, effects: Effects) -> Scale:
+    def scale(self, effects: Effects) -> Measure:
         """As `Style` takes it."""
         if effects.scale == "odds_ratio":
-            return Scale("odds ratio", ratio=True)
+            return Measure("odds ratio", ratio=True)
         if self.quantity in ("risk", "rate"):
-            return Scale(f"{self.quantity} {effects.scale}", effects.scale == "ratio")
-        return Scale(effects.scale, effects.scale == "ratio")
+            return Measure(f"{self.quantity} {effects.scale}", effects.scale == "ratio")
+        return Measure(effects.scale, effects.scale == "ratio")
 
     def label(self, effects: Effects, yname: Any) -> str:
         """Such as "Difference in mean pain"."""
@@ -65,8 +66,10 @@ class TrialWords:
 
 @dataclass(frozen=True, eq=False)
 class Average:
+    """What a fit keeps of its average effect: the arms' means, and their caption."""
+
     means: ArmMeans
-    words: TrialWords
+    words: EffectsCaption
 
     @classmethod
     def of(cls, data: Data, fit: Fit, scores: Scores, clustered: Scores | None) -> Average:
@@ -76,7 +79,10 @@ class Average:
             fit.settings.outcome,
         )
         sample, facts = (clustered or scores).sample, header.fit_facts(data, fit)
-        facts = [*header.of_the_trial(facts), *(one for one in facts if one[0] == "Assignment")]
+        facts = [
+            *header.of_the_trial(facts),
+            *(one for one in facts if one[0] == header.ASSIGNMENT),
+        ]
         facts.append(("Estimator", f"doubly robust (AIPW); outcome model: {scores.model.name}"))
         concerns = assignment_concerns(sample, fit.nuisance.propensity)
         if not outcome.ratio:  # a link's concerns are about the rule's coefficients
@@ -86,7 +92,7 @@ class Average:
             facts.append(
                 ("Covariance", f"{sample.n_units} clusters, with Welch's degrees of freedom")
             )
-        words = TrialWords(
+        words = EffectsCaption(
             facts,
             cautions,
             layout.outcome_name,
@@ -98,12 +104,7 @@ class Average:
         return cls(means, words)
 
 
-def natural_scale(measure: str) -> Any:
-    """The scale of the average effect that goes with a rule's `measure`."""
-    return "odds_ratio" if "odds" in measure else "ratio" if "ratio" in measure else "difference"
-
-
-def average_facts(effects: Effects, words: TrialWords, style: Style) -> list[Fact]:
+def average_facts(effects: Effects, words: EffectsCaption, style: Style) -> list[Fact]:
     """A header's lines."""
     arms, shown = words.arm_names(effects), words.scale(effects)
     table, lines = effects.estimates.table(style.alpha), []
@@ -111,12 +112,16 @@ def average_facts(effects: Effects, words: TrialWords, style: Style) -> list[Fac
         text = f"not estimated ({reason})"
         if not reason:
             interval = style.interval(row, shown).replace("(", f"({style.level} CI ")
-            text = f"{shown.measure} " * shown.ratio + f"{interval}, {wording.p_clause(row.pvalue)}"
-        lines.append(f"{arms[arm]} vs {arms[0]}: " * (len(arms) > 2) + text)
+            text = (
+                f"{shown.measure} " if shown.ratio else ""
+            ) + f"{interval}, {wording.p_clause(row.pvalue)}"
+        lines.append((f"{arms[arm]} vs {arms[0]}: " if len(arms) > 2 else "") + text)
     if style.journal:
         return [("Average effect", "; ".join(lines))]
     return [("" if k else "Average effect", line) for k, line in enumerate(lines)]
 
 
 def average_notes(terms: Terms) -> list[str]:
-    return [ONLY_AN_INTERCEPT] * (len(terms.names) == 1 and terms.scaling.constant is not None)
+    return (
+        [ONLY_AN_INTERCEPT] if len(terms.names) == 1 and terms.scaling.constant is not None else []
+    )

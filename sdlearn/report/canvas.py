@@ -54,7 +54,9 @@ def _longest_line(texts: list[str]) -> int:
 
 def finish(ax: Any, x: str, y: str, title: str, legend: Mapping[str, Any] | None = None) -> Any:
     # matplotlib hides a label that starts with an underscore.
-    labels = [" " * one.startswith("_") + folded(one, _LEGEND_WIDTH) for one in legend or ()]
+    labels = [
+        (" " if one.startswith("_") else "") + folded(one, _LEGEND_WIDTH) for one in legend or ()
+    ]
     if legend:
         ax.legend(legend.values(), labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     # The layout is settled only when drawn, so the room that it will leave is estimated.

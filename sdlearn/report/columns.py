@@ -12,7 +12,10 @@ _LEADING = re.compile(r"([-+<>]?\d[\d,]*)(\.\d+)?(e[-+]?\d+)?")
 
 @dataclass(frozen=True)
 class Aligned:
-    """`before` and `after` are the characters whose room the text leaves blank."""
+    """The text of one cell, with its padding.
+
+    `before` and `after` are the characters whose room the text leaves blank.
+    """
 
     text: str
     before: str = ""
@@ -25,6 +28,8 @@ class Aligned:
 
 @dataclass(frozen=True)
 class Column:
+    """The cells of one column, and the side on which they line up."""
+
     side: Literal["left", "right"]
     cells: list[Aligned]
 
@@ -46,7 +51,7 @@ class Column:
             signed = any(one[1].startswith("-") for one in numbers)
 
             def lead(whole: str) -> str:
-                sign = "-" * (signed and not whole.startswith("-"))
+                sign = "-" if signed and (not whole.startswith("-")) else ""
                 return sign + "0" * (digits - len(whole.lstrip("-")))
 
             return cls("left", [Aligned(text, lead(one[1]) if one else "") for text, one in pairs])

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.outcomes.curves import Curve
+from sdlearn.evaluation.held_out import HeldOutPredictions
+from sdlearn.outcomes.curves import SurvivalCurve, kaplan_meier
 from sdlearn.report import canvas
 from sdlearn.report.escape import mathtext
 
@@ -17,10 +18,10 @@ _FIRST_ROW, _ROW_HEIGHT = 46, 13  # in points below the axis
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """`arm` sets the colour and the marker."""
+    """One curve of a figure. `arm` sets the colour and the marker."""
 
     label: str
-    curve: Curve
+    curve: SurvivalCurve
     arm: int
     dashed: bool = False
 
@@ -70,3 +71,22 @@ def event_free(lines: Sequence[Line], horizon: float, x: str, title: str, ax: An
     ax.set(xlim=(0, 1.02 * horizon), ylim=(0, 1.02))
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     return canvas.finish(ax, x, "Share event-free", title, legend)
+
+
+def by_recommendation(
+    found: HeldOutPredictions, arms: Sequence[str], only: int | None, name: str, ax: Any
+) -> Any:
+    """Each arm's curve by whether the rule recommends it, or among those sent to `only`."""
+    sample, kind, choice = found.data.sample, found.settings.outcome, found.choice
+    timeline, weights, lines = kind.timeline(sample), found.scores.inverse_probability, []
+    for k, arm in enumerate(arms):
+        groups = {f"{arm}, as recommended": choice == k, f"{arm}, the rest": choice != k}
+        if only is not None:
+            groups = {f"received {arm}": choice == only}
+        for position, (label, among) in enumerate(groups.items()):
+            curve = kaplan_meier(timeline, among & found.evaluated & (sample.arm == k), weights)
+            lines.append(Line(label, curve, k, dashed=position > 0))
+    title = "By arm received and held-out recommendation"
+    if only is not None:
+        title = f"Patients whom the held-out rule sends to {arms[only]}"
+    return event_free(lines, timeline.horizon, kind.time_label(name), title, ax)

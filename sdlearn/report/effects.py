@@ -13,7 +13,7 @@ import pandas as pd
 from sdlearn.evaluation import effects as why
 from sdlearn.evaluation.effects import Effects
 from sdlearn.evaluation.subgroups import Subgroups, Variable
-from sdlearn.report.average import TrialWords
+from sdlearn.report.average import EffectsCaption
 from sdlearn.report.forest import Forest, Row
 from sdlearn.report.labels import relabelled
 from sdlearn.report.numbers import level_text, p_value
@@ -47,7 +47,7 @@ class Cells:
 
     effects: Effects
     table: pd.DataFrame
-    words: TrialWords
+    words: EffectsCaption
     style: Style
     decimals_of: Effects | None = None
 
@@ -137,7 +137,7 @@ def variable_labels(variables: Sequence[Variable], xname: Any) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class EffectsTable:
     """The lines that the subgroups' table and their plot share."""
 
     overall: Cells
@@ -146,7 +146,7 @@ class Layout:
     labels: Sequence[str] = ()
 
     @classmethod
-    def of(cls, found: Subgroups, words: TrialWords, style: Style, xname: Any) -> Layout:
+    def of(cls, found: Subgroups, words: EffectsCaption, style: Style, xname: Any) -> EffectsTable:
         table = found.overall.estimates.table(style.alpha)
         overall = Cells(found.overall, table, words, style, decimals_of=found.effects)
         levels = Cells(found.effects, found.table(style.alpha), words, style)
@@ -172,18 +172,18 @@ class Layout:
         for arm in first.effects.others:
             names = [first.arms[arm], first.arms[versus]]
             header = ["", *(f"{name}, {first.observed_head}" for name in names)]
-            header += [self._interval_head(), *["p"] * tested, "Interaction p"]
+            header += [self._interval_head(), *(["p"] if tested else []), "Interaction p"]
             rows = []
             for text, cells, k, interaction in self.lines():
                 row = [text, *[""] * (3 + tested), interaction]
                 if cells is not None:
-                    row[0] = "  " * (cells is not first) + text
+                    row[0] = ("  " if cells is not first else "") + text
                     row[1:4] = (
                         cells.observed(k, arm),
                         cells.observed(k, versus),
                         cells.interval(k, arm),
                     )
-                    row[4:-1] = [cells.pvalue(k, arm)] * tested
+                    row[4:-1] = [cells.pvalue(k, arm)] if tested else []
                 rows.append(row)
             tables.append(Table(f"{label}: {first.pair(arm)}", header, rows))
         return tables
@@ -195,8 +195,8 @@ class Layout:
         names = ["Arm" if several else first.arms[shown[0]], first.arms[versus]]
         header = Row(
             [
-                "Subgroup" * tested,
-                *[""] * several,
+                ("Subgroup" if tested else ""),
+                *([""] if several else []),
                 *(f"{one}\n{first.observed_head}" for one in names),
             ],
             [self._interval_head().replace(" (", "\n("), "p for\ninteraction" if tested else "p"],
@@ -207,11 +207,15 @@ class Layout:
                 rows.append(Row([text, *[""] * (2 + several)], ["", interaction]))
                 continue
             for position, arm in enumerate(shown):
-                left = [text * (not position), *[first.arms[arm]] * several, cells.observed(k, arm)]
+                left = [
+                    ("" if position else text),
+                    *([first.arms[arm]] if several else []),
+                    cells.observed(k, arm),
+                ]
                 rows.append(
                     Row(
-                        [*left, cells.observed(k, versus) * (not position)],
-                        [cells.interval(k, arm), cells.pvalue(k, arm) * (not tested)],
+                        [*left, ("" if position else cells.observed(k, versus))],
+                        [cells.interval(k, arm), ("" if tested else cells.pvalue(k, arm))],
                         cells.point(k, arm),
                         position if several else None,
                         cells.effects.counts.rows[k].sum() / everyone,
@@ -224,5 +228,10 @@ class Layout:
         label = first.words.label(first.effects, yname)
         ratio = first.effects.scale != "difference"
         return Forest(
-            header, rows, label + " (log scale)" * ratio, (left_side, right_side), ratio, note
+            header,
+            rows,
+            label + (" (log scale)" if ratio else ""),
+            (left_side, right_side),
+            ratio,
+            note,
         )

@@ -21,9 +21,10 @@ _LABEL_WIDTH, _CELL_WIDTH, _HEAD_WIDTH = 34, 24, 18
 
 @dataclass(frozen=True)
 class Row:
-    """`left` and `right` are the cells on each side of the panel, the label first.
+    """One line of a forest plot.
 
-    `point` is an estimate and its ends. `share` of the patients sets the size of its marker.
+    `left` and `right` are the cells on each side of the panel, the label first. `point` is an
+    estimate and its ends. `share` of the patients sets the size of its marker.
     """
 
     left: Sequence[str]
@@ -37,7 +38,10 @@ class Row:
 
 @dataclass(frozen=True)
 class Forest:
-    """`header` is a row whose cells may have several lines. `favours` is left, then right."""
+    """All that a forest plot shows.
+
+    `header` is a row whose cells may have several lines. `favours` is left, then right.
+    """
 
     header: Row
     rows: Sequence[Row]

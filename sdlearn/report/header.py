@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.reading import Data
+from sdlearn.data.samples.reading import Data
 from sdlearn.estimation.fit import Fit
 from sdlearn.inference.estimate import Estimate
 from sdlearn.nuisance.task import CandidateScores
@@ -16,7 +16,12 @@ from sdlearn.report.wording import arm_names, outcome_label, p_clause
 
 # A fact of the outcome or of the fit with this label joins the line of that name.
 NUISANCE = "Nuisance"
-_ASSIGNMENT = "Assignment"
+# A fact's label is its key. Saved results hold these, so they cannot change.
+ASSIGNMENT, ROWS, _OUTCOME = "Assignment", "Rows", "Outcome"
+_OF_THE_FITTING = {
+    *("Method", "Reference", "Variance", ASSIGNMENT, NUISANCE, "Penalty"),
+    *("Design", "Visits", "Correlation", "Estimator", "Covariance"),
+}
 _LEAST_WEIGHT = 0.005
 
 
@@ -45,7 +50,7 @@ def _rows(data: Data, arms: Sequence[str]) -> str:
     if data.n_dropped and data.dropped_by_arm is not None:
         counts = [f"{n} in {arm}" for arm, n in zip(arms, data.dropped_by_arm, strict=True)]
         others = data.n_dropped - sum(data.dropped_by_arm)
-        text += f" ({', '.join(counts + [f'{others} in none of these arms'] * bool(others))})"
+        text += f" ({', '.join(counts + ([f'{others} in none of these arms'] if others else []))})"
     return text
 
 
@@ -56,7 +61,11 @@ def _clusters(groups: Any, received: Any, arms: Sequence[str]) -> str:
     counts = ", ".join(f"{n} in {arm}" for arm, n in zip(arms, by_arm, strict=True))
     shared = np.count_nonzero(arms_of_cluster > 1)
     text = f"{np.count_nonzero(arms_of_cluster)} clusters ({counts})"
-    return text + f"; {shared} with rows in more than one arm" * bool(shared)
+    return text + (f"; {shared} with rows in more than one arm" if shared else "")
+
+
+def _outcome(name: str, maximize: bool) -> Fact:
+    return _OUTCOME, f"{name} ({'larger' if maximize else 'smaller'} is better)"
 
 
 def sample_facts(data: Data, maximize: bool) -> list[Fact]:
@@ -65,9 +74,9 @@ def sample_facts(data: Data, maximize: bool) -> list[Fact]:
     unit = "" if sample.groups is None else " rows"
     sizes = [f"{arm} (n={n}{unit})" for arm, n in zip(arms, sample.arm_sizes, strict=True)]
     facts = [
-        ("Outcome", f"{layout.outcome_name} ({'larger' if maximize else 'smaller'} is better)"),
+        _outcome(layout.outcome_name, maximize),
         ("Arms", ", ".join(sizes)),
-        ("Rows", _rows(data, arms)),
+        (ROWS, _rows(data, arms)),
     ]
     if sample.groups is not None:
         facts.append(("Groups", _clusters(sample.groups, sample.arm, arms)))
@@ -81,7 +90,7 @@ def _penalty(fit: Fit) -> list[Fact]:
     kind = {1.0: "LASSO", 0.0: "ridge"}.get(l1_weight, f"elastic net (L1_wt={l1_weight:g})")
     rules = {"cv": "least cross-validated error", "1se": "one-standard-error rule"}
     choice = f"alpha={fit.solution.alpha:.4g} ({rules.get(str(fit.penalty.alpha), 'given')})"
-    return [("Penalty", f"{'group ' * fit.penalty.grouped}{kind}, {choice}")]
+    return [("Penalty", f"{('group ' if fit.penalty.grouped else '')}{kind}, {choice}")]
 
 
 def fit_facts(data: Data, fit: Fit) -> list[Fact]:
@@ -103,7 +112,7 @@ def fit_facts(data: Data, fit: Fit) -> list[Fact]:
         arms,
         ("Reference", names[0]),
         *rows,
-        (_ASSIGNMENT, assignment(data, nuisance.propensity.scores)),
+        (ASSIGNMENT, assignment(data, nuisance.propensity.scores)),
         (NUISANCE, "; ".join(models)),
         *(fact for fact in of_fit if fact[0] != NUISANCE),
         *_penalty(fit),
@@ -112,27 +121,19 @@ def fit_facts(data: Data, fit: Fit) -> list[Fact]:
 
 def of_the_trial(facts: Iterable[Fact]) -> list[Fact]:
     """Those that a journal's table keeps."""
-    kept = []
-    for label, text in facts:
-        if label == _ASSIGNMENT:
-            break
-        if label not in ("Method", "Reference", "Variance"):
-            kept.append((label, text))
-    return kept
+    return [fact for fact in facts if fact[0] not in _OF_THE_FITTING]
 
 
-def with_outcome(facts: Iterable[Fact], name: str, yname: Any) -> list[Fact]:
+def with_outcome(facts: Iterable[Fact], yname: Any, maximize: bool) -> list[Fact]:
     """The facts with the outcome called `yname`, where that is given."""
-    return [
-        (label, f"{outcome_label(name, yname)}{text.removeprefix(name)}")
-        if label == "Outcome" and yname is not None
-        else (label, text)
-        for label, text in facts
-    ]
+    if yname is None:
+        return list(facts)
+    renamed = _outcome(outcome_label("", yname), maximize)
+    return [renamed if fact[0] == _OUTCOME else fact for fact in facts]
 
 
-def shown(facts: Iterable[Fact], name: str, yname: Any, style: Style) -> list[Fact]:
-    facts = with_outcome(facts, name, yname)
+def shown(facts: Iterable[Fact], yname: Any, maximize: bool, style: Style) -> list[Fact]:
+    facts = with_outcome(facts, yname, maximize)
     return of_the_trial(facts) if style.journal else facts
 
 
@@ -143,7 +144,7 @@ def covariance_name(estimate: Estimate, *, inverse_variance: bool) -> str:
         return f"asymptotic (relies on {trusted})"
     if estimate.n_clusters is None:
         return "sandwich" if kind == "sandwich" else f"sandwich ({kind})"
-    details = [kind] * (kind != "cluster") + [f"{estimate.n_clusters} clusters"]
+    details = ([kind] if kind != "cluster" else []) + [f"{estimate.n_clusters} clusters"]
     if estimate.use_t:
         own = estimate.moments is not None
         details.append("Satterthwaite df" if own else f"{degrees(estimate.df)} df")

@@ -10,9 +10,9 @@ import numpy as np
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.kernel.options import KernelOptions
 from sdlearn.estimation.kernel.posterior import KernelFit
-from sdlearn.estimation.terms import best_arms
 from sdlearn.exceptions import InputError
 from sdlearn.inference.added_terms import ChiSquared
+from sdlearn.inference.kernel import PERCENTILES, importance, length_scales, predictions
 from sdlearn.inference.linearity import linearity
 from sdlearn.options import Array
 from sdlearn.report.style import Fact, Style
@@ -21,9 +21,6 @@ from sdlearn.report.wording import p_clause
 
 _NAMES = {"rbf": "Gaussian", "matern": "Matern 3/2", "linear": "linear"}
 _FORMS = ("linear", "additive", "joint", "thresholds")
-_PERCENTILES = (5, 25, 50, 75, 95)
-_SHUFFLED_ROWS = 1_000
-_LONGEST = 20.0  # standard deviations, beyond which the joint kernel ignores a term
 _FEW_EVENTS = 100
 
 IMPORTANCE = (
@@ -41,20 +38,6 @@ _BANDS = (
 _COMPARE = (
     "Whether it leads to better outcomes than the linear rule is for sdlearn.compare() to say."
 )
-
-
-def _importance(found: KernelFit) -> tuple[Array, Array]:
-    """Each term's total effect, as in Sobol's indices, over all pairs of arms; and its share."""
-    sample, rng = found.fit.sample, np.random.default_rng(0)
-    exog = sample.exog[np.resize(sample.shuffled_rows(), _SHUFFLED_ROWS)]
-    decision, other = found.terms.decision(found.coefficients, exog), rng.permutation(exog)
-    variances = []
-    for name in found.basis.inputs.names:
-        changed = np.where(np.array(sample.terms) == name, other, exog)
-        gaps = found.terms.decision(found.coefficients, changed) - decision
-        variances.append(np.sum(gaps**2) / len(exog) / 2)
-    shares = np.array(variances) / max(decision.var(axis=0).sum(), 1e-300)
-    return np.sqrt(2 * np.array(variances) / sample.n_arms), np.minimum(shares, 1)
 
 
 def _facts(found: KernelFit, options: KernelOptions) -> list[Fact]:
@@ -82,10 +65,11 @@ def _cautions(fit: Fit) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class KernelReview:
-    """`linearity` is the linear rule's test, or why there is none.
+    """What a kernel rule's summary prints.
 
-    `percentiles` are of the effects against the reference, and `shares` are sent to each arm.
-    `differs` is the share for whom the linear rule recommends another arm.
+    `linearity` is the linear rule's test, or why there is none. `percentiles` are of the effects
+    against the reference, and `shares` are sent to each arm. `differs` is the share for whom the
+    linear rule recommends another arm.
     """
 
     facts: list[Fact]
@@ -101,30 +85,22 @@ class KernelReview:
 
     @classmethod
     def of(cls, linear: Fit, found: KernelFit, options: KernelOptions) -> KernelReview:
-        sample, maximize = linear.sample, linear.settings.maximize
-        effects = found.terms.arm_effects(found.coefficients, sample.exog)
-        chosen = best_arms(effects, maximize)
-        linearly = best_arms(linear.terms.arm_effects(linear.coefficients, sample.exog), maximize)
+        differs, percentiles, shares = predictions(linear, found)
         test: ChiSquared | str
         try:
             test = linearity(linear, None)
         except InputError as error:
             test = str(error)
-        inverse = found.basis.inverse_lengths * (found.priors[:3][-1][0] > 0)
-        if options.alpha is None:
-            inverse[inverse < 1 / _LONGEST] = 0
-        with np.errstate(divide="ignore"):
-            lengths = 1 / inverse
         return cls(
             _facts(found, options),
             _cautions(linear),
             test,
             found.basis.joint is not None and (len(found.priors) == 1 or found.priors[0][0] < 0.5),
-            float(np.mean(chosen != linearly)),
-            *_importance(found),
-            lengths,
-            np.percentile(effects[:, 1:] - effects[:, :1], _PERCENTILES, axis=0).T,
-            np.bincount(chosen, minlength=sample.n_arms) / sample.n,
+            differs,
+            *importance(found),
+            length_scales(found, tuned=options.alpha is None),
+            percentiles,
+            shares,
         )
 
     def against_linear(self, alpha: float) -> Fact:
@@ -142,7 +118,9 @@ class KernelReview:
         return not style.journal and bool(np.isfinite(self.length_scales).any())
 
     def reading_notes(self, style: Style) -> list[str]:
-        return [_LENGTHS] * self._shows_lengths(style) + [_BANDS, _COMPARE] * (not style.journal)
+        return ([_LENGTHS] if self._shows_lengths(style) else []) + (
+            [] if style.journal else [_BANDS, _COMPARE]
+        )
 
     def recommended(self, arms: Sequence[str]) -> Fact:
         pairs = zip(arms, self.shares, strict=True)
@@ -153,7 +131,7 @@ class KernelReview:
     ) -> list[Table]:
         spread = Table(
             f"{effect}: percentiles of the predictions",
-            ["", *(f"{one}%" for one in _PERCENTILES)],
+            ["", *(f"{one}%" for one in PERCENTILES)],
             [
                 [f"{arm} vs {arms[0]}", *style.coefficients(row)]
                 for arm, row in zip(arms[1:], self.percentiles, strict=True)
@@ -167,9 +145,9 @@ class KernelReview:
                 labels[k],
                 sizes[k],
                 f"{self.importance_shares[k]:.0%}",
-                *[f"{self.length_scales[k]:.2f}"] * with_lengths,
+                *([f"{self.length_scales[k]:.2f}"] if with_lengths else []),
             ]
             for k in np.argsort(-self.importance, kind="stable")
         ]
-        header = ["", "importance", "share", *["joint length"] * with_lengths]
+        header = ["", "importance", "share", *(["joint length"] if with_lengths else [])]
         return [spread, Table("How much each term matters", header, rows)]

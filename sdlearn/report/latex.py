@@ -40,7 +40,7 @@ def _cell(cell: Aligned) -> str:
 
 
 def _label(text: str, folded: bool) -> str:
-    indent = r"\quad " * text.startswith(" ")
+    indent = r"\quad " if text.startswith(" ") else ""
     hanging = rf"\raggedright\hangindent={1 + bool(indent)}em " * folded
     label = escape.latex(text.strip())
     if folded:

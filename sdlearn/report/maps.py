@@ -17,7 +17,10 @@ _FINE = 240
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """`patients` are values if the covariate is continuous, and else positions in `grid`."""
+    """One axis of a map of recommendations.
+
+    `patients` are values if the covariate is continuous, and else positions in `grid`.
+    """
 
     label: str
     grid: Sequence[Any]

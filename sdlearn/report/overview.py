@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sdlearn.data.digests import Digests
-from sdlearn.data.reading import Data
+from sdlearn.data.samples.digests import Digests
+from sdlearn.data.samples.reading import Data
 from sdlearn.estimation.fit import Fit
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.inference.diagnostics import Concern, concerns
@@ -16,15 +16,18 @@ from sdlearn.report import header, wording
 from sdlearn.report.style import Fact, Style
 
 _CROSS_VALIDATED = (
-    "Each fold is judged by a rule relearned on the folds before it, so the first rows only serve "
-    "to learn. The target is the mean performance of those rules. They saw fewer rows than the "
-    "final one, which is likely to do better."
+    "Each fold evaluates a rule relearned on the folds before it, so the first rows only serve to "
+    "learn. The target is the mean performance of those rules. They saw fewer rows than the final "
+    "one, which is likely to do better."
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Overview:
-    """`candidates` has the scores of each nuisance function that was learned."""
+    """The header and the warnings of a fit's summary.
+
+    `candidates` has the scores of each nuisance function that was learned.
+    """
 
     method: str
     n_rows: int
@@ -33,6 +36,7 @@ class Overview:
     concerns: list[Concern]
     candidates: dict[str, CandidateScores]
     digests: Digests | None = None
+    n_imputations: int = 1
 
     @classmethod
     def of(cls, data: Data, fit: Fit, clusters: Array | None = None) -> Overview:
@@ -54,8 +58,8 @@ class Overview:
             Digests.of(data),
         )
 
-    def header(self, name: str, yname: str | None, style: Style) -> list[Fact]:
-        return header.shown(self.facts, name, yname, style)
+    def header(self, yname: str | None, maximize: bool, style: Style) -> list[Fact]:
+        return header.shown(self.facts, yname, maximize, style)
 
     def notes(self, style: Style) -> list[str]:
         """Every style prints the concerns, which say that the estimates may be wrong."""
@@ -65,19 +69,23 @@ class Overview:
 
 @dataclass(frozen=True, eq=False)
 class Caption:
-    """The words around a table of estimates: its header, its notes and the outcome's name."""
+    """The words around a table of estimates: its header, its notes and the outcome's name.
+
+    If `is_derived`, that names what is averaged, such as event-free time, and not the column.
+    """
 
     facts: list[Fact]
     notes: list[str]
     outcome: str
     treatment: str | None = None
     maximize: bool | None = None
+    is_derived: bool = False
 
     @classmethod
     def of_held_out(cls, held_out: HeldOutPredictions) -> Caption:
         data, scores, settings = held_out.data, held_out.scores, held_out.settings
         folds = (
-            f"{held_out.judged.sum()} rows, by sequential {held_out.fold.max() + 1}-fold "
+            f"{held_out.evaluated.sum()} rows, by sequential {held_out.fold.max() + 1}-fold "
             "cross-validation"
         )
         kind = settings.outcome
@@ -86,27 +94,27 @@ class Caption:
         facts = [
             *header.sample_facts(data, settings.maximize),
             *(fact for fact in of_outcome if fact[0] not in (header.NUISANCE, "Variance")),
-            ("Judged on", folds if held_out.cross_validated else "new data"),
-            ("Assignment", header.assignment(data, scores.propensity.scores)),
+            ("Evaluated on", folds if held_out.cross_validated else "new data"),
+            (header.ASSIGNMENT, header.assignment(data, scores.propensity.scores)),
         ]
-        notes = [_CROSS_VALIDATED] * held_out.cross_validated
+        notes = [_CROSS_VALIDATED] if held_out.cross_validated else []
         notes += [text for text, _ in held_out.concerns]
         outcome = kind.response_name or data.layout.outcome_name
-        return cls(facts, notes, outcome, data.layout.treatment_name, settings.maximize)
-
-    @property
-    def _column(self) -> str:
-        """The outcome's own name, which for a time to an event is not what is averaged."""
-        return dict(self.facts)["Outcome"].rpartition(" (")[0]
+        return cls(
+            facts,
+            notes,
+            outcome,
+            data.layout.treatment_name,
+            settings.maximize,
+            bool(kind.response_name),
+        )
 
     def outcome_label(self, yname: str | None) -> str:
         label = wording.outcome_label(self.outcome, yname)
-        return (
-            label if yname is None or self.outcome == self._column else f"{self.outcome} ({label})"
-        )
+        return label if yname is None or not self.is_derived else f"{self.outcome} ({label})"
 
     def header(self, yname: str | None, style: Style) -> list[Fact]:
-        return header.shown(self.facts, self._column, yname, style)
+        return header.shown(self.facts, yname, self.maximize is not False, style)
 
     def arm_names(self, arms: Sequence[object]) -> list[str]:
         if self.treatment is None:

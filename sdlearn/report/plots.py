@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.bulk import bulk
+from sdlearn.data.columns.bulk import bulk
 from sdlearn.options import Array
 from sdlearn.report import canvas
 from sdlearn.report.canvas import DASHES, GREY, MARKERS, axes, beyond, colour, finish

@@ -6,12 +6,12 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sdlearn.data.digests import imputation_concerns
-from sdlearn.report.average import TrialWords
+from sdlearn.data.samples.digests import imputation_concerns
+from sdlearn.report import header
+from sdlearn.report.average import EffectsCaption
 from sdlearn.report.overview import Overview
 from sdlearn.report.style import Fact
 
-IMPUTATIONS = "Imputations"
 RECENTRED = (
     "A term takes its centre or scale from an imputed column. The coefficients are for the first "
     "imputation's."
@@ -32,9 +32,9 @@ def _facts(facts: Sequence[Sequence[Fact]]) -> list[Fact]:
     for label, text in facts[0]:
         same = all((label, text) in one for one in facts)
         pooled.append((label, text if same else f"{text} (in the first imputation)"))
-        if label == "Rows":
+        if label == header.ROWS:
             rules = "Rubin's rules, with Barnard-Rubin degrees of freedom"
-            pooled.append((IMPUTATIONS, f"{len(facts)}, pooled by {rules}"))
+            pooled.append(("Imputations", f"{len(facts)}, pooled by {rules}"))
     return pooled
 
 
@@ -44,11 +44,13 @@ def pooled_overview(parts: Sequence[Overview]) -> Overview:
     concerns = list(zip(messages, categories.values(), strict=True))
     concerns += imputation_concerns([part.digests for part in parts])
     facts = _facts([part.facts for part in parts])
-    return replace(parts[0], facts=facts, concerns=concerns, candidates={})
+    return replace(
+        parts[0], facts=facts, concerns=concerns, candidates={}, n_imputations=len(parts)
+    )
 
 
-def pooled_words(parts: Sequence[TrialWords]) -> TrialWords:
+def pooled_words(parts: Sequence[EffectsCaption]) -> EffectsCaption:
     cautions = counted([part.cautions for part in parts])
     cautions += [text for text, _ in imputation_concerns([part.digests for part in parts])]
     facts = _facts([part.facts for part in parts])
-    return replace(parts[0], facts=facts, cautions=cautions)
+    return replace(parts[0], facts=facts, cautions=cautions, n_imputations=len(parts))

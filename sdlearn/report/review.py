@@ -25,7 +25,7 @@ _LEVEL = 0.05
 def covariance_warnings(fit: Fit, estimate: Estimate, clusters: Array | None) -> list[str]:
     """The notes that must not wait for a summary."""
     if clusters is not None:
-        return [advice.ONE_CLUSTER] * one_cluster_decides(fit.least_squares, clusters)
+        return [advice.ONE_CLUSTER] if one_cluster_decides(fit.least_squares, clusters) else []
     if estimate.cov_type != "asymptotic" or fit.sample.groups is not None:
         return []
     comparison = advice.Comparison.of(fit, estimate, fit.terms.against_reference())
@@ -49,9 +49,10 @@ def _unweighted_test(fit: Fit, tested: Estimate, clusters: Array | None) -> str 
 
 @dataclass(frozen=True, eq=False)
 class Review:
-    """`precision` is against the unweighted fit, where there is one to compare with.
+    """What a summary says about one covariance.
 
-    `unweighted_test` is that fit's test of heterogeneity, if it leads to the other conclusion.
+    `precision` is against the unweighted fit, where there is one to compare with. `unweighted_test`
+    is that fit's test of heterogeneity, if it leads to the other conclusion.
     """
 
     notes: list[str]
@@ -78,4 +79,9 @@ class Review:
         facts = (("Sandwich", advice.Comparison.of(fit, estimate, functionals).text),)
         causes = [wording.MOVED_TARGET]
         other = _unweighted_test(fit, under_null or estimate, clusters)
-        return cls(causes * weighting.moves_the_target + notes, weighting.precision, facts, other)
+        return cls(
+            (causes if weighting.moves_the_target else []) + notes,
+            weighting.precision,
+            facts,
+            other,
+        )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sdlearn.evaluation.profile import Trait
-from sdlearn.evaluation.statement import Case, Score, rounded
+from sdlearn.evaluation.statement import Case, LinearScore, rounded
 from sdlearn.options import Array
 from sdlearn.report import wording
 from sdlearn.report.labels import factors_of, relabelled
@@ -35,7 +35,7 @@ def _number(value: float) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Stated:
+class StatedRule:
     """A rule as it is told. `counts` are of the patients sent to each arm, where rows are held."""
 
     arms: tuple[Any, ...]
@@ -46,7 +46,7 @@ class Stated:
     facts: list[Fact]
     cautions: list[str]
     cases: tuple[Case, ...]
-    score: Score | None
+    score: LinearScore | None
     counts: Array | None
     traits: tuple[Trait, ...]
 
@@ -71,12 +71,14 @@ class Stated:
 
 
 @dataclass(frozen=True, eq=False)
-class Telling:
-    rule: Stated
+class RuleText:
+    """A stated rule as sentences and tables, with the user's labels."""
+
+    rule: StatedRule
     labels: Mapping[str, str]
 
     @classmethod
-    def of(cls, rule: Stated, xname: Any) -> Telling:
+    def of(cls, rule: StatedRule, xname: Any) -> RuleText:
         labels = relabelled(rule.names, rule.names, xname)
         pairs = zip(rule.names, labels, strict=True)
         return cls(rule, {name: label for name, label in pairs if name != label})
@@ -113,7 +115,7 @@ class Telling:
         levels = [f"{self.label(name)} = {level_text(level)}" for name, level in case.levels]
         return f"For {' and '.join(levels)}, {text}." if levels else f"G{text[1:]}."
 
-    def _threshold(self, score: Score) -> str:
+    def _threshold(self, score: LinearScore) -> str:
         """For two arms. The sum leads with a positive weight, so that it reads naturally."""
         weights = rounded(score.weights[:, 0], score.digits)
         flip = -1 if weights[0] < 0 else 1

@@ -24,14 +24,14 @@ _ENDS = ["coef", "ci_lower", "ci_upper"]
 
 
 @dataclass(frozen=True)
-class Scale:
+class Measure:
     """What estimates measure. With `ratio` they are logs, and are shown as ratios."""
 
     measure: str = "difference"
     ratio: bool = False
 
     @classmethod
-    def of(cls, outcome: Outcome) -> Scale:
+    def of(cls, outcome: Outcome) -> Measure:
         return cls(outcome.measure, outcome.ratio)
 
     def values(self, estimates: Any) -> Any:
@@ -46,12 +46,15 @@ class Scale:
         return plain if self.measure == "difference" else self.measure
 
 
-DIFFERENCE = Scale()
+DIFFERENCE = Measure()
 
 
 @dataclass(frozen=True)
 class Style:
-    """`digits` is a number of decimals. Without it, each row has as many as its error needs."""
+    """The confidence level, the decimals and the layout of a summary.
+
+    `digits` is a number of decimals. Without it, each row has as many as its error needs.
+    """
 
     alpha: float = 0.05
     digits: int | None = None
@@ -94,19 +97,19 @@ class Style:
             decimals = max(first + 2, 4 if error < 100 else 2)
         return f"{value:.{decimals}f}" if decimals <= 8 and abs(value) < 1e7 else f"{value:.2e}"
 
-    def _numbers(self, row: Any, scale: Scale) -> list[str]:
+    def _numbers(self, row: Any, scale: Measure) -> list[str]:
         ends = scale.values(np.array([getattr(row, name) for name in _ENDS], dtype=float))
         error = row.std_err * (min(ends[0], 1.0) if scale.ratio else 1.0)
         return [self.number(value, error) for value in ends]
 
-    def coefficients(self, values: Any, scale: Scale = DIFFERENCE) -> list[str]:
+    def coefficients(self, values: Any, scale: Measure = DIFFERENCE) -> list[str]:
         """A row of estimates that have no errors, all with the same decimals."""
         size = float(np.abs(values).max())
         return [
             self.number(value, size / (2 if self.journal else 1)) for value in scale.values(values)
         ]
 
-    def interval(self, row: Any, scale: Scale = DIFFERENCE) -> str:
+    def interval(self, row: Any, scale: Measure = DIFFERENCE) -> str:
         """Such as "0.42 (0.21 to 0.63)", for a row of `Estimate.table`."""
         estimate, lower, upper = self._numbers(row, scale)
         return f"{estimate} ({lower} to {upper})" if lower or upper else estimate
@@ -120,19 +123,19 @@ class Style:
         labels: Iterable[object],
         frame: pd.DataFrame,
         use_t: bool = False,
-        scale: Scale = DIFFERENCE,
+        scale: Measure = DIFFERENCE,
         first: str = "coef",
     ) -> Table:
         """`frame` is as from `Estimate.table`, and may lack its test, or have a column "df"."""
         tested, own_df, letter = "pvalue" in frame, "df" in frame, "t" if use_t else "z"
         if self.journal:
-            header = [self.interval_head(scale.head("Estimate")), *["p"] * tested]
+            header = [self.interval_head(scale.head("Estimate")), *(["p"] if tested else [])]
         else:
             header = [
                 scale.head(first),
                 "std err of log" if scale.ratio else "std err",
-                *["df"] * own_df,
-                *[letter, f"P>|{letter}|"] * tested,
+                *(["df"] if own_df else []),
+                *([letter, f"P>|{letter}|"] if tested else []),
                 *interval_header(self.alpha),
             ]
 

@@ -88,7 +88,7 @@ class Table(SimpleTable):
         return latex.tabulars([self.grid()], center)[0]
 
     def as_csv(self, **_: Any) -> str:
-        return _csv([[str(self.title)]] * bool(self.title) + self._texts())
+        return _csv(([[str(self.title)]] if self.title else []) + self._texts())
 
     def _repr_html_(self, **_: Any) -> str:
         return self.as_html()
@@ -115,7 +115,7 @@ def _fact_lines(grid: Grid, width: int) -> list[str]:
     indent = " " * max(16, grid.columns[0].width + 2)
     lines = [*(line.center(width).rstrip() for line in _folded(grid.title, width)), "=" * width]
     for label, *rest in grid.rows:
-        start = label.text.removesuffix(":") + ":" * bool(label.text)
+        start = label.text.removesuffix(":") + (":" if label.text else "")
         lines += _folded(start.ljust(len(indent)) + " ".join(c.text for c in rest), width, indent)
     return lines
 
@@ -195,7 +195,7 @@ class Report(Summary):
         notes = [
             line
             for note in self._notes()
-            for line in _folded(note, width, "    " * note.startswith("["))
+            for line in _folded(note, width, ("    " if note.startswith("[") else ""))
         ]
         return "\n".join([*lines, "=" * width, *notes])
 

@@ -8,7 +8,7 @@ from typing import Any
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.inference.truncated import UNBOUNDED_BEYOND
 from sdlearn.nuisance.task import CandidateScores
-from sdlearn.options import Basis, check_option, listing
+from sdlearn.options import BasisName, check_option, listing
 from sdlearn.report import escape
 from sdlearn.report.numbers import level_text, p_value
 from sdlearn.report.style import Style
@@ -49,7 +49,7 @@ def arm_names(arms: Sequence[Any], treatment: str) -> list[str]:
 
 
 def shows_simplex(basis: Any, n_arms: int, style: Style) -> bool:
-    check_option("basis", basis, Basis)
+    check_option("basis", basis, BasisName)
     if basis == "simplex" and n_arms > 2 and style.journal:
         raise InputError(
             "style='journal' does not go with basis='simplex': the simplex's axes are not "

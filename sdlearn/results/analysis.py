@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import copy
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sdlearn.data.new_data import NewRows, read_covariates, read_new_rows
-from sdlearn.data.reading import Data, Layout
+from sdlearn.data.samples.new_data import Patients, fitted_patients, read_new_rows
+from sdlearn.data.samples.reading import Data, Layout
 from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.terms import Terms
 from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import StorageError
@@ -19,27 +20,45 @@ from sdlearn.outcomes.numeric import Outcome
 from sdlearn.report.average import Average
 from sdlearn.report.overview import Overview
 from sdlearn.report.wording import arm_names
-from sdlearn.results.saving import from_state, state_of
+from sdlearn.results.saving import from_state, record_of, state_of
 from sdlearn.storage.formulas import rule_fault, trial_fault
 
 
-class Analysis:
-    """Its attributes hold no patient's row. The rows are behind `model`, `data` and `fit`."""
+@dataclass(frozen=True, eq=False)
+class ModelRecord:
+    """A model's data, and its checked options."""
 
-    layout: Layout
-    terms: Terms
-    outcome: Outcome
-    maximize: bool
+    data: Data
+    settings: Settings
+
+
+class Analysis:
+    """One fit of one model: what its tables need, and the patients' rows if they were kept.
+
+    The attributes hold no row. The rows are behind `model`, `data` and `fit`.
+    """
+
     # Found on loading: why the rule, or else the other formulas, cannot be run on new rows.
     formula_fault: str | None = None
     trial_fault: str | None = None
     # Each row's cluster, where a covariance was given other clusters than the model's.
     clusters: Array | None = None
 
-    def __init__(self, model: Any, fit: Fit) -> None:
-        self._rows: tuple[Any, Fit] | None = (model, fit)
-        self.layout, self.terms = model._data.layout, fit.terms
-        self.outcome, self.maximize = fit.settings.outcome, fit.settings.maximize
+    def __init__(
+        self,
+        layout: Layout,
+        terms: Terms,
+        outcome: Outcome,
+        maximize: bool,
+        rows: tuple[Any, Fit] | None,
+    ) -> None:
+        self.layout, self.terms, self.outcome, self.maximize = layout, terms, outcome, maximize
+        self._rows = rows
+
+    @classmethod
+    def of(cls, model: Any, fit: Fit, terms: Terms | None = None) -> Analysis:
+        layout, settings = record_of(model).data.layout, fit.settings
+        return cls(layout, terms or fit.terms, settings.outcome, settings.maximize, (model, fit))
 
     @property
     def has_rows(self) -> bool:
@@ -60,7 +79,7 @@ class Analysis:
 
     @property
     def data(self) -> Data:
-        return self.model._data
+        return record_of(self.model).data
 
     @property
     def fit(self) -> Fit:
@@ -98,36 +117,36 @@ class Analysis:
         same = groups is None or (own is not None and np.array_equal(groups, own))
         if (same and self.clusters is None) or groups is self.clusters:
             return self
-        twin = copy.copy(self)
-        twin.clusters = None if same else groups
-        for name in ("clustered_scores", "average", "overview"):
-            vars(twin).pop(name, None)
+        twin = Analysis(self.layout, self.terms, self.outcome, self.maximize, self._rows)
+        twin.formula_fault, twin.trial_fault = self.formula_fault, self.trial_fault
+        twin.clusters, twin.scores = None if same else groups, self.scores
         return twin
 
     def check_formula(self) -> None:
         """Before any of the model's formulas is evaluated again."""
         _refuse(self.formula_fault or self.trial_fault)
 
-    def covariates(self, data: Any) -> NewRows:
+    def covariates(self, data: Any) -> Patients:
         """The rule's columns on new rows; on the fitted rows when `data` is None."""
         if data is None:
-            return read_covariates(self.data, None)
+            return fitted_patients(self.data)
         _refuse(self.formula_fault)
         return read_new_rows(self.layout, len(self.terms.names), data)
 
     def state(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in _ROW_FREE}
+        state = {name: getattr(self, name) for name in ROW_FREE}
         if self.has_rows:
             state |= {"model": state_of(self.model), "fit": self.fit, "clusters": self.clusters}
         return state
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Analysis:
-        analysis = cls.__new__(cls)
-        analysis._rows = (from_state(state["model"]), state["fit"]) if "fit" in state else None
+        rows = (from_state(state["model"]), state["fit"]) if "fit" in state else None
+        analysis = cls(state["layout"], state["terms"], state["outcome"], state["maximize"], rows)
         analysis.clusters = state.get("clusters")
         # What was saved stands in for what this version would compute.
-        vars(analysis).update({name: state[name] for name in _ROW_FREE if name in state})
+        for name in state.keys() & {"overview", "average"}:
+            setattr(analysis, name, state[name])
         data = analysis.data if analysis.has_rows else None
         analysis.formula_fault = rule_fault(analysis.layout, data)
         analysis.trial_fault = trial_fault(analysis.layout, data)
@@ -142,4 +161,4 @@ def _refuse(fault: str | None) -> None:
         )
 
 
-_ROW_FREE = ("layout", "terms", "outcome", "maximize", "overview", "average")
+ROW_FREE = ("layout", "terms", "outcome", "maximize", "overview", "average")

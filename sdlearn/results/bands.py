@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.new_data import NewRows
+from sdlearn.data.samples.new_data import Patients
+from sdlearn.exceptions import InputTypeError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 
@@ -23,7 +24,7 @@ class PredictionResults:
     """
 
     def __init__(
-        self, estimate: Estimate, rows: NewRows, functionals: Mapping[Any, Callable[[], Array]]
+        self, estimate: Estimate, rows: Patients, functionals: Mapping[Any, Callable[[], Array]]
     ) -> None:
         self._estimate, self._rows, self._functionals = estimate, rows, functionals
         table = self.summary_frame()
@@ -68,3 +69,9 @@ class PredictionResults:
         """
         table = self.summary_frame(alpha)
         return table.loc[:, table.columns.get_level_values(-1).str.startswith("mean_ci")]
+
+
+def given_rows(data: Any, exog: Any) -> Any:
+    if data is not None and exog is not None:
+        raise InputTypeError("data and exog are two names for the new rows. Pass only one.")
+    return exog if data is None else data

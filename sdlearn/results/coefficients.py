@@ -13,8 +13,8 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper, Model
 from statsmodels.stats import contrast as tests
 
-from sdlearn.data.constraints import read_constraints
-from sdlearn.data.reading import Layout
+from sdlearn.data.formulas.constraints import read_constraints
+from sdlearn.data.samples.reading import Layout
 from sdlearn.exceptions import InputError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
@@ -23,6 +23,8 @@ from sdlearn.results.unsupported import MODEL_PREDICT, NO_LIKELIHOOD, unsupporte
 
 
 class _NamesOnly(Model):  # type: ignore[misc]
+    """A model with labels and no data."""
+
     predict = MODEL_PREDICT
 
 
@@ -124,7 +126,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         r_matrix : str, list of str, array or (array, array)
             Equations such as ``"age = 0"``, or R, or R and q of R·params = q.
         use_t : bool, optional
-            Whether to use the t law. By default as in the fit.
+            Whether to use the t distribution. By default as in the fit.
 
         Returns
         -------
@@ -155,7 +157,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         r_matrix : str, list of str, array or (array, array)
             As in `t_test`.
         use_f : bool, optional
-            Whether to use the F law and not chi-squared. By default, if the fit uses t.
+            Whether to use the F distribution and not chi-squared. By default, if the fit uses t.
         scalar : bool
             Accepted for statsmodels' sake: the statistic is always a scalar.
 
@@ -166,7 +168,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         return self._joint_test(*self._constraints(r_matrix), use_f)
 
     def f_test(self, r_matrix: Any) -> tests.ContrastResults:
-        """`wald_test` with the F law.
+        """`wald_test` with the F distribution.
 
         Parameters
         ----------

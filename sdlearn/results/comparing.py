@@ -1,4 +1,4 @@
-"""Several rules judged on the same rows."""
+"""Several rules evaluated on the same rows."""
 
 from __future__ import annotations
 
@@ -6,14 +6,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from sdlearn.data.frames import as_frame, is_frame
-from sdlearn.data.new_data import read_labels
+from sdlearn.data.columns.frames import as_frame, is_frame
+from sdlearn.data.samples.new_data import read_labels
 from sdlearn.evaluation import held_out
 from sdlearn.evaluation.value import estimate_values
 from sdlearn.exceptions import DesignWarning, InputError, InputTypeError, warn
 from sdlearn.options import Array, ValueMethod, check_option
 from sdlearn.report.overview import Caption
-from sdlearn.results.rule import Rule
+from sdlearn.results.fitted_rule import PolicyRecord
+from sdlearn.results.saving import record_of
 from sdlearn.results.value import ComparisonResults
 
 
@@ -49,55 +50,52 @@ def compare(
     check_option("method", method, ValueMethod)
     if not isinstance(rules, Mapping):
         raise InputTypeError("rules must be a dict from a name to results or to arm labels.")
-    given = {
-        str(name): getattr(rule, "__dict__", {}).get("_results", rule)
-        for name, rule in rules.items()
-    }
+    given = {str(name): rule for name, rule in rules.items()}
     if len(given) < len(rules):
         raise InputError("Two of the rules have the same name.")
-    for name, rule in given.items():
-        if hasattr(rule, "fit") or (hasattr(rule, "summary") and not isinstance(rule, Rule)):
+    fitted = {
+        name: record
+        for name, rule in given.items()
+        if isinstance(record := record_of(rule), PolicyRecord)
+    }
+    for name in given.keys() - fitted.keys():
+        if hasattr(given[name], "fit") or hasattr(given[name], "summary"):
             raise InputTypeError(f"The rule {name!r} must be what fit() returns, or arm labels.")
-    fitted = [rule for rule in given.values() if isinstance(rule, Rule)]
     if not fitted:
         raise InputError(
             "compare needs at least one fitted result, to know the outcome and the arms. Any "
             "fit will do, such as sdf.dlearning('y ~ 1', data, treatment='arm').fit()."
         )
-    first = fitted[0]._held_out(data)
-    choices, final = {}, {}
+    leader = next(iter(fitted.values()))
+    first, choices, final, notes = leader.held_out(data), {}, {}, []
     for name, rule in given.items():
-        if rule is fitted[0]:
-            choices[name] = first.choice
-            final[name] = rule._final_choice()
-        elif isinstance(rule, Rule):
-            order, choice = _choice_beside(first, rule, name, data)
-            choices[name], first = order[choice], first.among(choice >= 0)
-            final[name] = order[rule._final_choice()]
-        else:
+        if (record := fitted.get(name)) is None:
             if isinstance(rule, str) and rule not in first.data.sample.arms and is_frame(data):
                 rule = as_frame(data).get(rule, rule)
             choices[name] = read_labels(first.data, rule, f"The rule {name!r}")
-    values = estimate_values(first, choices, method, final)
-    caption = Caption.of_held_out(first)
-    for name, rule in given.items():
-        if isinstance(rule, Rule):
-            for message in held_out.other_target(rule._analysis.outcome, first.settings.outcome):
-                caption.notes.append(f"The rule {name!r} {message}")
-                warn(caption.notes[-1], DesignWarning)
-    return ComparisonResults(values, caption)
+        elif record is leader:
+            choices[name], final[name] = first.choice, record.final_choice()
+        else:
+            order, choice = _choice_beside(first, record, name, data)
+            choices[name], first = order[choice], first.among(choice >= 0)
+            final[name] = order[record.final_choice()]
+            aims = held_out.other_target(record.analysis.outcome, first.settings.outcome)
+            notes += [f"The rule {name!r} {one}" for one in aims]
+    values, caption = estimate_values(first, choices, method, final), Caption.of_held_out(first)
+    for message in notes:
+        warn(message, DesignWarning)
+    return ComparisonResults(values, replace(caption, notes=caption.notes + notes))
 
 
 def _choice_beside(
-    first: held_out.HeldOutPredictions, rule: Rule, name: str, data: Any
+    first: held_out.HeldOutPredictions, record: PolicyRecord, name: str, data: Any
 ) -> tuple[Array, Array]:
     """Where another fit's arms stand among the first's, and its choices on the first's folds."""
-    if rule._analysis.maximize != first.settings.maximize:
+    if record.analysis.maximize != first.settings.maximize:
         raise InputError(f"The rule {name!r} differs from the first in maximize.")
     if data is None:
-        order = held_out.arm_order(first.data, rule._data, name)
+        order = held_out.arm_order(first.data, record.analysis.data, name)
         folds = first.settings.validation_folds(first.data.sample)
-        effects, fold = held_out.in_sequence(rule._data.sample, folds, rule._relearn)
-        return order, replace(first, effects=effects, fold=fold).choice
-    other = rule._held_out(data)
+        return order, held_out.in_sequence(record.analysis.data, folds, record.policy)[0]
+    other = record.held_out(data)
     return held_out.arm_order(first.data, other.data, name), other.choice

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,18 @@ import pandas as pd
 from sdlearn.report import wording
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
-from sdlearn.results.bands import PredictionResults
+from sdlearn.results.bands import PredictionResults, given_rows
 from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper, model_with_names
 from sdlearn.results.intervals import Intervals
-from sdlearn.results.predictions import given_rows
 from sdlearn.results.saving import SaveableResults
+
+
+@dataclass(frozen=True, eq=False)
+class ContrastRecord:
+    """A fit's intervals, and the positions of the two arms that are compared."""
+
+    intervals: Intervals
+    pair: tuple[int, int]
 
 
 class ContrastResults(SaveableResults, CoefficientResults):
@@ -31,7 +39,8 @@ class ContrastResults(SaveableResults, CoefficientResults):
 
     _kind = "contrast"
 
-    def __init__(self, intervals: Intervals, first: int, second: int) -> None:
+    def __init__(self, record: ContrastRecord) -> None:
+        self._record, intervals, (first, second) = record, record.intervals, record.pair
         self._intervals, self._positions = intervals, (first, second)
         self._analysis, terms = intervals.analysis, intervals.analysis.terms
         self.arm, self.versus = terms.arms[first], terms.arms[second]
@@ -50,7 +59,7 @@ class ContrastResults(SaveableResults, CoefficientResults):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return ResultsWrapper(cls(Intervals.from_state(state), *state["pair"]))
+        return ResultsWrapper(cls(ContrastRecord(Intervals.from_state(state), state["pair"])))
 
     def __repr__(self) -> str:
         name = self._intervals.analysis.pair_name(*self._positions)

@@ -6,15 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from sdlearn.data.grids import sweep_covariate, with_values
+from sdlearn.data.samples.grids import sweep_covariate, with_values
 from sdlearn.estimation.kernel.basis import KernelTerms
+from sdlearn.estimation.penalty import PenalisedSolution
 from sdlearn.estimation.simplex import contrast_vector
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array, check_flag
 from sdlearn.report import plots, wording
 from sdlearn.report.labels import relabelled
-from sdlearn.report.style import Style
+from sdlearn.report.style import Measure, Style
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.intervals import Intervals
 
@@ -112,3 +114,20 @@ def effect(
         return plots.forest(series, axis, title, ax, ratio=ratio, rows=levels)
     grid = np.array(sweep.grid)
     return plots.curves(grid, series, (name, axis, title), ax, sweep.observed, ratio=ratio)
+
+
+def penalty_path(analysis: Analysis, solution: PenalisedSolution, xname: Any, ax: Any) -> Any:
+    terms = analysis.terms
+    names = relabelled(terms.names, terms.names, xname)
+    pairs = [f", {analysis.pair_name(k, 0)}" for k in range(1, terms.n_arms)]
+    labels = [name + (pair if len(pairs) > 1 else "") for name in names for pair in pairs]
+    per_sd = [terms.contrasts(one) * terms.scaling.scale[:, None] for one in solution.path]
+    shown = np.repeat(np.arange(len(names)) != terms.scaling.constant, len(pairs))
+    path = pd.DataFrame([one.ravel() for one in per_sd], solution.alphas).loc[:, shown]
+    chosen = path.iloc[int(abs(solution.alphas - solution.alpha).argmin())].abs()
+    # Where few are selected, the rest of the path says which came nearest.
+    sizes = pd.DataFrame({"chosen": chosen, "overall": path.abs().sum()})
+    largest = sizes[sizes.overall > 0].nlargest(7, ["chosen", "overall"]).index
+    named, scale = {k: labels[k] for k in largest}, Measure.of(analysis.outcome)
+    y = f"{scale.head('coefficient').capitalize()} per SD of its term"
+    return plots.penalty_path(path[path.index > 0], solution.alpha, named, y, ax, ratio=scale.ratio)

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.arms import arm_position
+from sdlearn.data.columns.arms import arm_position
 from sdlearn.evaluation.effects import Effects
 from sdlearn.evaluation.subgroups import Subgroups
 from sdlearn.exceptions import InputError
 from sdlearn.report import forest
-from sdlearn.report.average import TrialWords
-from sdlearn.report.effects import Cells, Layout, average_tables, no_interval_notes
+from sdlearn.report.average import EffectsCaption
+from sdlearn.report.effects import Cells, EffectsTable, average_tables, no_interval_notes
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
 from sdlearn.results.saving import SaveableResults
@@ -34,6 +35,15 @@ def _shown_arms(effects: Effects, arm: Any) -> list[int]:
     return [position]
 
 
+@dataclass(frozen=True, eq=False)
+class EffectsRecord:
+    """The effects over all patients, the words of their tables, and those in any subgroups."""
+
+    effects: Effects
+    words: EffectsCaption
+    subgroups: Subgroups | None = None
+
+
 class AverageEffectResults(SaveableResults):
     """Each arm against the reference over all patients; see `SDLearningResults.average_effect`.
 
@@ -45,15 +55,16 @@ class AverageEffectResults(SaveableResults):
 
     _kind = "average_effect"
 
-    def __init__(self, effects: Effects, words: TrialWords) -> None:
-        self._effects, self._words, self.scale = effects, words, effects.scale
+    def __init__(self, record: EffectsRecord) -> None:
+        self._record, self._effects, self._words = record, record.effects, record.words
+        self.scale = record.effects.scale
 
     def _state(self) -> dict[str, Any]:
         return {"effects": self._effects, "words": self._words}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(state["effects"], state["words"])
+        return cls(EffectsRecord(state["effects"], state["words"]))
 
     def __repr__(self) -> str:
         return f"<AverageEffectResults: see summary()>\n{self.summary_frame()}"
@@ -143,7 +154,7 @@ class AverageEffectResults(SaveableResults):
         -------
         matplotlib Figure
         """
-        layout = Layout(self._cells(Style.read(alpha, digits)))
+        layout = EffectsTable(self._cells(Style.read(alpha, digits)))
         return forest.draw(layout.forest(self._effects.others, yname, ""), ax)
 
 
@@ -162,17 +173,19 @@ class SubgroupResults(SaveableResults):
 
     _kind = "subgroup_effects"
 
-    def __init__(self, found: Subgroups, words: TrialWords) -> None:
-        self._found, self._words = found, words
+    def __init__(self, record: EffectsRecord) -> None:
+        found = record.subgroups
+        assert found is not None
+        self._record, self._found, self._words = record, found, record.words
         self.scale, self.joint = found.effects.scale, found.joint
-        self.overall = AverageEffectResults(found.overall, words)
+        self.overall = AverageEffectResults(EffectsRecord(found.overall, record.words))
 
     def _state(self) -> dict[str, Any]:
         return {"subgroups": self._found, "words": self._words}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(state["subgroups"], state["words"])
+        return cls(EffectsRecord(state["subgroups"].overall, state["words"], state["subgroups"]))
 
     def __repr__(self) -> str:
         return f"<SubgroupResults: see summary()>\n{self.summary_frame()}"
@@ -209,7 +222,7 @@ class SubgroupResults(SaveableResults):
                 table[f"events_{side}"] = counts.events[sets, arm]
         return table.assign(note=effects.reasons)
 
-    def _caveats(self, layout: Layout, style: Style) -> list[str]:
+    def _caveats(self, layout: EffectsTable, style: Style) -> list[str]:
         """What a reader of either the table or the plot must be told."""
         effects = self._found.effects
         notes = []
@@ -249,7 +262,7 @@ class SubgroupResults(SaveableResults):
         statsmodels.iolib.summary.Summary
         """
         chosen, words = Style.read(alpha, digits, style), self._words
-        layout = Layout.of(self._found, words, chosen, xname)
+        layout = EffectsTable.of(self._found, words, chosen, xname)
         notes = [_ADJUSTED, *self._caveats(layout, chosen)]
         if not self.joint:
             notes.append(
@@ -289,6 +302,6 @@ class SubgroupResults(SaveableResults):
         matplotlib Figure
         """
         chosen, shown = Style.read(alpha, digits), _shown_arms(self._found.effects, arm)
-        layout = Layout.of(self._found, self._words, chosen, xname)
+        layout = EffectsTable.of(self._found, self._words, chosen, xname)
         note = " ".join(["Effects are adjusted for covariates.", *self._caveats(layout, chosen)])
         return forest.draw(layout.forest(shown, yname, note), ax)

@@ -13,26 +13,29 @@ from statsmodels.base.model import Model
 from statsmodels.stats import contrast as tests
 
 from sdlearn.exceptions import InputError
-from sdlearn.options import Adjustment, Array, Basis, check_flag, check_option
+from sdlearn.options import Array, BasisName, PValueAdjustment, check_flag, check_option
 from sdlearn.report import header, wording
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Fact, Style, StyleName
 from sdlearn.report.tables import Report, Table
 from sdlearn.results import effect_plots, table_packages
-from sdlearn.results.bands import PredictionResults
+from sdlearn.results.bands import PredictionResults, given_rows
 from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper
-from sdlearn.results.contrast import ContrastResults
+from sdlearn.results.contrast import ContrastRecord, ContrastResults
 from sdlearn.results.intervals import Intervals
-from sdlearn.results.predictions import given_rows
-from sdlearn.results.rule import LinearRule
+from sdlearn.results.rule import B_MATRIX, B_STAR
+from sdlearn.results.trial import TrialResults
 
 
-class InferentialResults(LinearRule, CoefficientResults):
+class InferentialResults(TrialResults, CoefficientResults):
     """A linear rule whose coefficients have a covariance."""
+
+    _is_linear = True
+    B_star, B = B_STAR, B_MATRIX
 
     def __init__(self, intervals: Intervals, model: Model) -> None:
         estimate, reported = intervals.estimate, intervals.reported
-        LinearRule.__init__(self, intervals.analysis, estimate.coefficients)
+        TrialResults.__init__(self, intervals.analysis, estimate.coefficients, intervals)
         terms = np.repeat(self._terms.terms, self._terms.width)[reported].tolist()
         functionals = self._terms.to_original[reported]
         CoefficientResults.__init__(self, model, estimate, functionals, terms, intervals.n_rows)
@@ -71,7 +74,9 @@ class InferentialResults(LinearRule, CoefficientResults):
         ContrastResults
             Fit for ``summary_col``, Stargazer and maketables.
         """
-        return ResultsWrapper(ContrastResults(self._intervals, *self._pair(arm, versus)))
+        return ResultsWrapper(
+            ContrastResults(ContrastRecord(self._intervals, self._pair(arm, versus)))
+        )
 
     def test_heterogeneity(self) -> tests.ContrastResults:
         """Test whether any term but the intercept changes the effect of any arm.
@@ -109,7 +114,7 @@ class InferentialResults(LinearRule, CoefficientResults):
     def summary(
         self,
         alpha: float = 0.05,
-        basis: Basis = "arms",
+        basis: BasisName = "arms",
         *,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         title: str | None = None,
@@ -162,7 +167,7 @@ class InferentialResults(LinearRule, CoefficientResults):
         return self._intervals.block(wording.SIMPLEX_TITLE, shown, self._functionals, style)
 
     def summary_frame(
-        self, pairwise: bool = False, adjust: Adjustment | None = None, alpha: float = 0.05
+        self, pairwise: bool = False, adjust: PValueAdjustment | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """The summary's tables as one tidy frame.
 
@@ -191,7 +196,7 @@ class InferentialResults(LinearRule, CoefficientResults):
         ]
         frame = pd.concat(frames, ignore_index=True)
         if adjust is not None:
-            check_option("adjust", adjust, Adjustment)
+            check_option("adjust", adjust, PValueAdjustment)
             frame["pvalue_adj"] = multipletests(frame["pvalue"], method=adjust)[1]
         return frame
 

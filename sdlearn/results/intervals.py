@@ -15,15 +15,16 @@ from sdlearn.options import Array
 from sdlearn.report import header, wording
 from sdlearn.report.labels import relabelled
 from sdlearn.report.review import Review
-from sdlearn.report.style import Fact, Scale, Style, stacked
+from sdlearn.report.style import Fact, Measure, Style, stacked
 from sdlearn.report.tables import Table
 from sdlearn.results.analysis import Analysis
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Intervals:
-    """`reported` marks the coefficients of B* that are estimated; the others are held at zero.
+    """An analysis with an estimate that has a covariance.
 
+    `reported` marks the coefficients of B* that are estimated; the others are held at zero.
     `under_null` stands in for the `estimate` in the test of heterogeneity, where terms are many.
     """
 
@@ -48,7 +49,7 @@ class Intervals:
     def from_state(cls, state: dict[str, Any]) -> Intervals:
         intervals = cls(Analysis.from_state(state), *(state[name] for name in _FIELDS))
         if "review" in state:
-            vars(intervals)["review"] = state["review"]
+            intervals.review = state["review"]
         return intervals
 
     @property
@@ -57,7 +58,7 @@ class Intervals:
 
     def facts(self, style: Style, yname: str | None = None) -> list[Fact]:
         overview, method = self.analysis.overview, self.selection_method
-        facts = overview.header(self.analysis.layout.outcome_name, yname, style)
+        facts = overview.header(yname, self.analysis.maximize, style)
         if not style.journal:
             covariance = header.covariance_name(self.estimate, inverse_variance=overview.weighted)
             facts += [("Covariance", covariance), *self.review.facts]
@@ -85,7 +86,7 @@ class Intervals:
         frame = estimate.table(functionals, style.alpha)
         if estimate.use_t and np.ndim(df := estimate.df_of(functionals)):
             frame["df"] = df
-        scale = Scale.of(self.analysis.outcome)
+        scale = Measure.of(self.analysis.outcome)
         return style.estimates(title, labels, frame, estimate.use_t, scale)
 
     def blocks(
@@ -96,7 +97,7 @@ class Intervals:
         for pair in pairs:
             columns, functionals = terms.contrast_functionals(*pair, self.reported)
             labels = relabelled([terms.names[k] for k in columns], terms.names, xname)
-            title = "Effect of " * (not style.journal) + self.analysis.pair_name(*pair)
+            title = ("" if style.journal else "Effect of ") + self.analysis.pair_name(*pair)
             tables.append(self.block(title, labels, functionals, style))
         if not style.journal:
             return tables

@@ -12,12 +12,12 @@ import pandas as pd
 from statsmodels.stats import contrast as tests
 
 from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.kernel.basis import KernelTerms, chunks
+from sdlearn.estimation.kernel.basis import KernelTerms
 from sdlearn.estimation.kernel.options import KernelOptions
 from sdlearn.estimation.kernel.rule import kernel_rule
-from sdlearn.estimation.simplex import outcome_factor
 from sdlearn.estimation.terms import Terms
 from sdlearn.exceptions import InputError, StorageError
+from sdlearn.inference import kernel as computed
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 from sdlearn.report import kernel as words
@@ -26,10 +26,8 @@ from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
 from sdlearn.results import effect_plots, rule_map
 from sdlearn.results.analysis import Analysis
-from sdlearn.results.bands import PredictionResults
-from sdlearn.results.linearity import as_test
-from sdlearn.results.predictions import given_rows
-from sdlearn.results.rule import Rule
+from sdlearn.results.bands import PredictionResults, given_rows
+from sdlearn.results.trial import TrialResults
 from sdlearn.results.unsupported import unsupported
 from sdlearn.runtime import single_threaded
 
@@ -39,7 +37,7 @@ _NO_COEFFICIENTS = (
 )
 
 
-class KernelResults(Rule):
+class KernelResults(TrialResults):
     """What `SDLearning.fit_kernel` returns: a rule that need not be linear.
 
     Attributes
@@ -66,16 +64,6 @@ class KernelResults(Rule):
         super().__init__(analysis, estimate.coefficients)
         self._estimate, self._options, self._review = estimate, options, review
         self.kernel, self.nobs = options.kernel, float(analysis.overview.n_rows)
-
-    @classmethod
-    def _of(cls, model: Any, linear: Fit, options: KernelOptions) -> KernelResults:
-        found = kernel_rule(linear, options)
-        with single_threaded():
-            estimate = Estimate(found.coefficients, found.covariance, "sandwich", np.inf)
-            review = words.KernelReview.of(linear, found, options)
-        analysis = Analysis(model, found.fit)
-        analysis.terms = found.terms
-        return cls(analysis, estimate, options, review)
 
     def _state(self) -> dict[str, Any]:
         own = {"estimate": self._estimate, "options": self._options, "review": self._review}
@@ -108,9 +96,7 @@ class KernelResults(Rule):
 
     @property
     def _residuals(self) -> Array:
-        regression, sample = self._fit.regression, self._fit.sample
-        fitted = np.sum(self._terms.decision(self._coefficients, sample.exog) * regression.codes, 1)
-        return (regression.response - fitted) / outcome_factor(sample.n_arms)
+        return computed.residuals(self._fit, self._terms, self._coefficients)
 
     @property
     def model(self) -> Any:
@@ -143,16 +129,7 @@ class KernelResults(Rule):
         """
         if isinstance(self._review.linearity, str):
             raise InputError(self._review.linearity)
-        return as_test(self._review.linearity)
-
-    def _effect_and_error(self, exog: Array, arm: int) -> Array:
-        estimate, found = self._estimate, []
-        for rows in chunks(len(exog)):
-            functionals = self._terms.effect_functionals(exog[rows], arm, 0)
-            found.append(
-                [functionals @ estimate.coefficients, estimate.standard_errors(functionals)]
-            )
-        return np.hstack(found).T
+        return self._review.linearity.as_statsmodels()
 
     def get_prediction(self, data: Any = None, *, exog: Any = None) -> PredictionResults:
         """`predict` with bands, which cover on average over patients and not at every point.
@@ -167,15 +144,14 @@ class KernelResults(Rule):
         PredictionResults
         """
         rows = self._analysis.covariates(given_rows(data, exog))
-        # All the features of many rows would not fit. With these two coefficients, a row's
-        # effect and error serve as its functional.
-        short = Estimate(np.array([1.0, 0]), np.diag([0, 1.0]), "sandwich", np.inf)
         functionals = {
-            arm: partial(np.asarray, self._effect_and_error(rows.exog, k))
+            arm: partial(
+                np.asarray, computed.effect_and_error(self._terms, self._estimate, rows.exog, k)
+            )
             for k, arm in enumerate(self.arms)
             if k
         }
-        return PredictionResults(short, rows, functionals)
+        return PredictionResults(computed.OF_EFFECT_AND_ERROR, rows, functionals)
 
     def summary(
         self,
@@ -204,7 +180,7 @@ class KernelResults(Rule):
         arms, names = self._analysis.arm_names, self._terms.basis.inputs.names
         known = (*names, *self._terms.names) if isinstance(xname, Mapping) else names
         facts = [
-            *analysis.overview.header(analysis.layout.outcome_name, yname, chosen),
+            *analysis.overview.header(yname, analysis.maximize, chosen),
             *([] if chosen.journal else review.facts),
             *self._average_facts(chosen),
             review.recommended(arms),
@@ -212,7 +188,7 @@ class KernelResults(Rule):
         ]
         effect = analysis.outcome.effect_label(self._outcome_label(yname))
         tables = review.tables(relabelled(names, known, xname), arms, effect, chosen)
-        notes = [words.IMPORTANCE] * bool(names) + review.reading_notes(chosen)
+        notes = ([words.IMPORTANCE] if names else []) + review.reading_notes(chosen)
         notes += [*review.notes, *analysis.overview.notes(chosen)]
         return chosen.report(title, "Kernel Rule Results", facts, tables, notes)
 
@@ -268,3 +244,11 @@ class KernelResults(Rule):
         matplotlib Figure
         """
         return rule_map.recommendation(self._analysis, self._coefficients, [x, y], xname, ax)
+
+
+def kernel_results(model: Any, linear: Fit, options: KernelOptions) -> KernelResults:
+    found = kernel_rule(linear, options)
+    with single_threaded():
+        estimate = Estimate(found.coefficients, found.covariance, "sandwich", np.inf)
+        review = words.KernelReview.of(linear, found, options)
+    return KernelResults(Analysis.of(model, found.fit, found.terms), estimate, options, review)

@@ -16,19 +16,21 @@ from sdlearn.exceptions import InputError
 from sdlearn.inference import selection
 from sdlearn.options import (
     Array,
-    Basis,
+    BasisName,
     SelectionMethod,
     check_option,
 )
 from sdlearn.report import plots, wording
 from sdlearn.report.labels import relabelled
-from sdlearn.report.style import DIFFERENCE, Fact, Scale, Style, StyleName
+from sdlearn.report.style import DIFFERENCE, Fact, Measure, Style, StyleName
 from sdlearn.report.tables import Report, Table
+from sdlearn.results import effect_plots
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.coefficients import ResultsWrapper, model_with_names
 from sdlearn.results.inferential import InferentialResults
 from sdlearn.results.intervals import Intervals
-from sdlearn.results.rule import LinearRule
+from sdlearn.results.rule import B_MATRIX, B_STAR
+from sdlearn.results.trial import TrialResults
 from sdlearn.results.unsupported import unsupported
 
 _ROWS_PER_CONSTRAINT_FOR_WALD = 10
@@ -38,7 +40,7 @@ _SHRUNK = (
 _NO_INFERENCE = f"{_SHRUNK} Use post_selection() for intervals."
 
 
-class RegularizedResults(LinearRule):
+class RegularizedResults(TrialResults):
     """What `SDLearning.fit_regularized` returns: a rule, without p-values.
 
     Attributes
@@ -52,6 +54,8 @@ class RegularizedResults(LinearRule):
     """
 
     _kind = "penalised"
+    _is_linear = True
+    B_star, B = B_STAR, B_MATRIX
 
     bse = unsupported("bse", _NO_INFERENCE)
     pvalues = unsupported("pvalues", _NO_INFERENCE)
@@ -98,7 +102,7 @@ class RegularizedResults(LinearRule):
     @property
     def path(self) -> pd.DataFrame:
         """B* (columns) at each penalty (rows) of the last regression."""
-        values = self._solution.path @ self._terms.to_original.T
+        values = self._terms.in_data_units(self._solution.path)
         index = pd.Index(self._solution.alphas, name="alpha")
         return pd.DataFrame(values, index, self._terms.coefficient_names)
 
@@ -112,7 +116,7 @@ class RegularizedResults(LinearRule):
 
     def summary(
         self,
-        basis: Basis = "arms",
+        basis: BasisName = "arms",
         *,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         title: str | None = None,
@@ -134,7 +138,7 @@ class RegularizedResults(LinearRule):
         statsmodels.iolib.summary.Summary
         """
         analysis, terms, chosen = self._analysis, self._terms, Style.read(0.05, digits, style)
-        outcome, scale = self._outcome_label(yname), Scale.of(analysis.outcome)
+        outcome, scale = self._outcome_label(yname), Measure.of(analysis.outcome)
         if wording.shows_simplex(basis, terms.n_arms, chosen):
             values, heads = self.B.to_numpy(), terms.axis_names
             heading, note = wording.SIMPLEX_TITLE, wording.SIMPLEX_NOTE
@@ -149,7 +153,7 @@ class RegularizedResults(LinearRule):
         rows = [
             [labels[k], *chosen.coefficients(values[k], scale)] for k in np.flatnonzero(self._kept)
         ]
-        facts = analysis.overview.header(analysis.layout.outcome_name, yname, chosen)
+        facts = analysis.overview.header(yname, analysis.maximize, chosen)
         facts += self._overall_facts(chosen)
         notes = [note, _SHRUNK if chosen.journal else _NO_INFERENCE]
         notes += analysis.overview.notes(chosen)
@@ -216,20 +220,7 @@ class RegularizedResults(LinearRule):
         -------
         matplotlib Figure
         """
-        terms, solution = self._terms, self._solution
-        names = relabelled(terms.names, terms.names, xname)
-        pairs = [f", {self._analysis.pair_name(k, 0)}" for k in range(1, terms.n_arms)]
-        labels = [name + pair * (len(pairs) > 1) for name in names for pair in pairs]
-        per_sd = [terms.contrasts(one) * terms.scaling.scale[:, None] for one in solution.path]
-        shown = np.repeat(np.arange(len(names)) != terms.scaling.constant, len(pairs))
-        path = pd.DataFrame([one.ravel() for one in per_sd], solution.alphas).loc[:, shown]
-        chosen = path.iloc[int(abs(solution.alphas - self.alpha).argmin())].abs()
-        # Where few are selected, the rest of the path says which came nearest.
-        sizes = pd.DataFrame({"chosen": chosen, "overall": path.abs().sum()})
-        largest = sizes[sizes.overall > 0].nlargest(7, ["chosen", "overall"]).index
-        named, scale = {k: labels[k] for k in largest}, Scale.of(self._analysis.outcome)
-        y = f"{scale.head('coefficient').capitalize()} per SD of its term"
-        return plots.penalty_path(path[path.index > 0], self.alpha, named, y, ax, ratio=scale.ratio)
+        return effect_plots.penalty_path(self._analysis, self._solution, xname, ax)
 
     def plot_cv(self, ax: Any = None) -> Any:
         """Plot the cross-validated error against the penalty.
@@ -284,10 +275,4 @@ class PostSelectionResults(InferentialResults):
         if len(functionals) * _ROWS_PER_CONSTRAINT_FOR_WALD <= self.nobs:
             return super()._test_all_zero(functionals)
         self._check_normal()
-        table = self._estimate.table(functionals)
-        test = tests.ContrastResults(
-            statistic=np.array([table.statistic.abs().max()]), distribution="norm"
-        )
-        test.statistic = float(test.statistic[0])
-        test.pvalue = min(1.0, len(table) * float(table.pvalue.min()))
-        return test
+        return self._estimate.largest_z_test(functionals)

@@ -2,88 +2,69 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from sdlearn.data.digests import Digests, imputation_concerns
+from sdlearn.data.samples.digests import imputation_concerns
 from sdlearn.exceptions import InputError, InputTypeError, warn
-from sdlearn.report.pooled import IMPUTATIONS
 from sdlearn.results import pooled
-from sdlearn.results.contrast import ContrastResults
-from sdlearn.results.effects import AverageEffectResults, SubgroupResults
-from sdlearn.results.inferential import InferentialResults
-from sdlearn.results.rule import Rule
-
-_POOLERS: dict[type, Callable[[list[Any]], Any]] = {
-    InferentialResults: pooled.pool_fits,
-    ContrastResults: pooled.pool_contrasts,
-    AverageEffectResults: pooled.pool_averages,
-    SubgroupResults: pooled.pool_subgroup_results,
-}
-_EFFECTS_INSTEAD = "Their average_effect() and subgroup_effects() can be pooled."
+from sdlearn.results.contrast import ContrastRecord
+from sdlearn.results.effects import EffectsRecord
+from sdlearn.results.fitted_rule import FittedRule
+from sdlearn.results.saving import record_of, unwrapped
 
 
-def _kind(results: Any) -> type:
-    for kind in _POOLERS:
-        if isinstance(results, kind):
-            method = getattr(getattr(results, "_intervals", None), "selection_method", None)
-            if method not in (None, "debiased"):
-                raise InputError(
-                    f"pool does not combine with post_selection({method!r}): each imputation "
-                    "selects a model of its own. Use post_selection('debiased')."
-                )
-            return kind
-    if isinstance(results, Rule):
+def _checked_record(results: Any) -> Any:
+    record, name = record_of(results), type(unwrapped(results)).__name__
+    if not isinstance(record, FittedRule | ContrastRecord | EffectsRecord):
         raise InputTypeError(
-            f"pool needs coefficients with standard errors, which {type(results).__name__} lack. "
-            "Use fit(), or post_selection('debiased') after a penalty. " + _EFFECTS_INSTEAD
+            "pool takes the results of fit(), contrast(), average_effect() or subgroup_effects(), "
+            f"not {name}."
         )
-    raise InputTypeError(
-        "pool takes the results of fit(), contrast(), average_effect() or subgroup_effects(), not "
-        f"{type(results).__name__}."
-    )
+    if isinstance(record, EffectsRecord):
+        return record
+    if record.intervals is None:
+        raise InputTypeError(
+            f"pool needs coefficients with standard errors, which {name} lack. Use fit(), or "
+            "post_selection('debiased') after a penalty. Their average_effect() and "
+            "subgroup_effects() can be pooled."
+        )
+    if (method := record.intervals.selection_method) not in (None, "debiased"):
+        raise InputError(
+            f"pool does not combine with post_selection({method!r}): each imputation selects a "
+            "model of its own. Use post_selection('debiased')."
+        )
+    return record
 
 
-def _description(results: Any) -> dict[str, Any]:
+def _description(record: Any) -> dict[str, Any]:
     """What must be the same in every imputation."""
-    if isinstance(results, AverageEffectResults | SubgroupResults):
-        overall = results.overall if isinstance(results, SubgroupResults) else results
-        effects, words = overall._effects, overall._words
-        facts = words.facts
-        found = {
+    if isinstance(record, EffectsRecord):
+        effects, words = record.effects, record.words
+        return {
             "outcome": words.outcome,
             "estimand": words.quantity,
             "horizon": words.described,
             "arms, or their order": effects.arms,
             "versus": effects.arms[effects.versus],
             "scale": effects.scale,
-            "joint": getattr(results, "joint", False),
+            "joint": record.subgroups is not None and record.subgroups.joint,
             "maximize": words.maximize,
             "number of rows": int(effects.counts.rows.sum()),
             "use of clusters": effects.counts.clusters is not None,
         }
-    else:
-        intervals = results._intervals
-        analysis, facts = intervals.analysis, intervals.analysis.overview.facts
-        found = {
-            "outcome": analysis.layout.outcome_name,
-            "link, estimand or horizon": repr(analysis.outcome),
-            "arms, or their order": analysis.terms.arms,
-            "terms": analysis.terms.names,
-            "contrast": (getattr(results, "arm", None), getattr(results, "versus", None)),
-            "method": (analysis.overview.method, intervals.selection_method),
-            "maximize": analysis.maximize,
-            "cov_type": intervals.estimate.cov_type,
-            "number of rows": intervals.n_rows,
-        }
-    if any(label == IMPUTATIONS for label, _ in facts):
-        raise InputError("These results are already pooled. Pool all of the imputations at once.")
-    return found
-
-
-def _digests(results: Any) -> Digests | None:
-    is_table = isinstance(results, AverageEffectResults | SubgroupResults)
-    return (results._words if is_table else results._analysis.overview).digests
+    intervals, analysis = record.intervals, record.intervals.analysis
+    return {
+        "outcome": analysis.layout.outcome_name,
+        "link, estimand or horizon": repr(analysis.outcome),
+        "arms, or their order": analysis.terms.arms,
+        "terms": analysis.terms.names,
+        "contrast": [analysis.terms.arms[k] for k in getattr(record, "pair", ())],
+        "method": (analysis.overview.method, intervals.selection_method),
+        "maximize": analysis.maximize,
+        "cov_type": intervals.estimate.cov_type,
+        "number of rows": intervals.n_rows,
+    }
 
 
 def pool(results: Iterable[Any]) -> Any:
@@ -126,14 +107,20 @@ def pool(results: Iterable[Any]) -> Any:
         raise InputTypeError(
             f"pool takes a list of results, one for each imputation, not {type(results).__name__}."
         )
-    parts = [vars(one).get("_results", one) if hasattr(one, "__dict__") else one for one in results]
-    kinds = set(map(_kind, parts))
+    parts = list(map(unwrapped, results))
+    records = list(map(_checked_record, parts))
     if len(parts) < 2:
         raise InputError(f"pool needs at least two imputations, and was given {len(parts)}.")
-    if len(kinds) > 1:
-        names = " and ".join(sorted({type(one).__name__ for one in parts}))
-        raise InputTypeError(f"pool needs results of one kind, but was given {names}.")
-    first, *others = map(_description, parts)
+    names = sorted({type(one).__name__ for one in parts})
+    if len(names) > 1 and not all(isinstance(one, FittedRule) for one in records):
+        raise InputTypeError(
+            f"pool needs results of one kind, but was given {' and '.join(names)}."
+        )
+    is_table = isinstance(records[0], EffectsRecord)
+    headers = [one.words if is_table else one.intervals.analysis.overview for one in records]
+    if any(one.n_imputations > 1 for one in headers):
+        raise InputError("These results are already pooled. Pool all of the imputations at once.")
+    first, *others = map(_description, records)
     for position, other in enumerate(others, 1):
         for name, value in first.items():
             if other[name] != value:
@@ -141,6 +128,10 @@ def pool(results: Iterable[Any]) -> Any:
                     f"results[0] and results[{position}] differ in their {name}: {value!r:.200} "
                     f"and {other[name]!r:.200}. Run the same analysis on every imputed data set."
                 )
-    for message, category in imputation_concerns([_digests(one) for one in parts]):
+    for message, category in imputation_concerns([one.digests for one in headers]):
         warn(message, category)
-    return _POOLERS[kinds.pop()](parts)
+    if is_table:
+        return pooled.pool_tables(records)
+    if isinstance(records[0], ContrastRecord):
+        return pooled.pool_contrasts(records)
+    return pooled.pool_fits(parts)

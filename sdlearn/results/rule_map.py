@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.grids import covariate_values, sweep_covariate, with_values
+from sdlearn.data.samples.grids import covariate_values, sweep_covariate, with_values
 from sdlearn.estimation.terms import best_arms
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array

@@ -8,34 +8,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.estimation.terms import best_arms
+from sdlearn.evaluation.policy import BestArm
 from sdlearn.evaluation.profile import Trait, traits_of
 from sdlearn.evaluation.statement import Case, cases_of, score_of, used_covariates
-from sdlearn.options import Array
 from sdlearn.report import header, wording
-from sdlearn.report.rule import Stated, Telling
+from sdlearn.report.rule import RuleText, StatedRule
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.saving import SaveableResults
 
 
-def state_rule(analysis: Analysis, terms: Any, coefficients: Array, *, linear: bool) -> Stated:
-    def choose(exog: Array) -> Array:
-        return best_arms(terms.arm_effects(coefficients, exog), analysis.maximize)
-
+def state_rule(analysis: Analysis, policy: BestArm, *, linear: bool) -> StatedRule:
+    terms, coefficients = policy.terms, policy.coefficients
     data = analysis.data if analysis.has_rows else None
     choice, counts = None, None
     cases: tuple[Case, ...] = ()
     traits: tuple[Trait, ...] = ()
     if data is not None:
-        choice = choose(data.sample.exog)
+        choice = policy.recommend(analysis.covariates(None))
         counts = np.bincount(choice, minlength=len(terms.arms))
-        used = used_covariates(data, terms.contrasts(coefficients).any(axis=1) if linear else None)
+        columns: Any = terms.contrasts(coefficients).any(axis=1) if linear else None
+        used = used_covariates(data, columns)
         traits = traits_of(used.values(), choice, len(terms.arms))
         if analysis.formula_fault is None and np.count_nonzero(counts) > 1:
-            cases = cases_of(data, used, choose, choice)
-    return Stated(
+            cases = cases_of(data, used, policy, choice)
+    return StatedRule(
         terms.arms,
         analysis.layout.treatment_name,
         analysis.layout.outcome_name,
@@ -55,7 +53,7 @@ class RuleSummary(SaveableResults):
 
     _kind = "rule_summary"
 
-    def __init__(self, rule: Stated) -> None:
+    def __init__(self, rule: StatedRule) -> None:
         self._rule = rule
 
     def _state(self) -> dict[str, Any]:
@@ -78,7 +76,7 @@ class RuleSummary(SaveableResults):
     @property
     def text(self) -> str:
         """The rule in words."""
-        return "\n".join(Telling(self._rule, {}).sentences())
+        return "\n".join(RuleText(self._rule, {}).sentences())
 
     @property
     def shares(self) -> pd.Series:
@@ -137,12 +135,12 @@ class RuleSummary(SaveableResults):
         statsmodels.iolib.summary.Summary
         """
         rule, chosen = self._rule, Style.read(0.05, digits, style)
-        telling, outcome = Telling.of(rule, xname), wording.outcome_label(rule.outcome, yname)
+        telling, outcome = RuleText.of(rule, xname), wording.outcome_label(rule.outcome, yname)
         sentences = telling.sentences()
         if chosen.journal:
             sentences = [" ".join(sentences)]
         facts = [("" if k else "Rule", one) for k, one in enumerate(sentences)]
-        facts += header.with_outcome(rule.facts, rule.outcome, yname)
+        facts += header.with_outcome(rule.facts, yname, rule.maximize)
         tables = [*telling.score_table(chosen), *telling.patient_table(chosen)]
         return chosen.report(title, "Treatment Rule", facts, tables, telling.notes(outcome))
 

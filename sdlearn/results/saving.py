@@ -49,6 +49,8 @@ class Saveable:
 
 
 class SaveableResults(Saveable):
+    """Results that can be written to a file."""
+
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Save to a file that `sdlearn.load` opens, in this version and every later one.
 
@@ -98,7 +100,18 @@ def _verify(written: Document, state: State) -> None:
             raise StorageError(f"Cannot save: the file could not predict. {fault}")
 
 
+def record_of(held: Any) -> Any:
+    """The plain record behind a model or results, or None. Other modules reach them only so."""
+    return getattr(unwrapped(held), "__dict__", {}).get("_record")
+
+
+def unwrapped(held: Any) -> Any:
+    """Results without statsmodels' wrapper, which puts pandas labels on their arrays."""
+    return getattr(held, "__dict__", {}).get("_results", held)
+
+
 def state_of(saveable: Saveable) -> State:
+    saveable = unwrapped(saveable)
     return State(saveable._state(), kind=saveable._kind)
 
 

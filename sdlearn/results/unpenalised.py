@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats import contrast as tests
 
-from sdlearn.data.sample import Source
+from sdlearn.data.samples.sample import Source
 from sdlearn.exceptions import CovarianceWarning, warn
 from sdlearn.inference.covariance import (
     CovarianceChoice,
@@ -20,16 +21,17 @@ from sdlearn.inference.covariance import (
 )
 from sdlearn.inference.heterogeneity import heterogeneity_estimate
 from sdlearn.inference.last_regression import information, statsmodels_results
+from sdlearn.inference.linearity import linearity
 from sdlearn.options import Array, CovType
 from sdlearn.report.review import covariance_warnings
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.coefficients import ResultsWrapper, model_with_names
 from sdlearn.results.inferential import InferentialResults
 from sdlearn.results.intervals import Intervals
-from sdlearn.results.linearity import LinearityTest
+from sdlearn.results.saving import from_state, state_of
 
 
-class SDLearningResults(InferentialResults, LinearityTest):
+class SDLearningResults(InferentialResults):
     """What `SDLearning.fit` returns.
 
     With two arms the coefficients are the other arm minus the reference, by term. With more they
@@ -72,17 +74,6 @@ class SDLearningResults(InferentialResults, LinearityTest):
         super().__init__(intervals, model)
         self._choice = choice
 
-    @classmethod
-    def _of(cls, analysis: Analysis, choice: CovarianceChoice) -> SDLearningResults:
-        analysis, fit = analysis.clustered_by(choice.groups), analysis.fit
-        estimate = estimate_from(fit.least_squares, choice, inverse_variance=fit.weighted)
-        for message in covariance_warnings(fit, estimate, choice.groups):
-            warn(message, CovarianceWarning)
-        everything = np.ones(len(estimate.coefficients), dtype=bool)
-        under_null = heterogeneity_estimate(fit, estimate, choice.groups)
-        intervals = Intervals(analysis, estimate, everything, fit.sample.n, None, under_null)
-        return ResultsWrapper(cls(intervals, choice))
-
     def _state(self) -> dict[str, Any]:
         return super()._state() | {"choice": self._choice}
 
@@ -94,6 +85,30 @@ class SDLearningResults(InferentialResults, LinearityTest):
     def _clusters(self) -> Array | None:
         given = None if self._choice is None else self._choice.groups
         return self._fit.sample.groups if given is None else given
+
+    def test_linearity(self) -> tests.ContrastResults:
+        """Test that every arm's effect is linear in the rule's terms.
+
+        It is a score test against a curve in each term and the product of any two. It holds its
+        level if the variance model is wrong, and allows for clusters. If it rejects, add terms
+        or use `SDLearning.fit_kernel`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> import numpy as np, sdlearn
+        >>> rng = np.random.default_rng(0)
+        >>> x, arm = rng.uniform(-1, 1, 400), rng.integers(0, 2, 400)
+        >>> y = arm * 4 * x**2 + rng.normal(size=400)
+        >>> results = sdlearn.DLearning(y, np.column_stack([np.ones(400), x]), arm).fit()
+        >>> bool(results.test_linearity().pvalue < 0.001)
+        True
+        """
+        return linearity(self._fit, self._clusters).as_statsmodels()
 
     @property
     def U0(self) -> pd.DataFrame:
@@ -113,8 +128,8 @@ class SDLearningResults(InferentialResults, LinearityTest):
         """The first step's results: the same main effect, weights 1/π, and a sandwich."""
         first, given = self._fit.unweighted, self._data.sample
         data = replace(self._data, sample=replace(given, variance=Source()))
-        model = type(self._analysis.model)._from_data(data, first.settings)
-        return self._of(Analysis(model, first), robust_choice(given.groups))
+        model = from_state(state_of(self.model) | {"data": data, "settings": first.settings})
+        return unpenalised_results(Analysis.of(model, first), robust_choice(given.groups))
 
     def get_robustcov_results(
         self,
@@ -140,4 +155,15 @@ class SDLearningResults(InferentialResults, LinearityTest):
         if groups is not None:
             cov_kwds = {**(cov_kwds or {}), "groups": groups}
         choice = read_covariance(self._data, cov_type, cov_kwds, use_t, self._fit.settings)
-        return self._of(self._analysis, choice)
+        return unpenalised_results(self._analysis, choice)
+
+
+def unpenalised_results(analysis: Analysis, choice: CovarianceChoice) -> SDLearningResults:
+    analysis, fit = analysis.clustered_by(choice.groups), analysis.fit
+    estimate = estimate_from(fit.least_squares, choice, inverse_variance=fit.weighted)
+    for message in covariance_warnings(fit, estimate, choice.groups):
+        warn(message, CovarianceWarning)
+    everything = np.ones(len(estimate.coefficients), dtype=bool)
+    under_null = heterogeneity_estimate(fit, estimate, choice.groups)
+    intervals = Intervals(analysis, estimate, everything, fit.sample.n, None, under_null)
+    return ResultsWrapper(SDLearningResults(intervals, choice))

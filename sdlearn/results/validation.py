@@ -100,13 +100,13 @@ class ValidationResults(SaveableResults):
         heading = "Effect by quantile group of the prediction"
         use_t, areas = self._found.n_clusters is not None, self._areas
         tables = [
-            Table(heading + f": {self._comparison}" * chosen.journal, head, rows),
+            Table(heading + (f": {self._comparison}" if chosen.journal else ""), head, rows),
             chosen.estimates("Areas under the curves", areas.index, areas, use_t, first="area"),
         ]
         default = f"Predicted against observed effects: {self._comparison}"
         facts = self._caption.header(yname, chosen)
         if title:
-            facts = [("Comparison", self._comparison)] * (not chosen.journal) + facts
+            facts = ([] if chosen.journal else [("Comparison", self._comparison)]) + facts
         note = "An area above zero says that patients predicted to benefit more do benefit more."
         return chosen.report(title, default, facts, tables, [note, *self._caption.notes])
 

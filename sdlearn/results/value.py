@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.evaluation.value import Values
-from sdlearn.options import Array, listing
+from sdlearn.evaluation.value import Values, estimate_values
+from sdlearn.options import Array, ValueMethod, check_option, listing
 from sdlearn.report import plots
 from sdlearn.report.overview import Caption
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
+from sdlearn.results.fitted_rule import PolicyRecord
 from sdlearn.results.saving import SaveableResults
 
 _METHOD_NAMES = {"aipw": "doubly robust (AIPW)", "ipw": "normalised inverse probability (IPW)"}
@@ -133,7 +134,7 @@ class ComparisonResults(SaveableResults):
             if self._is_relearned(position) and self._values.shares[position][only] < 1:
                 start += "Its rows in the tables are for the rules relearned on fewer patients. "
         if (signs < 0).any():
-            subject += ", as relearned on fewer rows," * self._is_relearned(position)
+            subject += ", as relearned on fewer rows," if self._is_relearned(position) else ""
             return f"{start}{subject} is worse than giving {self._everyone(signs < 0)}."
         if start:
             return start.rstrip()
@@ -171,7 +172,7 @@ class ComparisonResults(SaveableResults):
             self._is_relearned(k) and self._values.single_arm(k) is not None
             for k in range(len(self._rules))
         )
-        return [*self._caption.notes, *[_FINAL_IS_ONE_ARM] * single]
+        return [*self._caption.notes, *([_FINAL_IS_ONE_ARM] if single else [])]
 
     def summary(
         self,
@@ -198,7 +199,7 @@ class ComparisonResults(SaveableResults):
         chosen, values, labels = Style.read(alpha, digits, style), self._values, self._labels()
         facts = [
             *self._caption.header(yname, chosen),
-            *[("Estimator", _METHOD_NAMES[self.method])] * (not chosen.journal),
+            *([] if chosen.journal else [("Estimator", _METHOD_NAMES[self.method])]),
             ("Verdict", " ".join(self._verdicts(alpha))),
         ]
         means = values.table(alpha).drop(columns=["statistic", "pvalue"])
@@ -288,3 +289,10 @@ class ValueResults(ComparisonResults):
         bool
         """
         return bool((self._values.verdicts(alpha) > 0).all())
+
+
+def value_of(record: PolicyRecord, data: Any, method: ValueMethod) -> ValueResults:
+    check_option("method", method, ValueMethod)
+    found = record.held_out(data)
+    values = estimate_values(found, {"rule": found.choice}, method, {"rule": record.final_choice()})
+    return ValueResults(values, Caption.of_held_out(found))

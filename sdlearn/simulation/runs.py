@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.labels import label_array, plain
+from sdlearn.data.columns.labels import label_array, plain
 from sdlearn.estimation.simplex import vertices
 from sdlearn.options import Array
 from sdlearn.runtime import single_threaded

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.arms import read_arms
-from sdlearn.data.columns import as_numbers
-from sdlearn.data.labels import label_array
-from sdlearn.data.rows import Rows
-from sdlearn.data.sources import bind_source, request_source
+from sdlearn.data.columns.arms import read_arms
+from sdlearn.data.columns.labels import label_array
+from sdlearn.data.columns.rows import Rows
+from sdlearn.data.columns.values import as_numbers
+from sdlearn.data.samples.sources import bind_source, request_source
 from sdlearn.exceptions import InputError
 from sdlearn.options import check_count
 

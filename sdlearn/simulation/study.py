@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,8 @@ import pandas as pd
 from sdlearn.exceptions import InputError, InputTypeError, SDLearnWarning, warn
 from sdlearn.options import check_count, check_option
 from sdlearn.runtime import progress
-from sdlearn.simulation.checkpoint import Checkpoint
-from sdlearn.simulation.fingerprints import fingerprint
-from sdlearn.simulation.runs import Method, draw_split, run_once
+from sdlearn.simulation.checkpoint import Checkpoint, fingerprint
+from sdlearn.simulation.runs import Method, run_once
 from sdlearn.simulation.scenarios import Scenario
 from sdlearn.simulation.splits import TrialSplits
 
@@ -56,9 +56,8 @@ def run_study(
     per_run : bool, default False
         Whether to return every run, with its time, first warning and error, instead of means.
     directory : path, optional
-        Where finished runs are kept. The same call resumes from them; a changed design, seed,
-        method or library runs afresh, and so does a method in which a change cannot be ruled
-        out, such as one that reads a file.
+        Where finished runs are kept. The same call resumes from them, once a few of them have come
+        out the same again. A changed design, seed, method or library runs afresh.
     random_state : int, default 0
         The seed of the draws.
     n_jobs : int, optional
@@ -93,19 +92,15 @@ def run_study(
     if baseline is not None:
         check_option("baseline", baseline, tuple(methods))
 
-    marks: dict[tuple[str, str], str | None] = {}
-    of_methods = {k: None if directory is None else fingerprint(v) for k, v in methods.items()}
-    for name, design in designs.items():
-        first = draw_split(design, name, 0, random_state, n_test)
-        of_design = None if directory is None else fingerprint(design, first, random_state, n_test)
-        for label, of_method in of_methods.items():
-            marks[name, label] = of_design and of_method and of_design + of_method
-    checkpoint = Checkpoint(directory)
-    done = {
-        (record["design"], record["method"], record["run"]): record
-        for record in checkpoint.finished()
-        if marks.get((record["design"], record["method"])) == record["fingerprint"]
-    }
+    def rerun(name: str, label: str, run: int) -> dict[str, Any]:
+        return run_once(designs[name], name, {label: methods[label]}, run, random_state, n_test)[0]
+
+    checkpoint, marks = Checkpoint(directory), {}
+    done: dict[tuple[str, str, int], dict[str, Any]] = {}
+    for name, label in product(designs, methods):
+        mark = fingerprint(methods[label], name, label, random_state, n_test)
+        marks[name, label], kept = checkpoint.resume(mark, partial(rerun, name, label))
+        done |= {(name, label, run): record for run, record in kept.items()}
     jobs: list[_Job] = []
     for run in range(runs):
         for name, design in designs.items():

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from sdlearn.data.reading import Data
+from sdlearn.data.samples.reading import Data
 from sdlearn.exceptions import StorageError
 from sdlearn.storage import format_1
 from sdlearn.storage.records import COMPUTED, LEFT_OUT, REQUIRED, Record, State
@@ -32,7 +32,7 @@ _NAMES = {record.cls: name for name, record in RECORDS.items()}
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     found = {"sdlearn": sys.modules["sdlearn"].__version__, "python": platform.python_version()}
     for library in _LIBRARIES + _XGBOOST_BUILDS:
         with suppress(importlib.metadata.PackageNotFoundError):
@@ -41,7 +41,10 @@ def _versions() -> dict[str, str]:
 
 
 class _Writer(Encoder):
-    """Each record is written once, under a key by which the others refer to it."""
+    """Turns a state into a document.
+
+    Each record is written once, under a key by which the others refer to it.
+    """
 
     def __init__(self, *, keep_rows: bool, for_pickle: bool) -> None:
         super().__init__(for_pickle=for_pickle)
@@ -61,7 +64,7 @@ class _Writer(Encoder):
             self._rows.setdefault(key, {})[name] = self.encode(value, name)
         return {
             "format": FORMAT,
-            "versions": dict(_versions()),
+            "versions": dict(versions()),
             "root": root,
             "records": self._records,
             "rows": self._rows if self._keep_rows else None,
@@ -116,6 +119,8 @@ class _Writer(Encoder):
 
 
 class _Reader(Decoder):
+    """Turns a document into a state."""
+
     def __init__(self, document: Document) -> None:
         super().__init__()
         self._records, self._rows = document["records"], document["rows"]

@@ -57,6 +57,8 @@ def _entries(stored_dict: list[Any]) -> Stored:
 
 
 class _Migration:
+    """The records of format 2, as they are made from one file of format 1."""
+
     def __init__(self) -> None:
         self.records: dict[str, Stored] = {}
         self._counts: Counter[str] = Counter()

@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from sdlearn.data.formula import Formula
-from sdlearn.data.reading import Data, Layout
+from sdlearn.data.formulas.formula import Formula
+from sdlearn.data.samples.reading import Data, Layout
 from sdlearn.exceptions import StorageError
 from sdlearn.options import Array
 from sdlearn.storage.fingerprints import fingerprint, is_unchanged

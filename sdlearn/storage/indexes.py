@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data import columns
+from sdlearn.data.columns import values as cols
 from sdlearn.storage.references import Encode
 from sdlearn.storage.scalars import encode_zone
 
@@ -33,8 +33,8 @@ def encode_index(index: pd.Index, encode: Encode) -> list[Any]:
 
 
 def encode_series(series: pd.Series, encode: Encode, where: str) -> list[Any]:
-    if columns.is_categorical(series):
-        codes, levels = columns.codes_and_levels(series)
+    if cols.is_categorical(series):
+        codes, levels = cols.codes_and_levels(series)
         flags = [bool(series.dtype.ordered), bool(series.attrs.get("text"))]
         values = ["categories", codes, encode(levels, where), *flags]
     elif isinstance(series.dtype, np.dtype):
@@ -68,7 +68,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
         pd.Categorical.from_codes(codes, levels, ordered), name=name
     ),
     "zoned_index": _zoned_index,
-    "categories": lambda codes, levels, ordered, text: columns.categorical(
+    "categories": lambda codes, levels, ordered, text: cols.categorical(
         codes, levels, ordered=ordered, text=text
     ),
     "series": lambda index, values: pd.Series(values, dtype=values.dtype).set_axis(index),

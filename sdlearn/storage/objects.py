@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sdlearn.data.namespaces import patsy_name
+from sdlearn.data.formulas.namespaces import patsy_name
 from sdlearn.storage import learners
 from sdlearn.storage.references import Encode, NotPlainData, import_path, imported
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.formula import Formula
+from sdlearn.data.formulas.formula import Formula
 from sdlearn.exceptions import StorageError
 
 # Cut points and scores are few. A longer table cannot be told from a list of patients.

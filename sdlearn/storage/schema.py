@@ -17,24 +17,24 @@ from __future__ import annotations
 
 import math
 
-from sdlearn.data.digests import Digests
-from sdlearn.data.formula import Formula
-from sdlearn.data.reading import Data, Layout
-from sdlearn.data.sample import Adjustment, Design, Sample, Scaling, Source
+from sdlearn.data.formulas.formula import Formula
+from sdlearn.data.samples.digests import Digests
+from sdlearn.data.samples.reading import Data, Layout
+from sdlearn.data.samples.sample import ROW_COLUMNS, CensoredTimes, Design, Sample, Scaling, Source
 from sdlearn.estimation.clustered import ClusteredRegression
 from sdlearn.estimation.correlation import WorkingCorrelation
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.kernel.basis import Basis, Box, Curve, Inputs, Joint, KernelTerms
 from sdlearn.estimation.kernel.options import KernelOptions
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty
-from sdlearn.estimation.schemes import Nuisance
+from sdlearn.estimation.regressions import Nuisance
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.simplex import Regression
 from sdlearn.estimation.terms import Terms
 from sdlearn.evaluation.effects import Effects, Estimates
 from sdlearn.evaluation.means import ArmMeans, Counts
 from sdlearn.evaluation.profile import Trait
-from sdlearn.evaluation.statement import Case, Score
+from sdlearn.evaluation.statement import Case, LinearScore
 from sdlearn.evaluation.subgroups import Subgroups, Variable
 from sdlearn.evaluation.tails import Tails
 from sdlearn.evaluation.validation import Validation
@@ -51,13 +51,13 @@ from sdlearn.nuisance.variance import VarianceChoices
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.outcomes.ratio import RatioOutcome
 from sdlearn.outcomes.survival import Survival
-from sdlearn.report.average import Average, TrialWords
+from sdlearn.report.average import Average, EffectsCaption
 from sdlearn.report.kernel import KernelReview
 from sdlearn.report.overview import Caption, Overview
 from sdlearn.report.review import Review
-from sdlearn.report.rule import Stated
-from sdlearn.storage import formulas
-from sdlearn.storage.records import COMPUTED, Field, Record, State, fields, record
+from sdlearn.report.rule import StatedRule
+from sdlearn.storage import formulas, older_text
+from sdlearn.storage.records import COMPUTED, LEFT_OUT, Field, Record, State, fields, record
 
 _ANALYSIS = fields(
     "layout terms outcome maximize",
@@ -110,7 +110,8 @@ _PARTS = {
     ),
     "formula": record(
         Formula,
-        "text n_rows as_held",
+        "text n_rows",
+        Field("as_held", "native_types"),
         Field("names", "outside"),
         Field("fingerprints", default={}),
         Field("learned", "recalled"),
@@ -126,7 +127,11 @@ _PARTS = {
         RatioOutcome, Field("link", "link_name"), "binary has_exposure learn_variance"
     ),
     "overview": record(
-        Overview, "method n_rows weighted facts concerns candidates", Field("digests", default=None)
+        Overview,
+        "method n_rows weighted facts concerns candidates",
+        Field("digests", default=None),
+        Field("n_imputations", default=LEFT_OUT),
+        build=older_text.with_imputations,
     ),
     "digests": record(Digests, "values labels sequence"),
     "candidate_scores": record(
@@ -186,9 +191,11 @@ _PARTS = {
         Counts, "rows clusters mean events varies", Field("kaplan_meier", default=False)
     ),
     "trial_words": record(
-        TrialWords,
+        EffectsCaption,
         "facts cautions outcome treatment maximize quantity described",
         Field("digests", default=None),
+        Field("n_imputations", default=LEFT_OUT),
+        build=older_text.with_imputations,
     ),
     "effects": record(Effects, "scale arms versus estimates reasons means counts"),
     "estimates": record(
@@ -197,10 +204,11 @@ _PARTS = {
     "subgroups": record(Subgroups, "variables effects overall joint"),
     "subgroup_variable": record(Variable, "name levels n_missing interaction"),
     "stated_rule": record(
-        Stated, "arms treatment outcome maximize measure facts cautions cases score counts traits"
+        StatedRule,
+        "arms treatment outcome maximize measure facts cautions cases score counts traits",
     ),
     "rule_case": record(Case, "levels covariate cuts arms"),
-    "rule_score": record(Score, "names weights constant digits"),
+    "rule_score": record(LinearScore, "names weights constant digits"),
     "trait": record(Trait, "name level mean sd"),
     "pooled_estimate": record(
         PooledEstimate,
@@ -211,6 +219,8 @@ _PARTS = {
         "facts notes outcome",
         Field("treatment", default=None),
         Field("maximize", default=None),
+        Field("is_derived", default=LEFT_OUT),
+        build=older_text.with_outcome_facts,
     ),
 }
 
@@ -229,17 +239,15 @@ ROW_RECORDS = {
         "outcome arm arms names terms controls groups propensity main_effect variance scaling",
         Field("design", "exog"),
         Field("control_names", default=()),
-        Field("exposure", default=None),
-        Field("status", default=None),
+        *(Field(name, default=None) for name in ROW_COLUMNS),
         Field("censoring", default=Source()),
-        Field("visit", default=None),
         Field("time_unit", default=""),
         Field("adjustment", default=None),
         Field("visit_labels", default=()),
         Field("visits_ordered", default=True),
     ),
     "censoring_adjustment": record(
-        Adjustment,
+        CensoredTimes,
         "time seen uncensored event_model censoring_model",
         Field("variance", default=None),
     ),
@@ -256,8 +264,8 @@ ROW_RECORDS = {
         Nuisance,
         "propensity main_effect variance pilot main_effect_scores variance_scores",
         Field("expected", default=None),
-        Field("steepness", default=None),
-        Field("added", default=None),
+        Field("steepness", "weight_factors", default=None),
+        Field("added", "firth_correction", default=None),
         Field("fault", default=None),
         Field("exposure", default=None),
     ),

@@ -18,7 +18,10 @@ _JSON_SCALARS = (type(None), bool, int, float, str)
 
 
 class Encoder:
-    """With `for_pickle`, what is not plain data is left as it is, for pickle to deal with."""
+    """Turns values into plain data.
+
+    With `for_pickle`, what is not plain data is left as it is, for pickle to deal with.
+    """
 
     def __init__(self, *, for_pickle: bool) -> None:
         self._for_pickle = for_pickle
@@ -78,6 +81,8 @@ class Encoder:
 
 
 class Decoder:
+    """Turns plain data back into values."""
+
     def __init__(self) -> None:
         self._missing: list[str] = []  # why each piece of code so far could not be had
 

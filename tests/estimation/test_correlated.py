@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from sdlearn.estimation import clustered
 from sdlearn.estimation.correlation import learn_correlation
-from sdlearn.estimation.schemes import final_regression, mean_vertex
+from sdlearn.estimation.regressions import final_regression, mean_vertex
 from sdlearn.estimation.simplex import outcome_factor, row_kron, vertices
 from tests.clustered_trials import EFFECT, STRUCTURES, WEEKS, by_arm, clustered_model, make_visits
 

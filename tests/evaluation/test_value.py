@@ -123,7 +123,7 @@ def test_a_true_model_is_calibrated():
 
 def test_a_fold_is_judged_by_the_folds_before_it(trial):
     results = known_model(trial).fit()
-    found = results._results._cross_validation
+    found = results._record.cross_validation
     assert np.bincount(found.fold + 1).tolist() == [48, 0, 48, 48, 48, 48]
     earlier, fold = trial[found.fold < 3], trial[found.fold == 3]
     by_hand = known_model(earlier).fit().predict(fold)
@@ -135,10 +135,10 @@ def test_a_fold_is_judged_by_the_folds_before_it(trial):
 def test_early_folds_wait_for_enough_rows_and_rules_are_paired_on_the_same_rows():
     trial = make_trial(70)
     results = known_model(trial).fit()
-    assert set(results._results._cross_validation.fold) == {-1, 2, 3, 4}
+    assert set(results._record.cross_validation.fold) == {-1, 2, 3, 4}
     comparison = sdlearn.compare({"fit": results, "own": "a"}, method="ipw")
-    judged = trial[results._results._cross_validation.judged]
-    assert comparison.estimate["own"] == pytest.approx(judged.y[judged.arm == "a"].mean())
+    evaluated = trial[results._record.cross_validation.evaluated]
+    assert comparison.estimate["own"] == pytest.approx(evaluated.y[evaluated.arm == "a"].mean())
 
 
 def test_with_no_effect_the_qini_statistic_has_unit_spread():

@@ -6,7 +6,7 @@ import pytest
 
 import sdlearn
 import sdlearn.formula.api as sdf
-from sdlearn.estimation import schemes
+from sdlearn.estimation import regressions
 from sdlearn.estimation.fit import fit_rule
 from sdlearn.exceptions import InputError, StorageError
 from sdlearn.inference import added_terms, linearity
@@ -68,7 +68,7 @@ def test_the_information_in_a_rows_own_arm_is_the_regressions(options):
     trial = make_trial(300, arms="abc").assign(y=lambda d: np.exp(d.y / 4))
     options = {"main_effect": "~ x1", "variance": "loglinear", "repeats": 1} | options
     fit = sdf.sdlearning("y ~ x1 + x2", trial, "arm", **options).fit()._fit
-    by_arm = schemes.information_by_arm(fit.sample, fit.settings.outcome, fit.nuisance)
+    by_arm = regressions.information_by_arm(fit.sample, fit.settings.outcome, fit.nuisance)
     own = fit.regression.weights * np.sum(fit.regression.codes**2, axis=1)
     ratio = fit.sample.observed(by_arm) / own
     assert ratio == pytest.approx(ratio[0])

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from sdlearn.data.sample import Design, standardise
+from sdlearn.data.samples.sample import Design, standardise
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.hazard_learners import BOOSTED, COX, KAPLAN_MEIER, learn_hazard
 from sdlearn.nuisance.hazards import Process

@@ -165,7 +165,7 @@ def test_the_sandwich_has_the_true_derivative_under_a_wrong_main_effect():
     trial["y"] = rng.poisson(np.where(trial.x1, 8, 2))
     events = trial.groupby(["x1", "arm"]).y.sum()
     results = model(trial, main_effect=None).fit()
-    assert results._fit.nuisance.steepness is not None
+    assert results._fit.nuisance.weight_factors is not None
     # Among x1 = 0 the squared residuals are 2 + (5 - 2)², not 2.
     expected = np.sqrt((1 / events[0]).sum() * 11 / 2)
     assert results.bse.Intercept == pytest.approx(expected, rel=0.08)

@@ -72,8 +72,8 @@ def test_a_refit_starts_from_the_raw_times_of_its_own_rows(small):
 def test_new_data_get_their_own_models(small):
     new = DESIGNS["light censoring"].draw(100, "rmst", np.random.default_rng(1))
     results = model(small).fit()
-    judged = results._held_out(new).scores.sample
-    np.testing.assert_array_equal(judged.outcome, model(new).fit()._fit.sample.outcome)
+    evaluated = results._record.held_out(new).scores.sample
+    np.testing.assert_array_equal(evaluated.outcome, model(new).fit()._fit.sample.outcome)
     assert results.value(new).estimate == results.value(model(new)).estimate
     assert "Horizon" in results.value(new).summary().as_text()
     with pytest.raises(InputError, match="past the follow-up"):
@@ -216,7 +216,7 @@ def test_an_arm_without_events_is_named(small):
 
 def test_the_plot_counts_patients_by_held_out_recommendation(small):
     results = model(small).fit()
-    choice = results._held_out(None).choice
+    choice = results._record.held_out(None).choice
 
     def at_risk(figure):
         texts = [text.get_text() for text in figure.axes[0].texts]

@@ -1,6 +1,5 @@
 """A resumed study holds the results of the methods that it was given, and no others."""
 
-import sys
 import warnings
 
 import joblib
@@ -12,7 +11,6 @@ from sklearn.linear_model import Ridge
 
 import sdlearn.formula.api as sdf
 from sdlearn.simulation import Scenario, TrialSplits, paper_scenario, run_study
-from sdlearn.simulation.fingerprints import fingerprint
 from tests.trials import make_trial
 
 DESIGNS = {"two": paper_scenario(1, p=6)}
@@ -21,11 +19,6 @@ LEARNER = Ridge()
 
 def study(method, designs=DESIGNS, **options):
     return run_study(designs, {"one": method}, 2, n_test=100, per_run=True, **options)
-
-
-def method_in(source, **names):
-    exec(source, names := {"__name__": "__main__", "np": np, "pd": pd, **names})
-    return names["method"]
 
 
 def test_a_changed_learner_runs_afresh(tmp_path, monkeypatch):
@@ -40,52 +33,19 @@ def test_a_changed_learner_runs_afresh(tmp_path, monkeypatch):
     assert not after.equals(before.prediction_error)
 
 
-SETTINGS = [
-    "K = ?\ndef method(train): return K",
-    "def method(train, k=?): return k",
-    "def a(): return ?\ndef b(): return a()\ndef c(): return b()\ndef d(): return c()\n"
-    "def e(): return d()\ndef method(train): return e()",
-    "K = ?\ndef method(train): return [K for _ in train]",
-    "class Settings: k = ?\ndef method(train): return Settings.k",
-    "class Method:\n def __call__(self, train): return self.k\nmethod = Method(); method.k = ?",
-    "class Base:\n def fit(self, train): return ?\nclass Own(Base): pass\nmethod = Own().fit",
-    "K = np.zeros(5000); K[2500] = ?\ndef method(train): return K",
-    "K = np.array([1 + ?e-12])\ndef method(train): return K",
-    "K = pd.DataFrame({'k': [0] * 99 + [?] + [0] * 99})\ndef method(train): return K",
-    "K = np.random.default_rng(?)\ndef method(train): return K",
-    "cut = ?\ndef method(train): return 'y ~ I(x1 > cut)'",
-    "cut = ?\ndef method(train, x='x1'): return f'y ~ I({x} > cut)'",
-    "import functools\nmethod = functools.partial(max, ?)",
-    "import functools\n@functools.cache\ndef k(): return ?\ndef method(train): return k()",
-    "import types\nown = types.ModuleType('own'); own.k = ?\ndef method(train): return own.k",
-    "import types\nown = types.ModuleType('own'); own.k = ?; NAME = 'k'\n"
-    "def method(train): return getattr(own, NAME)",
-    "def method(train):\n with open('log', 'a') as file: file.write('?')",
-]
+def test_resuming_repeats_a_few_runs_and_trusts_the_rest(tmp_path):
+    calls = []
 
+    def method(train):
+        calls.append(1)
+        return lambda test: 1 * (test.x1 > train.y.mean())
 
-@pytest.mark.parametrize("source", SETTINGS)
-def test_whatever_a_method_reaches_is_in_its_fingerprint(source):
-    first, again, other = (fingerprint(method_in(source.replace("?", k))) for k in "112")
-    assert first == again != other
-    assert None not in (first, other)
+    def counted(runs):
+        calls.clear()
+        run_study(DESIGNS, {"one": method}, runs, n_test=100, directory=tmp_path)
+        return len(calls)
 
-
-@pytest.mark.parametrize(
-    "source",
-    [
-        "def method(train): return pd.read_csv('settings.csv')",
-        "from pandas import read_csv as table\ndef method(train): return table('settings.csv')",
-        "def method(train): print(next(open('settings.txt')))",
-        "def method(train):\n with open('log', 'a') as log: log.write(next(open('settings.txt')))",
-        "import os\ndef method(train): return os.environ['ALPHA']",
-        "from os import getenv as setting\ndef method(train): return setting('ALPHA')",
-        "def method(train): return globals()['K']",
-        "import threading\nLOCK = threading.Lock()\ndef method(train): return LOCK",
-    ],
-)
-def test_a_method_that_looks_outside_has_no_fingerprint(source):
-    assert fingerprint(method_in(source)) is None
+    assert [counted(8), counted(8), counted(30), counted(30)] == [8, 1, 23, 3]
 
 
 def test_a_method_that_reads_a_file_runs_afresh(tmp_path):
@@ -99,27 +59,6 @@ def test_a_method_that_reads_a_file_runs_afresh(tmp_path):
         return study(method, directory=tmp_path).misclassification
 
     np.testing.assert_allclose(misclassified("0") + misclassified("1"), 1)
-
-
-@pytest.mark.parametrize("installed", [False, True])
-def test_an_edit_to_the_users_package_is_seen(installed, tmp_path, monkeypatch):
-    home = tmp_path / ("site-packages" if installed else "project")
-    (home / "own_rules").mkdir(parents=True)
-    (home / "own_rules" / "__init__.py").write_text("__version__ = '1'")
-    (home / "own_rules-1.dist-info").mkdir()
-    (home / "own_rules-1.dist-info" / "direct_url.json").write_text('{"dir_info": {}}')
-    monkeypatch.syspath_prepend(home)
-
-    def after_writing(text):
-        (home / "own_rules" / "settings.py").write_text(text)
-        found = fingerprint(
-            method_in("def method(_):\n from own_rules import settings\n settings.K")
-        )
-        for name in ("own_rules", "own_rules.settings"):
-            sys.modules.pop(name, None)
-        return found
-
-    assert after_writing("K = 1") == after_writing("K = 1") != after_writing("K = 20")
 
 
 def test_a_design_that_differs_only_in_its_truth_runs_afresh(tmp_path):

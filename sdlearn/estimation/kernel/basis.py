@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, special
 
-from sdlearn.data.sample import Sample, is_flat
+from sdlearn.data.samples.sample import Sample, is_flat
 from sdlearn.estimation.terms import Terms
 from sdlearn.options import Array
 
@@ -201,6 +201,8 @@ class Joint:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
+    """The columns on which a kernel rule's coefficients act."""
+
     inputs: Inputs
     slopes: bool = True
     curves: tuple[Curve, ...] = ()

@@ -53,9 +53,10 @@ class Whitened:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """Of the coefficients over their prior standard deviations.
+    """A normal posterior.
 
-    `loss` is minus the log marginal likelihood, less that of no effect at all.
+    Of the coefficients over their prior standard deviations. `loss` is minus the log marginal
+    likelihood, less that of no effect at all.
     """
 
     mean: Array

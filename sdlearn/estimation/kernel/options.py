@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from sdlearn.data.sample import Sample
+from sdlearn.data.samples.sample import Sample
 from sdlearn.estimation.settings import Settings
 from sdlearn.exceptions import InputError
 from sdlearn.options import check_count, check_option, is_number
@@ -17,7 +17,7 @@ Kernel = Literal["rbf", "matern", "linear"]
 
 @dataclass(frozen=True)
 class KernelOptions:
-    """With `alpha` nothing is tuned."""
+    """The arguments of ``fit_kernel``. With `alpha` nothing is tuned."""
 
     kernel: str = "rbf"
     alpha: float | None = None

@@ -24,7 +24,10 @@ def whitened(fit: Fit, noise: float) -> Whitened:
 
 @dataclass(frozen=True, eq=False)
 class LeftOut:
-    """Each row's f(x) as fitted without it; its whitened residual and leverage with it."""
+    """Leave-one-out predictions.
+
+    Each row's f(x) as fitted without it; its whitened residual and leverage with it.
+    """
 
     decision: Array
     residuals: Array
@@ -33,10 +36,11 @@ class LeftOut:
 
 @dataclass(frozen=True, eq=False)
 class KernelFit:
-    """`fit` has the nuisance models and the centred regression, on the rule's linear columns.
+    """A kernel rule with its posterior.
 
-    Each of `priors` is a probability and the columns' standard deviations. `noise` is the
-    standard deviation of the weighted rows.
+    `fit` has the nuisance models and the centred regression, on the rule's linear columns. Each of
+    `priors` is a probability and the columns' standard deviations. `noise` is the standard
+    deviation of the weighted rows.
     """
 
     fit: Fit

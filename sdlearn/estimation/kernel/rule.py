@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from sdlearn.estimation import schemes
+from sdlearn.estimation import regressions, schemes
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.kernel import tuning
 from sdlearn.estimation.kernel.basis import (
@@ -131,7 +131,7 @@ def _straightened(linear: Fit, decision: Array) -> Fit:
     straight = replace(sample, outcome=sample.outcome - sample.observed(by_arm))
     folds = cache(lambda: settings.folds(sample))
     nuisance = schemes.learn_nuisance(straight, settings, folds, Solver())
-    last = schemes.final_regression(straight, settings.outcome, nuisance)
+    last = regressions.final_regression(straight, settings.outcome, nuisance)
     response = last.response + np.sum(bend * last.codes, axis=1)
     if nuisance.expected is not None:
         nuisance = replace(nuisance, expected=nuisance.expected + by_arm)

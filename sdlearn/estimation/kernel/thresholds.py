@@ -1,7 +1,7 @@
 """The search for boxes: groups of patients, set by up to three thresholds, where the effect jumps.
 
-No smooth kernel follows a jump well. A box is judged by its marginal likelihood beside the slopes,
-averaged over where its thresholds might have been, so that searching for it is paid for.
+No smooth kernel follows a jump well. A box is evaluated by its marginal likelihood beside the
+slopes, averaged over where its thresholds might have been, so that searching for it is paid for.
 """
 
 from __future__ import annotations
@@ -88,7 +88,7 @@ class _Grid:
 
 @dataclass(frozen=True, eq=False)
 class _Found:
-    """`evidence` is the log Bayes factor of the box, after its `price`."""
+    """A candidate threshold. `evidence` is the log Bayes factor of the box, after its `price`."""
 
     edges: list[Edge]
     box: Box

@@ -223,7 +223,7 @@ def weighed(
     Choosing just one would leave out of the bands the doubt about which is right.
     """
     prices = [0.0, _BEND_PRICE, _BEND_PRICE + _LENGTH_PRICE * basis.inverse_lengths.sum()]
-    prices += [box_price] * bool(basis.boxes)
+    prices += [box_price] if basis.boxes else []
     moments, scales = rows.moments(basis), [rows.unit * prior.scales(basis) for prior in priors]
     losses = [
         prior.with_price(basis, Posterior.of(*moments, one).loss + price, 0 * one)[0]

@@ -1,0 +1,1 @@
+"""Columns and labels: any table in; numbers, times and categories out."""

@@ -1,0 +1,1 @@
+"""Formulas: their terms, and their design on fitted rows and on new ones."""

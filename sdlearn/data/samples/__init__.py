@@ -1,0 +1,1 @@
+"""The sample: a model's arguments, read together and checked."""

@@ -1,0 +1,135 @@
+"""Checks on a whole sample: can these columns support a rule at all?"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sdlearn.data.columns.arms import typo_advice
+from sdlearn.data.samples.sample import Sample, is_flat, standardise
+from sdlearn.exceptions import DesignWarning, InputError, warn
+from sdlearn.options import Array, listing
+
+_SINGULAR = 1e-12  # a ratio of eigenvalues, so 1e-6 in singular values
+_LEAST_ROWS_FOR_PATTERNS = 20
+_LEAST_ROWS_IN_AN_ARM = 5  # below this not even a penalty can be cross-validated
+
+
+def check_sample(sample: Sample, outcome_name: str) -> None:
+    """What must hold for any fit, penalised or not."""
+    if is_flat(sample.outcome[:, None])[0]:
+        raise InputError(f"The outcome {outcome_name!r} is constant, so there is nothing to learn.")
+    if not 1e-100 < np.ptp(sample.outcome) < 1e100:
+        raise InputError(f"The outcome {outcome_name!r} is too large or too small. Rescale it.")
+    flat = is_flat(sample.exog)
+    if sample.scaling.constant is not None:
+        flat[sample.scaling.constant] = False
+    if flat.any():
+        raise InputError(
+            f"The column(s) {listing(np.array(sample.names)[flat])} are constant among the "
+            "complete rows. Remove them from the rule."
+        )
+    names = np.array(sample.covariate_names)
+    if sample.n >= _LEAST_ROWS_FOR_PATTERNS and len(names):
+        _check_no_treatment(sample, names)
+        _check_no_outcome(sample, names, outcome_name)
+    if sample.n >= 2 * len(sample.names):
+        _check_collinearity(sample)
+
+
+def _check_no_treatment(sample: Sample, names: Array) -> None:
+    indicators = np.eye(sample.n_arms)[sample.arm]
+    sums = indicators.T @ sample.covariates
+    explained = (sums**2 / np.maximum(sample.arm_sizes, 1)[:, None]).sum(axis=0) / sample.n
+    copies = explained > 1 - 1e-10
+    if copies.any():
+        raise InputError(
+            f"The covariate(s) {listing(names[copies])} are fixed by the arm, so they are the "
+            "treatment under another name. Remove them."
+        )
+
+
+def _check_no_outcome(sample: Sample, names: Array, outcome_name: str) -> None:
+    covariates, outcome = sample.covariates, standardise(sample.outcome[:, None])[:, 0]
+    slopes = outcome @ covariates / sample.n
+    culprits = abs(slopes) > 1 - 1e-12
+    if not culprits.any() and 2 * len(names) <= sample.n and len(names) <= 500:
+        joint = np.linalg.lstsq(covariates.T @ covariates / sample.n, slopes, rcond=_SINGULAR)[0]
+        if np.mean((outcome - covariates @ joint) ** 2) < 1e-14:
+            culprits = abs(joint) > 1e-5
+    if culprits.any():
+        raise InputError(
+            f"The outcome {outcome_name!r} is an exact function of the covariate(s) "
+            f"{listing(names[culprits])}. Covariates must be measured before treatment."
+        )
+
+
+def _dependent_columns(matrix: Array, names: Sequence[str]) -> list[str]:
+    """The columns that take part in a linear dependence."""
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    null = vectors[:, values <= _SINGULAR * values[-1]]
+    return [name for name, row in zip(names, null, strict=True) if np.linalg.norm(row) > 1e-4]
+
+
+def _check_collinearity(sample: Sample) -> None:
+    dependent = _dependent_columns(sample.standard_exog, sample.names)
+    if dependent:
+        has_spline = any(name.startswith(("cr(", "cc(", "te(")) for name in dependent)
+        raise InputError(
+            f"The columns {listing(dependent, 12)} are collinear: one is a combination of the "
+            "others. Remove one of them."
+            + (" A cr(), cc() or te() spline needs constraints='center'." if has_spline else "")
+        )
+
+
+def _gap_in_an_arm(sample: Sample) -> str | None:
+    for position, arm in enumerate(sample.arms):
+        rows = sample.standard_exog[sample.arm == position]
+        if len(rows) > len(sample.names):
+            dependent = _dependent_columns(rows, sample.names)
+            constant = sample.scaling.constant
+            if constant is not None:
+                dependent = [name for name in dependent if name != sample.names[constant]]
+            if dependent:
+                return (
+                    f"In arm {arm!r} the column(s) {listing(dependent)} are constant or collinear, "
+                    "as when a level is seen in only one arm, so the arms cannot be compared "
+                    "there. Merge rare levels, or remove the term."
+                )
+    return None
+
+
+def check_unpenalised(sample: Sample) -> None:
+    """What least squares needs besides: every coefficient identified within every arm."""
+    n_terms = len(sample.names)
+    n_coefficients = n_terms * (sample.n_arms - 1)
+    if n_coefficients >= sample.n:
+        widest = max(set(sample.terms), key=sample.terms.count)
+        width = sample.terms.count(widest)
+        raise InputError(
+            f"The rule has {n_coefficients} coefficients but there are only {sample.n} rows. "
+            "Use fit_regularized(), or fewer terms."
+            + (f" The term {widest!r} alone has {width} columns." if width > 1 else "")
+        )
+    for position, (arm, size) in enumerate(zip(sample.arms, sample.arm_sizes, strict=True)):
+        if size <= n_terms:
+            advice = "Use fit_regularized(), or fewer terms."
+            if size < _LEAST_ROWS_IN_AN_ARM:
+                advice = "Correct its label if that is a slip, or leave the arm out."
+            raise InputError(
+                f"Arm {arm!r} is too small: {size} row(s) for {n_terms} coefficients per arm. "
+                + (typo_advice(position, sample.arms, sample.arm_sizes) or advice)
+            )
+    if sample.n < 2 * n_terms:
+        _check_collinearity(sample)
+    gap = _gap_in_an_arm(sample)
+    if gap:
+        raise InputError(gap)
+
+
+def check_penalised(sample: Sample) -> None:
+    """A penalty copes with a gap in one arm, but the user should know of it."""
+    gap = _gap_in_an_arm(sample)
+    if gap:
+        warn(gap, DesignWarning)

@@ -1,0 +1,201 @@
+"""Read other rows the way that a fitted model's rows were read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data.columns.arms import find_arm, match_arms
+from sdlearn.data.columns.frames import as_table, is_frame
+from sdlearn.data.columns.labels import label_array
+from sdlearn.data.columns.rows import Rows, Screen
+from sdlearn.data.columns.values import Columns
+from sdlearn.data.formulas.formula import Formula
+from sdlearn.data.samples.follow_up import request_durations
+from sdlearn.data.samples.reading import Data, Layout, Reading, cluster_codes, stack_columns
+from sdlearn.data.samples.sources import BY_VALUE
+from sdlearn.exceptions import InputError, InputTypeError, warn
+from sdlearn.model_options import ModelOptions
+from sdlearn.options import Array
+
+Builder = Callable[[Columns, int], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Patients:
+    """The rule's columns on the complete rows, which `kept` marks among `index`."""
+
+    exog: Array
+    index: pd.Index
+    kept: Array
+
+    def spread(self, values: Array) -> Array:
+        """One row per input row, missing where a covariate is."""
+        full = np.full((len(self.kept), *values.shape[1:]), np.nan)
+        full[self.kept] = values
+        return full
+
+
+def _request_formula(
+    formula: Formula, rows: Rows, needed_by: str, *, screen: bool
+) -> Callable[[Columns], Columns]:
+    """With `screen`, the rows for which a term is undefined are dropped with the incomplete."""
+    keys = {
+        name: rows.column(name, needed_by, allow_missing=formula.fills_missing(name))
+        for name in formula.column_names
+    }
+    if screen and not formula.is_plain:
+        rows.screen(Screen(keys, formula.undefined_rows, always=True))
+    return lambda columns: {name: columns[key] for name, key in keys.items()}
+
+
+def _request_rule(
+    layout: Layout, width: int, rows: Rows, array: Any = None, *, screen: bool = False
+) -> Builder:
+    """Ask for the rule's columns by name, or by position in `array`."""
+    rule, labels = layout.rule, layout.exog_labels
+    if rule is not None:
+        pick = _request_formula(rule, rows, "The rule", screen=screen)
+
+        def build(columns: Columns, n_rows: int) -> Array:
+            matrix = rule.partial_matrix(pick(columns), n_rows)
+            for message, category in rule.guessed_new_rows(pick(columns), n_rows):
+                warn(message, category)
+            return matrix
+
+        return build
+    keys: Mapping[Hashable, str]
+    if array is None and labels is not None:
+        keys = {label: rows.column(label, "The rule") for label in labels}
+    else:
+        keys = rows.table(array, "the new data")
+        if labels is not None and is_frame(array):
+            for label in labels:
+                if label not in keys:
+                    raise InputError(f"The rule needs the column {label!r}, which exog lacks.")
+            keys = {label: keys[label] for label in labels}
+        if len(keys) != width:
+            raise InputError(
+                f"The new data have {len(keys)} column(s), but exog had {width}. "
+                "Give the same columns, the constant included."
+            )
+    return lambda columns, n_rows: stack_columns(keys, columns, n_rows)
+
+
+def fitted_patients(data: Data, rows: Any = slice(None)) -> Patients:
+    """A model's own rows, or some of them."""
+    index = data.index[rows]
+    return Patients(data.sample.exog[rows], index, np.ones(len(index), dtype=bool))
+
+
+def read_new_rows(layout: Layout, width: int, data: Any) -> Patients:
+    """The rule's `width` columns on new rows. No training row is needed."""
+    by_name = layout.rule is not None or layout.exog_labels is not None
+    if isinstance(data, pd.Series) and by_name and (layout.rule is not None or width > 1):
+        data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+    if layout.rule is not None or (by_name and (is_frame(data) or isinstance(data, Mapping))):
+        rows = Rows.of_data(data)
+        build = _request_rule(layout, width, rows)
+    else:
+        if as_table(data, "data").shape == (width, 1) and width > 1:
+            data = as_table(data, "data").to_numpy().T
+        rows = Rows.of_arrays({"data": data})
+        build = _request_rule(layout, width, rows, data)
+    kept, columns = rows.complete(drop=True)
+    exog = build(columns, int(kept.sum()))
+    defined = np.isfinite(exog).all(axis=1)
+    kept[np.flatnonzero(kept)[~defined]] = False
+    return Patients(exog if defined.all() else exog[defined], rows.index, kept)
+
+
+def read_trial(trained: Data, data: Any) -> Data:
+    """New rows with their outcomes and arms: a frame, or ``(endog, exog, treatment)``."""
+    layout = trained.layout
+    portable = dict(layout.portable)
+    if not isinstance(portable["main_effect"], list):
+        portable["main_effect"] = None
+    for name, value in portable.items():
+        if _is_vector(value):
+            raise InputError(
+                f"{name} was given as values, so it cannot be found in new data. Give it by "
+                f"column name when you fit, or pass a model built on the new data with its {name}."
+            )
+    if isinstance(data, tuple):
+        if len(data) != 3 or layout.rule is not None:
+            raise InputTypeError(
+                "A model built from arrays takes new data as (endog, exog, treatment); one built "
+                "from a formula takes a data frame."
+            )
+        endog, exog, treatment = data
+        rows = Rows.of_arrays({"endog": endog, "exog": exog, "treatment": treatment})
+        if is_frame(exog) and rows.index.equals(as_table(exog, "exog").index):
+            rows.frame = as_table(exog, "exog")
+    elif layout.rule is None and layout.exog_labels is None:
+        raise InputTypeError("This model has no column names: pass (endog, exog, treatment).")
+    else:
+        rows = Rows.of_data(data)
+        endog, exog, treatment = layout.outcome_name, None, layout.treatment_name
+    if layout.outcome is not None:
+        pick_outcome = (
+            request_durations(layout.outcome, rows)
+            if trained.sample.time_unit
+            else _request_formula(layout.outcome, rows, "The outcome", screen=True)
+        )
+    else:
+        outcome_key = rows.vector(endog, "The outcome")
+    build = _request_rule(layout, len(trained.sample.names), rows, exog, screen=True)
+    reading = Reading(
+        rows, treatment, ModelOptions(variance=None, missing="drop", **portable), layout.outside
+    )
+    if layout.outcome is not None:
+        outcome = reading.outcome(layout.outcome, "The outcome", pick_outcome(reading.columns))
+    else:
+        outcome = reading.outcome(outcome_key, "The outcome")
+    old = trained.sample
+    arm, arms = reading.arms(old.arms)
+    matrix = build(reading.columns, reading.n)
+    sample = reading.sample(outcome, matrix, list(old.names), list(old.terms), arm, arms)
+    return reading.data(sample, layout)
+
+
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, str) and value == BY_VALUE
+
+
+def _on_complete_rows(data: Data, values: Any, name: str) -> pd.Series:
+    """A vector given for all of the rows, or for the complete ones, on the complete ones."""
+    given = len(as_table(values, name))
+    whole = given != data.sample.n and not isinstance(values, pd.Series)
+    if isinstance(values, pd.Series):
+        whole = values.index.equals(data.all_rows)
+    frame = pd.DataFrame(index=data.all_rows if whole else data.index)
+    rows = Rows(frame, labelled=data.layout.labelled_output, subset=data.kept if whole else None)
+    key = rows.vector(values, name)
+    kept, _ = rows.complete(drop=True)
+    if not kept.all():
+        raise InputError(f"{name} is missing in {np.count_nonzero(~kept)} of the rows in use.")
+    return rows.labels(key, kept)
+
+
+def read_labels(data: Data, labels: Any, name: str) -> Array:
+    """A user's own rule, one arm for all or an arm per row, as positions among the arms."""
+    is_an_arm = isinstance(labels, tuple) and find_arm(labels, data.sample.arms) is not None
+    if is_an_arm or not pd.api.types.is_list_like(labels):
+        labels = label_array([labels] * data.sample.n)
+    elif isinstance(labels, list) and any(isinstance(label, tuple) for label in labels):
+        labels = label_array(labels)
+    return match_arms(_on_complete_rows(data, labels, name), name, data.sample.arms)
+
+
+def read_groups(data: Data, groups: Any) -> Array:
+    """Clusters given after the model was built."""
+    if isinstance(groups, str):
+        raise InputTypeError(
+            f"cov_kwds needs the clusters themselves, such as data[{groups!r}]. Better, pass "
+            f"groups={groups!r} to the model, so that the folds keep clusters whole."
+        )
+    return cluster_codes(_on_complete_rows(data, groups, "groups"))

@@ -1,0 +1,376 @@
+"""The one door for data: every entry point builds its `Sample` here."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data.columns import values as cols
+from sdlearn.data.columns.arms import Arms, count_by_arm, match_arms, read_arms
+from sdlearn.data.columns.frames import as_table, is_frame
+from sdlearn.data.columns.labels import check_levels, plain
+from sdlearn.data.columns.limits import check_size
+from sdlearn.data.columns.rows import Rows
+from sdlearn.data.columns.values import Columns
+from sdlearn.data.columns.visits import describe_visits
+from sdlearn.data.formulas.formula import Formula, FormulaRequest, request_formula
+from sdlearn.data.formulas.parsing import split_formula
+from sdlearn.data.samples.checks import check_sample
+from sdlearn.data.samples.follow_up import read_times, request_censoring
+from sdlearn.data.samples.learner_roles import check_classifiers
+from sdlearn.data.samples.sample import ROW_COLUMNS, Sample, is_flat, recode
+from sdlearn.data.samples.sources import (
+    BY_VALUE,
+    SourceRequest,
+    bind_source,
+    is_formula,
+    request_source,
+)
+from sdlearn.exceptions import Concern, InputError, InputTypeError
+from sdlearn.model_options import ModelOptions
+from sdlearn.options import Array, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a sample was read, so that new data can be read the same way.
+
+    `portable` holds the arguments that name columns, or BY_VALUE for one that was given as
+    values and so cannot be found in new data. `outside` holds their formulas' outside names.
+    `formula` is the model's formula as it was typed.
+    """
+
+    outcome_name: str
+    treatment_name: str
+    outcome: Formula | None
+    rule: Formula | None
+    exog_labels: tuple[Hashable, ...] | None
+    labelled_output: bool
+    portable: dict[str, Any]
+    outside: dict[str, Any]
+    formula: str | None = None
+
+    def __deepcopy__(self, _: Any) -> Layout:
+        """Nothing changes a layout, and the modules among its names cannot be copied."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A sample with its row labels. `kept` marks the complete rows among `all_rows`.
+
+    `dropped_by_arm` counts the other rows, where their arm is known, in the order of the arms.
+    `covariates` has the columns of the controls and the nuisance formulas, for subgroups.
+    `concerns` say what reading did that the user may not expect.
+    """
+
+    sample: Sample
+    layout: Layout
+    all_rows: pd.Index
+    kept: Array
+    dropped_by_arm: tuple[int, ...] | None = None
+    covariates: dict[Hashable, pd.Series] = field(default_factory=dict)
+    concerns: tuple[Concern, ...] = ()
+
+    @property
+    def index(self) -> pd.Index:
+        return self.all_rows if self.kept.all() else self.all_rows[self.kept]
+
+    @property
+    def n_dropped(self) -> int:
+        return int(np.count_nonzero(~self.kept))
+
+
+class Reading:
+    """Everything but the outcome and the rule: asked for, masked together, then checked."""
+
+    def __init__(
+        self, rows: Rows, treatment: Any, arguments: ModelOptions, namespace: Mapping[str, Any]
+    ) -> None:
+        self.rows, self.arguments = rows, arguments
+        self.treatment_key = rows.vector(treatment, "treatment")
+        self.treatment_name = _name_of(treatment, "treatment")
+        self.groups_key = None
+        if arguments.groups is not None:
+            self.groups_key = rows.vector(arguments.groups, "groups")
+        self.vector_keys = {
+            name: rows.vector(getattr(arguments, name), name)
+            for name in (one.argument for one in ROW_COLUMNS.values())
+            if getattr(arguments, name) is not None
+        }
+        self.controls = _request_controls(arguments.controls, rows, namespace)
+        self.sources: dict[str, SourceRequest] = {
+            name: request_source(name, given, rows, namespace)
+            for name, given in arguments.nuisance.items()
+        }
+        if arguments.status is not None:
+            self.sources["censoring"] = request_censoring(arguments.censoring, rows, namespace)
+        self.time_unit = ""
+        self.kept, self.columns = rows.complete(drop=arguments.missing == "drop")
+        self.n = int(self.kept.sum())
+        if not self.n:
+            raise InputError(rows.why_empty())
+
+    def formulas(self) -> list[tuple[str, FormulaRequest]]:
+        found = [(name, f) for name, source in self.sources.items() for f in source.formulas]
+        if isinstance(self.controls, FormulaRequest):
+            found.append(("controls", self.controls))
+        return found
+
+    def arms(self, fitted: tuple[Any, ...] | None = None) -> tuple[Array, Arms]:
+        column = self.rows.labels(self.treatment_key, self.kept)
+        if fitted is None:
+            if column.nunique() == 1:
+                raise InputError(
+                    f"The treatment {self.treatment_name!r} has only one arm, "
+                    f"{plain(column.iloc[0])!r}, among the complete rows. At least two are "
+                    f"needed. {self.rows.most_missing()}".rstrip()
+                )
+            return read_arms(column, self.treatment_name, self.arguments.reference)
+        codes = match_arms(column, f"The treatment {self.treatment_name!r}", fitted)
+        absent = [arm for code, arm in enumerate(fitted) if code not in codes]
+        if absent:
+            raise InputError(f"The new data have no rows in the arm(s) {listing(absent)}.")
+        return codes, Arms(fitted, True)
+
+    def outcome(self, source: Formula | str, name: str, columns: Columns | None = None) -> Array:
+        """From a column's key, or from a formula on its own rows or on the `columns` of others."""
+        found = self.columns[source] if isinstance(source, str) else source
+        if self.arguments.status is not None:
+            times, self.time_unit = read_times(found, columns)
+            return times
+        return (
+            found.outcome(columns) if isinstance(found, Formula) else cols.as_numbers(found, name)
+        )
+
+    def sample(
+        self,
+        outcome: Array,
+        exog: Array,
+        names: list[str],
+        terms: list[str],
+        arm: Array,
+        arms: Arms,
+    ) -> Sample:
+        controls, control_names = self._controls()
+        sources: dict[str, Any] = {
+            name: bind_source(request, self.columns, self.n, arms, self.treatment_name)
+            for name, request in self.sources.items()
+        }
+        groups = None
+        if self.groups_key is not None:
+            groups = cluster_codes(self.rows.labels(self.groups_key, self.kept))
+        vectors: dict[str, Any] = {
+            name: one.read(self.columns[key], key)
+            for name, one in ROW_COLUMNS.items()
+            if (key := self.vector_keys.get(one.argument))
+        }
+        if "time" in self.vector_keys:
+            vectors |= describe_visits(self.columns[self.vector_keys["time"]])
+        return Sample(
+            outcome,
+            arm,
+            arms.labels,
+            exog,
+            tuple(names),
+            tuple(terms),
+            controls,
+            groups,
+            control_names=tuple(control_names),
+            time_unit=self.time_unit,
+            **sources,
+            **vectors,
+        )
+
+    def data(self, sample: Sample, layout: Layout) -> Data:
+        dropped = count_by_arm(self.rows.labels(self.treatment_key, ~self.kept), sample.arms)
+        keys = {name: key for _, one in self.formulas() for name, key in one.keys.items()}
+        keys |= {} if isinstance(self.controls, FormulaRequest) else self.controls
+        used = {name: self.columns[key] for name, key in keys.items() if key != self.treatment_key}
+        index, concerns = self.rows.index.copy(deep=True), tuple(self.rows.concerns)
+        return Data(sample, layout, index, self.kept, dropped, used, concerns)
+
+    def _controls(self) -> tuple[Array, list[str]]:
+        if isinstance(self.controls, FormulaRequest):
+            formula = self.controls.bind(self.columns, self.n)
+            return formula.build(), formula.names
+        blocks, names = [np.empty((self.n, 0))], []
+        widths = {}
+        for label, key in self.controls.items():
+            cols.check_not_text(self.columns[key], key)
+            widths[str(label)] = max(_n_levels(self.columns[key]) - 1, 1)
+        if widths:
+            check_size(widths, self.n, 1)
+        for label, key in self.controls.items():
+            if cols.is_categorical(self.columns[key]):
+                codes, levels = cols.codes_and_used_levels(self.columns[key])
+                check_levels(levels, key)
+                blocks.append((codes[:, None] == np.arange(1, len(levels))).astype(float))
+                names += [f"{label}[T.{level}]" for level in levels[1:]]
+            else:
+                blocks.append(cols.as_numbers(self.columns[key], key)[:, None])
+                names.append(str(label))
+        return np.hstack(blocks), names
+
+    def finish(self, sample: Sample, layout: Layout) -> Data:
+        check_sample(sample, layout.outcome_name)
+        check_classifiers(sample)
+        arguments = self.arguments
+        portable = {name: one.portable for name, one in self.sources.items() if name != "variance"}
+        portable["controls"] = _portable(arguments.controls)
+        for name in ("groups", *self.vector_keys):
+            portable[name] = _portable(getattr(arguments, name))
+        outside = {
+            key: value
+            for name, formula in self.formulas()
+            if name != "variance"
+            for key, value in formula.outside.items()
+        }
+        return self.data(sample, replace(layout, portable=portable, outside=outside))
+
+
+def cluster_codes(column: pd.Series) -> Array:
+    codes, levels = cols.codes_and_used_levels(column)
+    check_levels((level for level in levels if isinstance(level, str)), "groups")
+    if len(levels) < 2:
+        raise InputError("groups has only one cluster. At least two are needed.")
+    return recode(codes)
+
+
+def _n_levels(column: pd.Series) -> int:
+    return column.nunique() if cols.is_categorical(column) else 0
+
+
+def _name_of(values: Any, default: str) -> str:
+    if is_frame(values) and len(values.columns) == 1:
+        return str(values.columns[0])
+    name = values if isinstance(values, str) else getattr(values, "name", None)
+    return default if name is None or name == "" else str(name)
+
+
+def _is_name_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(one, str) for one in value)
+
+
+def _portable(value: Any) -> Any:
+    if _is_name_list(value):
+        return list(value)
+    return value if value is None or isinstance(value, str) else BY_VALUE
+
+
+def _request_controls(
+    controls: Any, rows: Rows, namespace: Mapping[str, Any]
+) -> FormulaRequest | dict[Hashable, str]:
+    if controls is None:
+        return {}
+    if is_formula(controls):
+        return request_formula(controls, rows, namespace, "controls")
+    if isinstance(controls, str) and not rows.has(controls):
+        raise InputError(f"controls={controls!r} is not a formula. Write it as '~ {controls}'.")
+    if isinstance(controls, str) or _is_name_list(controls):
+        names = [controls] if isinstance(controls, str) else controls
+        return {name: rows.column(name, "controls") for name in names}
+    return rows.table(controls, "controls")
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    treatment: Any,
+    arguments: ModelOptions,
+    subset: Any,
+    namespace: Mapping[str, Any],
+) -> Data:
+    outcome_text, rule_text = split_formula(formula)
+    rows = Rows.of_data(data, subset)
+    outcome_request = request_formula(outcome_text, rows, namespace, "The formula")
+    rule_request = request_formula(rule_text, rows, namespace, "The formula")
+    reading = Reading(rows, treatment, arguments, namespace)
+    _check_roles(reading, outcome_request, rule_request)
+    arm, arms = reading.arms()
+    outcome = outcome_request.bind(reading.columns, reading.n)
+    rule = rule_request.bind(reading.columns, reading.n)
+    endog = reading.outcome(outcome, "The outcome")
+    exog = rule.build(copies=len(arms.labels) - 1)
+    sample = reading.sample(endog, exog, rule.names, rule.terms, arm, arms)
+    outcome_name = re.sub(r"""^Q\(["']([^"']*)["']\)$""", r"\1", outcome_text.removeprefix("0 + "))
+    layout = Layout(
+        outcome_name, reading.treatment_name, outcome, rule, None, True, {}, {}, formula
+    )
+    return reading.finish(sample, layout)
+
+
+def _check_roles(reading: Reading, outcome: FormulaRequest, rule: FormulaRequest) -> None:
+    for name, request in [("the formula", rule), *reading.formulas()]:
+        used = request.keys.values()
+        if reading.vector_keys.get("status") in used:
+            raise InputError(f"The status is among the covariates of {name}. Remove it.")
+        if reading.treatment_key in used and name not in ("variance", "censoring"):
+            raise InputError(
+                f"The treatment {reading.treatment_name!r} is among the covariates of {name}. "
+                "Remove it: every term of the rule is already crossed with the treatment."
+            )
+        # A baseline may be a covariate of a change score, so all of the outcome must be there.
+        if outcome.keys and outcome.keys.keys() <= request.keys.keys():
+            raise InputError(
+                f"The outcome {listing(outcome.keys)} is among the covariates of {name}. Remove it."
+            )
+
+
+def stack_columns(keys: Mapping[Hashable, str], columns: Columns, n_rows: int) -> Array:
+    matrix = np.empty((len(keys), n_rows))
+    for position, key in enumerate(keys.values()):
+        matrix[position] = cols.as_numbers(columns[key], key)
+    return np.ascontiguousarray(matrix.T)
+
+
+def read_arrays(
+    endog: Any, exog: Any, treatment: Any, arguments: ModelOptions, namespace: Mapping[str, Any]
+) -> Data:
+    if isinstance(endog, str):
+        raise InputTypeError("endog must be the outcome's values. For a formula use from_formula.")
+    rows = Rows.of_arrays({"endog": endog, "exog": exog, "treatment": treatment})
+    table = as_table(exog, "exog")
+    if not table.shape[1]:
+        raise InputError("exog has no columns. Give it at least a constant.")
+    check_size({"exog": table.shape[1]}, len(table), 1)
+    if is_frame(exog) and rows.index.equals(table.index):
+        rows.frame = table  # so that nuisance formulas can name its columns
+    outcome_key, exog_keys = rows.vector(endog, "endog"), rows.table(exog, "exog")
+    reading = Reading(rows, treatment, arguments, namespace)
+    arm, arms = reading.arms()
+    check_size({"exog": len(exog_keys)}, reading.n, len(arms.labels) - 1)
+    outcome = reading.outcome(outcome_key, "The outcome (endog)")
+    matrix = stack_columns(exog_keys, reading.columns, reading.n)
+    named = is_frame(exog) or getattr(exog, "name", None) is not None
+    names = [str(label) for label in exog_keys] if named else _default_names(matrix)
+    sample = reading.sample(outcome, matrix, names, names, arm, arms)
+    layout = Layout(
+        outcome_name=_name_of(endog, "y"),
+        treatment_name=reading.treatment_name,
+        outcome=None,
+        rule=None,
+        exog_labels=tuple(_column_label(label) for label in exog_keys) if named else None,
+        labelled_output=named or isinstance(endog, pd.Series | pd.DataFrame),
+        portable={},
+        outside={},
+    )
+    return reading.finish(sample, layout)
+
+
+def _column_label(label: Hashable) -> Hashable:
+    return label if isinstance(label, bytes) else plain(label)  # type: ignore[no-any-return]
+
+
+def _default_names(matrix: Array) -> list[str]:
+    """statsmodels' names for unnamed columns."""
+    constants = np.flatnonzero(is_flat(matrix) & (matrix[0] != 0))[:1]
+    names = [f"x{number + 1}" for number in range(matrix.shape[1] - len(constants))]
+    for position in constants:
+        names.insert(position, "const")
+    return names

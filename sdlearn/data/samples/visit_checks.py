@@ -1,0 +1,74 @@
+"""What a working correlation asks of the visits."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from sdlearn.data.samples.sample import Sample
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array, listing
+
+MOST_VISITS = 24
+_CLUSTERS_PER_VISIT = 3
+
+
+def visit_names(sample: Sample, visits: Array) -> list[Any]:
+    if sample.visit_labels:
+        return [sample.visit_labels[int(one)] for one in visits]
+    return [int(one) if one.is_integer() else one for one in visits.tolist()]
+
+
+def check_visits(sample: Sample, cov_struct: str) -> None:
+    """Whether these rows can have this working correlation."""
+    asked = f"cov_struct={cov_struct!r}"
+    if sample.groups is None:
+        raise InputError(
+            f"{asked} needs groups: the patient, centre or other cluster within which rows are "
+            "correlated."
+        )
+    if sample.visit is None:
+        if cov_struct != "exchangeable":
+            raise InputError(
+                f"{asked} needs time: the visit of each row. Where the rows of a cluster have no "
+                "order, use cov_struct='exchangeable'."
+            )
+        return
+    _check_no_repeat(sample, sample.groups, sample.visit)
+    if cov_struct == "ar1" and not sample.visits_ordered:
+        raise InputError(
+            f"{asked} needs to know how far apart the visits are, but time holds labels such as "
+            f"{listing(sample.visit_labels[:3])}. Give numbers or dates, or an ordered categorical "
+            "for evenly spaced visits."
+        )
+    n_visits, n_clusters = len(np.unique(sample.visit)), int(sample.groups.max()) + 1
+    most = min(MOST_VISITS, n_clusters // _CLUSTERS_PER_VISIT)
+    if cov_struct == "unstructured" and n_visits > most:
+        raise InputError(
+            f"time has {n_visits} distinct visits, too many for {asked}: {n_clusters} clusters "
+            f"support at most {most}. Give the planned visit and not its exact time, or use "
+            "cov_struct='ar1' or 'exchangeable'."
+        )
+
+
+def _check_no_repeat(sample: Sample, groups: Array, visit: Array) -> None:
+    order = np.lexsort((visit, groups))
+    repeated = order[1:][(np.diff(groups[order]) == 0) & (np.diff(visit[order]) == 0)]
+    if len(repeated):
+        examples = listing(visit_names(sample, np.unique(visit[repeated])[:3]))
+        raise InputError(
+            f"time has a repeated visit within {len(np.unique(groups[repeated]))} cluster(s), "
+            f"such as {examples}. A cluster can have one row per visit. Remove duplicate rows, "
+            "check that groups names the patient, or use cov_struct='exchangeable' without time."
+        )
+
+
+def check_nested(clusters: Array | None, given: Array) -> None:
+    """A sandwich must not part rows that the working correlation has mixed."""
+    assert clusters is not None
+    if len(np.unique(clusters * (given.max() + 1) + given)) > clusters.max() + 1:
+        raise InputError(
+            "With cov_struct, the groups in cov_kwds must hold the model's clusters whole, as "
+            "centres hold patients. These split some of them."
+        )

@@ -1,0 +1,136 @@
+"""The paper's regressions, given the nuisance functions: the first, and the centred last one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sdlearn.data.samples.sample import Sample
+from sdlearn.estimation.simplex import Regression, effect, outcome_factor, vertices
+from sdlearn.nuisance.propensity import Propensity
+from sdlearn.nuisance.task import CandidateScores
+from sdlearn.options import Array
+from sdlearn.outcomes.numeric import Outcome
+from sdlearn.outcomes.scales import Point, Scale, Working
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance:
+    """All that the last regression needs.
+
+    `variance` and `expected` are n×K, on the outcome's scale, and `main_effect` is on the link's.
+    The rest is for a link, which is made linear at the `pilot`: the weights' `weight_factors`, what
+    is `firth_correction` to each outcome against bias, and a `fault` that says why the estimates
+    are not to be shown, though the rule can still be evaluated. `exposure` is the expected one,
+    n×K.
+    """
+
+    propensity: Propensity
+    main_effect: Array | None = None
+    variance: Array | None = None
+    pilot: Array | None = None
+    main_effect_scores: CandidateScores | None = None
+    variance_scores: CandidateScores | None = None
+    expected: Array | None = None
+    weight_factors: Array | None = None
+    firth_correction: Array | None = None
+    fault: str | None = None
+    exposure: Array | None = None
+
+
+def scale_of(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Scale:
+    return outcome.scale(sample, nuisance.propensity.by_arm, nuisance.exposure)
+
+
+def current_point(sample: Sample, nuisance: Nuisance) -> Point:
+    def effects() -> Array:
+        if nuisance.pilot is None:
+            return np.zeros((sample.n, sample.n_arms))
+        by_arm = nuisance.pilot.reshape(len(sample.names), -1) @ vertices(sample.n_arms).T
+        return sample.standard_exog @ by_arm / outcome_factor(sample.n_arms)
+
+    return Point(
+        nuisance.main_effect,
+        nuisance.variance,
+        effects,
+        nuisance.weight_factors,
+        nuisance.firth_correction,
+    )
+
+
+def with_pilot(scale: Scale, nuisance: Nuisance, pilot: Array | None) -> Nuisance:
+    """With this pilot, and the learned main effect that goes with it."""
+    moved = replace(nuisance, pilot=pilot)
+    if moved.expected is None:
+        return moved
+    effects = current_point(scale.sample, moved).effects
+    return replace(moved, main_effect=scale.main_effect(moved.expected, effects))
+
+
+def in_outcome_units(
+    sample: Sample, outcome: Outcome, nuisance: Nuisance, residuals: Array
+) -> Array:
+    """From those of the last regression."""
+    working = scale_of(sample, outcome, nuisance).working(current_point(sample, nuisance))
+    residuals = working.unit * residuals / outcome_factor(sample.n_arms)
+    return residuals if nuisance.firth_correction is None else residuals - nuisance.firth_correction
+
+
+def unweighted_regression(sample: Sample, working: Working, propensity: Array) -> Regression:
+    return Regression(
+        sample.standard_exog,
+        vertices(sample.n_arms)[sample.arm],
+        outcome_factor(sample.n_arms) * working.response,
+        1 / sample.observed(propensity),
+    )
+
+
+def initial_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Regression:
+    """Equations 4 and 7: D-, AD- or RD-Learning, with weights 1/π."""
+    scale = scale_of(sample, outcome, nuisance)
+    return unweighted_regression(
+        sample, scale.working(current_point(sample, nuisance)), scale.propensity
+    )
+
+
+def mean_vertex(propensity: Array, variances: Array) -> Array:
+    """ū(x): the vertices averaged with weights π/σ²."""
+    precision = propensity / variances
+    return precision @ vertices(propensity.shape[1]) / precision.sum(axis=1, keepdims=True)
+
+
+def weighted_regression(scale: Scale, nuisance: Nuisance) -> Regression:
+    sample, working = scale.sample, scale.working(current_point(scale.sample, nuisance))
+    regression = unweighted_regression(sample, working, scale.propensity)
+    if working.variance is None:
+        return regression
+    weights = 1 / (outcome_factor(sample.n_arms) ** 2 * sample.observed(working.variance))
+    if nuisance.pilot is None:
+        return replace(regression, weights=weights)
+    centre = mean_vertex(scale.propensity, working.variance)
+    response = regression.response - effect(regression.exog, centre, nuisance.pilot)
+    return Regression(
+        regression.exog,
+        regression.codes - centre,
+        response,
+        weights,
+        derivatives=working.derivatives,
+    )
+
+
+def final_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Regression:
+    """Equations 9 and 12, with the arm code centred when there is a pilot estimate."""
+    return weighted_regression(scale_of(sample, outcome, nuisance), nuisance)
+
+
+def information_by_arm(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Array:
+    """n×K: the weight times the squared code that each row would have in each arm, to scale."""
+    scale = scale_of(sample, outcome, nuisance)
+    variances = scale.working(current_point(sample, nuisance)).variance
+    if variances is None:
+        return 1 / scale.propensity
+    if nuisance.pilot is None:
+        return 1 / variances
+    codes = vertices(sample.n_arms) - mean_vertex(scale.propensity, variances)[:, None]
+    return np.sum(codes**2, axis=2) / variances

@@ -1,0 +1,71 @@
+"""What is computed from a kernel rule: its bands, residuals and the importance of its terms."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.kernel.basis import chunks
+from sdlearn.estimation.kernel.posterior import KernelFit
+from sdlearn.estimation.simplex import outcome_factor
+from sdlearn.estimation.terms import Terms, best_arms
+from sdlearn.inference.estimate import Estimate
+from sdlearn.options import Array
+
+PERCENTILES = (5, 25, 50, 75, 95)
+# All the features of many rows would not fit. Under this estimate, a row's effect and standard
+# error serve as its functional.
+OF_EFFECT_AND_ERROR = Estimate(np.array([1.0, 0]), np.diag([0, 1.0]), "sandwich", np.inf)
+_SHUFFLED_ROWS = 1_000
+_LONGEST = 20.0  # standard deviations, beyond which the joint kernel ignores a term
+
+
+def effect_and_error(terms: Terms, estimate: Estimate, exog: Array, arm: int) -> Array:
+    """n×2, for this arm against the reference."""
+    found = []
+    for rows in chunks(len(exog)):
+        functionals = terms.effect_functionals(exog[rows], arm, 0)
+        found.append([functionals @ estimate.coefficients, estimate.standard_errors(functionals)])
+    return np.hstack(found).T
+
+
+def residuals(fit: Fit, terms: Terms, coefficients: Array) -> Array:
+    """Of the last regression, on the outcome's scale."""
+    fitted = np.sum(terms.decision(coefficients, fit.sample.exog) * fit.regression.codes, axis=1)
+    return (fit.regression.response - fitted) / outcome_factor(fit.sample.n_arms)
+
+
+def importance(found: KernelFit) -> tuple[Array, Array]:
+    """Each term's total effect, as in Sobol's indices, over all pairs of arms; and its share."""
+    sample, rng = found.fit.sample, np.random.default_rng(0)
+    exog = sample.exog[np.resize(sample.shuffled_rows(), _SHUFFLED_ROWS)]
+    decision, other = found.terms.decision(found.coefficients, exog), rng.permutation(exog)
+    variances = []
+    for name in found.basis.inputs.names:
+        changed = np.where(np.array(sample.terms) == name, other, exog)
+        changes = found.terms.decision(found.coefficients, changed) - decision
+        variances.append(np.sum(changes**2) / len(exog) / 2)
+    shares = np.array(variances) / max(decision.var(axis=0).sum(), 1e-300)
+    return np.sqrt(2 * np.array(variances) / sample.n_arms), np.minimum(shares, 1)
+
+
+def length_scales(found: KernelFit, *, tuned: bool) -> Array:
+    """The joint kernel's, by term: infinite where it ignores the term."""
+    inverse = found.basis.inverse_lengths * (found.priors[:3][-1][0] > 0)
+    if tuned:
+        inverse[inverse < 1 / _LONGEST] = 0
+    with np.errstate(divide="ignore"):
+        return 1 / inverse
+
+
+def predictions(linear: Fit, found: KernelFit) -> tuple[float, Array, Array]:
+    """The share who get another arm than by the linear rule; effects' percentiles; arms' shares."""
+    sample, maximize = linear.sample, linear.settings.maximize
+    effects = found.terms.arm_effects(found.coefficients, sample.exog)
+    chosen = best_arms(effects, maximize)
+    linearly = best_arms(linear.terms.arm_effects(linear.coefficients, sample.exog), maximize)
+    return (
+        float(np.mean(chosen != linearly)),
+        np.percentile(effects[:, 1:] - effects[:, :1], PERCENTILES, axis=0).T,
+        np.bincount(chosen, minlength=sample.n_arms) / sample.n,
+    )
