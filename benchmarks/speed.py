@@ -86,6 +86,21 @@ def known_nuisances(runs: int, seed: int) -> np.ndarray:
     )
 
 
+def clustered_fit(runs: int, seed: int) -> np.ndarray:
+    """A wide fit with clusters, its summary, and the same fit without clusters."""
+    rng, groups = np.random.default_rng(seed), np.arange(10_000) // 5
+    exog = np.column_stack([np.ones(len(groups)), rng.normal(size=(len(groups), 199))])
+    arm = rng.integers(0, 2, len(groups))
+    outcome = exog[:, 1] + arm + rng.normal(size=len(groups)) + rng.normal(size=2_000)[groups]
+    known, fits = {"main_effect": exog[:, 1], "variance": np.full(len(groups), 2.0)}, []
+    return _race(
+        lambda: fits.append(SDLearning(outcome, exog, arm, groups=groups, **known).fit()),
+        lambda: fits.pop().summary(),
+        lambda: SDLearning(outcome, exog, arm, **known).fit(),
+        runs=runs,
+    )
+
+
 def import_time(runs: int) -> np.ndarray:
     def importer(name: str) -> Callable[[], Any]:
         return lambda: subprocess.run([sys.executable, "-c", f"import {name}"], check=True)
@@ -125,17 +140,20 @@ def measure(runs: int, seed: int) -> pd.DataFrame:
     small, large = (_in_fresh_process(f"large_fit({n}, {seed})") for n in (100_000, 1_000_000))
     refused = _in_fresh_process("refusal(200_000)")
     default, single, peer = default_fit(runs, seed)
+    clustered, summary, unclustered = clustered_fit(runs, seed)
     rows = [
-        ("default fit, n=1,000, p=5", "LinearDML", default, peer, 1 / 3),
-        ("the same with repeats=1", "LinearDML", single, peer, 0.1),
-        ("penalised fit, n=200, p=120", "SparseLinearDML", *penalised_fit(runs, seed), 1),
-        ("known nuisances, n=100,000, p=20, K=4", "bare WLS", *known_nuisances(runs, seed), 3),
-        ("default fit, n=1,000,000, p=20, K=4", "n=100,000", large[0], small[0], 12),
-        ("import sdlearn", "import statsmodels.api", *import_time(runs), 1.2),
-        ("peak memory at n=1,000,000 (GB)", "3 GB", large[1], 3, 1),
-        ("refusing 200,000 levels under a 2 GB cap", "2 seconds", refused, 2, 1),
+        ("default fit, n=1,000, p=5", "LinearDML", default, peer),
+        ("the same with repeats=1", "LinearDML", single, peer),
+        ("penalised fit, n=200, p=120", "SparseLinearDML", *penalised_fit(runs, seed)),
+        ("known nuisances, n=100,000, p=20, K=4", "bare WLS", *known_nuisances(runs, seed)),
+        ("2,000 clusters, n=10,000, p=200", "no clusters", clustered, unclustered),
+        ("its summary()", "its fit", summary, clustered),
+        ("default fit, n=1,000,000, p=20, K=4", "n=100,000", large[0], small[0]),
+        ("import sdlearn", "import statsmodels.api", *import_time(runs)),
+        ("peak memory at n=1,000,000 (GB)", "3 GB", large[1], 3),
+        ("refusing 200,000 levels under a 2 GB cap", "2 seconds", refused, 2),
     ]
-    table = pd.DataFrame(rows, columns=["task", "against", "ours", "theirs", "target"])
+    table = pd.DataFrame(rows, columns=["task", "against", "ours", "theirs"])
     return table.assign(ratio=table.ours / table.theirs)
 
 

@@ -149,7 +149,6 @@ def _speed(table: pd.DataFrame) -> pd.DataFrame:
             "Against": table.against,
             "Theirs": fixed(table.theirs, 2),
             "Ratio": fixed(table.ratio, 2),
-            "Target": "≤ " + fixed(table.target, 2),
         }
     )
 

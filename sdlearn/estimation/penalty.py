@@ -19,6 +19,7 @@ from sdlearn.runtime import ignoring_convergence, single_threaded
 
 _N_ALPHAS = 40
 _FIRST_STRETCH = 22  # the rest of the path is slow, and is cut off once the error is rising
+_RISING = 6
 _LOOSE, _TIGHT = 1e-4, 1e-12
 
 
@@ -181,9 +182,14 @@ def solve_penalised(
     error = se = None
     with single_threaded(), ignoring_convergence():
         if isinstance(penalty.alpha, str):
-            error, se = _cross_validate(problem, folds(), alphas[:_FIRST_STRETCH])
-            if error.argmin() >= _FIRST_STRETCH - 6:
-                error, se = _cross_validate(problem, folds(), alphas)
+            # The leading splits say how far the path must go. A pilot needs no others.
+            leading = folds().leading() if final else folds().first()
+            error, se = _cross_validate(problem, leading, alphas[:_FIRST_STRETCH])
+            if error.argmin() >= _FIRST_STRETCH - _RISING:
+                error, se = _cross_validate(problem, leading, alphas)
+            if final and leading.n_splits < folds().n_splits:
+                stop = max(_FIRST_STRETCH, int(error.argmin()) + _RISING)
+                error, se = _cross_validate(problem, folds(), alphas[:stop])
             alphas, best = alphas[: len(error)], int(error.argmin())
             if penalty.alpha == "1se":
                 best = int(np.argmax(error <= error[best] + se[best]))

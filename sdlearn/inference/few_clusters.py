@@ -16,6 +16,7 @@ from sdlearn.options import Array
 
 POWERS = {"CR2": 0.5, "CR3": 1.0}
 MOST_COEFFICIENTS = 32  # the fourth moments of more would not fit; they share one number
+_EXACT_DF = 16
 _CELLS = 1_000_000
 _ALONE = 1e-8
 
@@ -75,21 +76,26 @@ def _root(fitted: LeastSquares) -> Array:
 
 
 def _by_cluster(fitted: LeastSquares, groups: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """For some clusters at a time: the eigenvalues and eigenvectors of S, and the scores."""
-    root, order = _root(fitted), np.argsort(groups, kind="stable")
-    width, n_clusters = len(root), int(groups.max()) + 1
-    step = max(_CELLS // width**2, 1)
-    edges = np.searchsorted(groups[order], np.arange(0, n_clusters + step, step))
-    for first, start, stop in zip(range(0, n_clusters, step), edges, edges[1:], strict=False):
-        sums = np.zeros((min(step, n_clusters - first), width**2 + width))
-        for begin in range(start, stop, step):
-            rows = order[begin : min(begin + step, stop)]
-            design = fitted.regression.whitened(rows)[0] @ root
-            products = np.hstack([_outer(design, design), design * fitted.residuals[rows, None]])
-            clusters, starts = np.unique(groups[rows], return_index=True)
-            sums[clusters - first] += np.add.reduceat(products, starts)
-        values, vectors = np.linalg.eigh(sums[:, :-width].reshape(-1, width, width))
-        yield values, vectors, sums[:, -width:]
+    """For some clusters of one size at a time: the eigenvalues and eigenvectors of S, and scores.
+
+    A cluster with fewer rows than there are coefficients has only that many of each.
+    """
+    root, sizes = _root(fitted), np.bincount(groups)
+    order, width = np.lexsort((groups, sizes[groups])), len(root)
+    distinct, counts = np.unique(sizes, return_counts=True)
+    blocks = np.split(order, np.cumsum(distinct * counts)[:-1])
+    for size, block in zip(distinct, blocks, strict=True):
+        step = size * max(_CELLS // (width * max(size, min(width, MOST_COEFFICIENTS))), 1)
+        for rows in np.split(block, np.arange(step, len(block), step)):
+            design = (fitted.regression.whitened(rows)[0] @ root).reshape(-1, size, width)
+            scores = np.einsum("gik,gi->gk", design, fitted.residuals[rows].reshape(-1, size))
+            across = design.transpose(0, 2, 1)
+            if size >= width:
+                yield *np.linalg.eigh(across @ design), scores
+            else:
+                values, vectors = np.linalg.eigh(design @ across)
+                inverse = np.where(values > 1e-14, np.maximum(values, 1e-14) ** -0.5, 0.0)
+                yield values, across @ vectors * inverse[:, None, :], scores
 
 
 def _correction(values: Array, power: float) -> Array:
@@ -131,26 +137,38 @@ def _moments(fitted: LeastSquares, groups: Array) -> SandwichMoments:
 
 
 def _least_df(fitted: LeastSquares, groups: Array) -> float:
-    """The least of the coefficients' own Satterthwaite degrees of freedom."""
+    """The least of the coefficients' own Satterthwaite degrees of freedom.
+
+    The term for pairs of clusters is costly and small, so only the likeliest coefficients get it.
+    """
     directions = _root(fitted).T
     k = len(directions)
-    mean, within, shared = np.zeros(k), np.zeros(k), np.zeros((k, k, k))
+    mean, within, lengths = np.zeros((3, k))
     for values, vectors, _ in _by_cluster(fitted, groups):
-        own, u = _score_covariances(values, vectors)
-        variances, pulls = ((own @ directions) * directions).sum(axis=1), u @ directions
+        correction = _correction(values, POWERS["CR2"])
+        squares = (vectors.transpose(0, 2, 1) @ directions) ** 2
+        variances = np.einsum("gi,gik->gk", values * (correction > 0), squares)
+        pulls = np.einsum("gi,gik->gk", (values * correction) ** 2, squares)
         mean += variances.sum(axis=0)
-        within += (variances**2 - (pulls**2).sum(axis=1) ** 2).sum(axis=0)
-        shared += pulls.T @ pulls.transpose(2, 0, 1)
-    spread = within + (shared**2).sum(axis=(1, 2))
-    return max(float((mean**2 / np.maximum(spread, 1e-300)).min()), 1.0)
+        within += (variances**2 - pulls**2).sum(axis=0)
+        lengths += pulls.sum(axis=0)
+    likeliest = np.argsort(mean**2 / (within + lengths**2 / k + 1e-300))[:_EXACT_DF]
+    shared = np.zeros((len(likeliest), k, k))
+    for values, vectors, _ in _by_cluster(fitted, groups):
+        stretch = (values * _correction(values, POWERS["CR2"]))[:, :, None]
+        pulls = (vectors @ (stretch * (vectors.transpose(0, 2, 1) @ directions[:, likeliest]))).T
+        pulls = np.ascontiguousarray(pulls)
+        shared += pulls @ pulls.transpose(0, 2, 1)
+    spread = within[likeliest] + (shared**2).sum(axis=(1, 2))
+    return max(float((mean[likeliest] ** 2 / np.maximum(spread, 1e-300)).min()), 1.0)
 
 
 def cluster_sandwich(fitted: LeastSquares, groups: Array, kind: str) -> ClusterSandwich:
     root = _root(fitted)
     meat = np.zeros_like(root)
     for values, vectors, scores in _by_cluster(fitted, groups):
-        correction = _with_eigenvalues(vectors, _correction(values, POWERS[kind]))
-        corrected = np.einsum("gij,gj->gi", correction, scores)
+        along = np.einsum("gki,gk->gi", vectors, scores) * _correction(values, POWERS[kind])
+        corrected = np.einsum("gki,gi->gk", vectors, along)
         meat += corrected.T @ corrected
     covariance, df = root @ meat @ root.T, int(groups.max())
     if kind == "CR3":

@@ -52,9 +52,17 @@ class Folds:
         n_splits = min(n_splits, self.n_splits)
         return Folds(self.each[: n_splits * self.per_split], self.n_jobs, n_splits)
 
-    def later(self) -> Folds:
-        """All splits but the first."""
-        return Folds(self.each[self.per_split :], self.n_jobs, self.n_splits - 1)
+    def leading(self) -> Folds:
+        """The splits on which a linear learner is tuned: a third of them."""
+        return self.first(max(self.n_splits // 3, 1))
+
+    def for_trees(self) -> Folds:
+        """The splits on which trees are grown: half of them, as trees cost the most."""
+        return self.first(-(-self.n_splits // 2))
+
+    def later(self, n_done: int = 1) -> Folds:
+        """All splits but the first few."""
+        return Folds(self.each[n_done * self.per_split :], self.n_jobs, self.n_splits - n_done)
 
     def average(self, by_fold: Sequence[Array]) -> Array:
         """From values for each fold's held-out rows, each row's mean over the splits."""

@@ -55,9 +55,9 @@ def run_candidates(
         if name in done:
             return done[name]
         if name == BOOSTED_SPLINE:
-            bases, tuning = splines.spline_predictors(task, folds)
-            done["spline"] = HeldOut("spline", predict_held_out(task, folds, bases), tuning)
-            done[name] = trees.boosting(task, folds, bases)
+            base = splines.tuned_spline(task, folds)
+            done["spline"] = splines.spline(task, folds, base)
+            done[name] = trees.boosting(task, folds, base)
         elif name == "superlearner":
             members = ["lasso", "forest", "xgboost", "loglinear" if task.is_variance else "spline"]
             done[name] = _superlearner(task, [named(member).finished() for member in members])
@@ -76,7 +76,7 @@ def run_candidates(
     if any(one.on_all_splits for one in results):
         parts = weigh(results)
         results = [
-            one.finished() if part >= _WORTH_REPEATING else one
+            one.finished() if part >= _WORTH_REPEATING or len(results) == 1 else one
             for one, part in zip(results, parts, strict=True)
         ]
     return with_distinct_names(results)

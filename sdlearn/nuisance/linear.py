@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -50,16 +51,42 @@ class Path:
         return single.predict
 
 
-def tune(task: Task, folds: Folds, fit: Callable[[Fold], Path]) -> tuple[list[RowFunction], int]:
-    """Each fold's predictor at the grid point with the least held-out loss, and that point."""
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    """A learner at the grid point with the least held-out loss on the leading splits.
 
-    def fit_and_score(fold: Fold) -> tuple[Path, Array]:
-        path = fit(fold)
-        return path, task.loss(fold.tuning, path.predict(fold.tuning, task.arm[fold.tuning]))
+    `fit` takes a fold, and a grid point if only that one is wanted. It is then the path's last.
+    """
 
-    paths, losses = zip(*folds.map(fit_and_score), strict=True)
-    best = int(np.argmin(np.sum(losses, axis=0)))
-    return [path.at(best) for path in paths], best
+    task: Task
+    folds: Folds
+    fit: Callable[[Fold, int | None], Path]
+    leading: list[RowFunction]
+    best: int
+
+    @classmethod
+    def of(cls, task: Task, folds: Folds, fit: Callable[[Fold, int | None], Path]) -> Tuned:
+        def fit_and_score(fold: Fold) -> tuple[Path, Array]:
+            path = fit(fold, None)
+            return path, task.loss(fold.tuning, path.predict(fold.tuning, task.arm[fold.tuning]))
+
+        paths, losses = zip(*folds.leading().map(fit_and_score), strict=True)
+        best = int(np.argmin(np.sum(losses, axis=0)))
+        return cls(task, folds, fit, [path.at(best) for path in paths], best)
+
+    @cached_property
+    def later(self) -> list[RowFunction]:
+        """The predictors of the other splits' folds."""
+        folds = self.folds.later(self.folds.leading().n_splits)
+        with ignoring_convergence():
+            return folds.map(lambda fold: self.fit(fold, self.best).at(-1))
+
+    def held_out(self, name: str, tuning: str) -> HeldOut:
+        task, leading = self.task, self.folds.leading()
+        found = HeldOut(name, predict_held_out(task, leading, self.leading), tuning)
+        return found.finished_by(
+            self.folds, lambda later: predict_held_out(task, later, self.later), leading.n_splits
+        )
 
 
 def _centred(task: Task, rows: Array, features: RowFunction) -> tuple[Array, Array, Array, float]:
@@ -83,24 +110,27 @@ def lasso(task: Task, folds: Folds) -> HeldOut:
     if len(target) > 50 * matrix.shape[1]:
         alphas = np.append(alphas, alphas[-1] * np.array([0.3, 0.1, 0.01]))
 
-    def fit(fold: Fold) -> Path:
+    def fit(fold: Fold, point: int | None) -> Path:
+        wanted = alphas if point is None else alphas[point % 4 : point + 1 : 4]
         matrix, target, means, mean = _centred(task, fold.capped_train, task.joint_features)
         products = {"precompute": matrix.T @ matrix, "Xy": target @ matrix}
         coefficients = elastic_net_path(
-            np.asfortranarray(matrix), target, alphas, max_iter=300, **products
+            np.asfortranarray(matrix), target, wanted, max_iter=300, **products
         )
         return Path(task.joint_features, mean - means @ coefficients, coefficients)
 
-    def fit_with_link(fold: Fold) -> Path:
+    def fit_with_link(fold: Fold, point: int | None) -> Path:
         rows = fold.capped_train
         matrix = task.joint_features(rows, task.arm[rows])
-        intercepts, slopes = Glm.of(task, rows).lasso_path(matrix, alphas)
+        intercepts, slopes = Glm.of(task, rows).lasso_path(
+            matrix, alphas[: None if point is None else point + 1]
+        )
         bounds = bounds_of(intercepts + matrix @ slopes)
         return Path(task.joint_features, intercepts, slopes, bounds=bounds)
 
     with ignoring_convergence():
-        predictors, best = tune(task, folds, fit if task.link is None else fit_with_link)
-    return HeldOut("lasso", predict_held_out(task, folds, predictors), f"alpha={alphas[best]:.2g}")
+        tuned = Tuned.of(task, folds, fit if task.link is None else fit_with_link)
+    return tuned.held_out("lasso", f"alpha={alphas[tuned.best]:.2g}")
 
 
 def gamma_scoring(
@@ -151,13 +181,13 @@ def _gamma_ridge(task: Task, rows: Array, features: RowFunction, penalties: Arra
 
 def loglinear(task: Task, folds: Folds) -> HeldOut:
     """Ridge-penalised Gamma regression with a log link."""
-    predictors, best = tune(
-        task,
-        folds,
-        lambda fold: _gamma_ridge(task, fold.capped_train, task.plain_features, _RIDGE_GRID),
-    )
-    by_arm = predict_held_out(task, folds, predictors)
-    return HeldOut("loglinear", by_arm, f"ridge={_RIDGE_GRID[best]:g}")
+
+    def fit(fold: Fold, point: int | None) -> Path:
+        penalties = _RIDGE_GRID if point is None else _RIDGE_GRID[[point]]
+        return _gamma_ridge(task, fold.capped_train, task.plain_features, penalties)
+
+    tuned = Tuned.of(task, folds, fit)
+    return tuned.held_out("loglinear", f"ridge={_RIDGE_GRID[tuned.best]:g}")
 
 
 def from_design(task: Task, folds: Folds, design: Design) -> HeldOut:

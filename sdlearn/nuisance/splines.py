@@ -11,8 +11,8 @@ from scipy.linalg import solve_triangular
 
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.glm import Glm, bounds_of
-from sdlearn.nuisance.linear import Path, gamma_scoring, tune
-from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
+from sdlearn.nuisance.linear import Path, Tuned, gamma_scoring
+from sdlearn.nuisance.task import HeldOut, Task
 from sdlearn.options import Array
 
 _LINE, _BEND, _STEP = 0, 1, 2
@@ -174,23 +174,22 @@ def _forward_path(task: Task, rows: Array, max_terms: int) -> Path:
     return Path(features, np.zeros(max_terms), coefficients, log_range)
 
 
-def spline_predictors(task: Task, folds: Folds) -> tuple[list[RowFunction], str]:
+def tuned_spline(task: Task, folds: Folds) -> Tuned:
     n_train = min(len(fold.capped_train) for fold in folds.each)
     most = 25 if task.is_variance else 80
     max_terms = task.n_arms + min(most, n_train // (15 if task.is_variance else 4))
 
-    def fit(fold: Fold) -> Path:
+    def fit(fold: Fold, point: int | None) -> Path:
         # The candidates' values are held in memory, so wide data use fewer rows.
         affordable = max(2_000, 2_000_000 // (task.covariates.shape[1] + task.n_arms) // 2)
         rows = fold.capped_train
         if len(rows) > affordable:
             rows = np.random.default_rng(fold.seed).choice(rows, affordable, replace=False)
-        return _forward_path(task, rows, max_terms)
+        return _forward_path(task, rows, max_terms if point is None else point + 1)
 
-    predictors, best = tune(task, folds, fit)
-    return predictors, f"{best + 1} terms"
+    return Tuned.of(task, folds, fit)
 
 
-def spline(task: Task, folds: Folds) -> HeldOut:
-    predictors, tuning = spline_predictors(task, folds)
-    return HeldOut("spline", predict_held_out(task, folds, predictors), tuning)
+def spline(task: Task, folds: Folds, tuned: Tuned | None = None) -> HeldOut:
+    tuned = tuned or tuned_spline(task, folds)
+    return tuned.held_out("spline", f"{tuned.best + 1} terms")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -140,7 +140,7 @@ class Task:
 class HeldOut:
     """A candidate's n×K predictions, each from fits that did not see the row.
 
-    A slow candidate is tried on the first split alone, and `on_all_splits` finishes it.
+    A candidate is tried on the first splits alone, and `on_all_splits` finishes it.
     """
 
     name: str
@@ -149,15 +149,17 @@ class HeldOut:
     on_all_splits: Callable[[], HeldOut] | None = None
     ignored_weights: bool = False
 
-    def finished_by(self, folds: Folds, on_later_splits: Callable[[Folds], Array]) -> HeldOut:
-        if folds.n_splits == 1:
+    def finished_by(
+        self, folds: Folds, on_later_splits: Callable[[Folds], Array], n_done: int = 1
+    ) -> HeldOut:
+        if folds.n_splits == n_done:
             return self
 
         def finish() -> HeldOut:
-            later = on_later_splits(folds.later())
-            return replace(self, by_arm=later + (self.by_arm - later) / folds.n_splits)
+            later = on_later_splits(folds.later(n_done))
+            return replace(self, by_arm=later + (self.by_arm - later) * n_done / folds.n_splits)
 
-        return replace(self, on_all_splits=finish)
+        return replace(self, on_all_splits=cache(finish))
 
     def finished(self) -> HeldOut:
         return self.on_all_splits() if self.on_all_splits else self

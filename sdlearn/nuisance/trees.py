@@ -10,6 +10,7 @@ import numpy as np
 
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.glm import Glm
+from sdlearn.nuisance.linear import Tuned
 from sdlearn.nuisance.task import HeldOut, RowFunction, Task, predict_held_out
 from sdlearn.options import Array
 
@@ -110,7 +111,7 @@ def forest(task: Task, folds: Folds) -> HeldOut:
         return predict_held_out(task, later, grown)
 
     found = HeldOut("forest", predict_held_out(task, first, best), f"leaf={best_leaf}")
-    return found.finished_by(folds, on_later_splits)
+    return found.finished_by(folds.for_trees(), on_later_splits)
 
 
 def _constant_loss(task: Task, folds: Folds) -> float:
@@ -132,10 +133,10 @@ def _start_with_link(
     return _booster(matrix, fold, parameters | linked), matrix
 
 
-def boosting(task: Task, folds: Folds, bases: list[RowFunction] | None = None) -> HeldOut:
+def boosting(task: Task, folds: Folds, bases: Tuned | None = None) -> HeldOut:
     """Trees are added for as long as the first split's loss falls, on top of `bases` if given."""
-    fold_bases: list[Any] = list(bases) if bases else [None] * len(folds.each)
-    first, first_bases = folds.first(), fold_bases[: folds.per_split]
+    first = folds.first()
+    first_bases: list[Any] = bases.leading[: folds.per_split] if bases else [None] * len(first.each)
 
     def start(fold: Fold, base: RowFunction | None) -> tuple[Any, Any]:
         rows = fold.capped_train
@@ -180,8 +181,11 @@ def boosting(task: Task, folds: Folds, bases: list[RowFunction] | None = None) -
         def grow(fold: Fold, base: Any) -> RowFunction:
             return extend(fold, start(fold, base), base, range(done))
 
-        return predict_held_out(task, later, later.map(grow, fold_bases[folds.per_split :]))
+        others: list[Any] = [None] * len(later.each)
+        if bases:
+            others = (bases.leading + bases.later)[folds.per_split :][: len(others)]
+        return predict_held_out(task, later, later.map(grow, others))
 
     name = "spline+xgboost" if bases else "xgboost"
     found = HeldOut(name, predict_held_out(task, first, best), f"{done} trees")
-    return found.finished_by(folds, on_later_splits)
+    return found.finished_by(folds.for_trees(), on_later_splits)

@@ -95,9 +95,11 @@ def test_a_function_that_works_row_by_row_is_not_called_for_each_row(own):
         calls.append(1)
         return own(*columns)
 
-    found = new_column("counted(x, stage)", NEW, {"counted": counted})
-    assert_allclose(found, own(NEW.x, NEW.stage), atol=1e-9)
-    assert len(calls) < len(NEW)
+    many = NEW.sample(5_000, replace=True, random_state=0, ignore_index=True)
+    many["x"] += np.linspace(0, 1, len(many))
+    found = new_column("counted(x, stage)", many, {"counted": counted})
+    assert_allclose(found, own(many.x, many.stage), atol=1e-9)
+    assert len(calls) < len(many) / 8
 
 
 def test_a_function_that_changes_its_argument_leaves_the_column_alone():

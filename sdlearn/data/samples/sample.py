@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from sdlearn.data.columns.ordering import joint_ranks
 from sdlearn.data.columns.status import read_status
@@ -324,6 +325,5 @@ def cluster_sums(values: Array, groups: Array | None) -> Array:
     """Rows summed within clusters; without clusters, each row is its own."""
     if groups is None:
         return values
-    sums = np.zeros((groups.max() + 1, *values.shape[1:]))
-    np.add.at(sums, groups, values)
-    return sums
+    n = len(groups)
+    return np.asarray(sparse.csc_matrix((np.ones(n), groups, np.arange(n + 1))) @ values)
