@@ -11,8 +11,8 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from sdlearn.data.formulas.formula import capture_namespace
+from sdlearn.data.formulas.habits import refuse_surv
 from sdlearn.data.samples.checks import check_penalised, check_unpenalised
-from sdlearn.data.samples.follow_up import refuse_surv
 from sdlearn.data.samples.reading import Data, read_arrays, read_formula
 from sdlearn.estimation.fit import fit_rule
 from sdlearn.estimation.kernel.options import Kernel, read_kernel
@@ -79,7 +79,8 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     maximize : bool, default True
         False if a smaller outcome is better. It changes recommendations, not coefficients.
     groups : array, optional
-        Clusters. Folds keep them whole, and the default covariance is a cluster sandwich.
+        Clusters, which several columns may name together. Folds keep them whole, and the
+        default covariance is a cluster sandwich.
     missing : {"raise", "drop"}
         What to do about rows with a missing value.
     cv : int or splitter, default 5
@@ -98,7 +99,8 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     exposure : array, optional
         Time at risk, with ``link="log"``.
     status : array, optional
-        1 for an event and 0 for censoring. The outcome is then a time.
+        How each time ended: by default 1 for an event and 0 for censoring. The outcome is then a
+        time.
     horizon : float, optional
         Required with `status`: the time up to which effects are measured.
     estimand : {"rmst", "survival"}
@@ -109,6 +111,9 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         With `groups`: a working correlation within clusters, for generalised least squares.
     time : array, optional
         The visit of each row, for ``"ar1"`` and ``"unstructured"``.
+    event : value or list, optional
+        The value of `status` that is the event, such as 0 for CDISC's ``CNSR``. All others are
+        censoring, unless they are in `competing`.
 
     See Also
     --------
@@ -359,8 +364,14 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
             self._data.sample, self._settings, kernel, alpha, length_scale, n_landmarks
         )
         check_unpenalised(self._data.sample)
-        with one_job():
-            results = kernel_results(self, fit_rule(self._data.sample, self._settings), options)
+        try:
+            with one_job():
+                results = kernel_results(self, fit_rule(self._data.sample, self._settings), options)
+        except MemoryError:
+            raise InputError(
+                "There is too little memory for this kernel rule. Lower n_landmarks, or use fewer "
+                "terms."
+            ) from None
         for message, category in record_of(results).analysis.overview.concerns:
             warn(message, category)
         return results

@@ -57,6 +57,8 @@ class ModelOptions:
     censoring: Any = "auto"
     cov_struct: CovStruct | None = None
     time: Any = None
+    event: Any = None
+    competing: Any = None
 
     @classmethod
     def parameters(cls, fixed: Mapping[str, Any]) -> list[inspect.Parameter]:

@@ -102,8 +102,23 @@ def check_option(name: str, value: object, valid: Any) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(
             f"{name}={value!r} is not valid. Choose from {listing(choices, 20)}."
-            + suggestion(value, choices)
+            + (_other_name(name, value) or suggestion(value, choices))
         )
+
+
+def _other_name(name: str, value: object) -> str:
+    """Advice on a measure whose name is close to that of another."""
+    word = str(value).lower().replace(" ", "_")
+    if name in ("scale", "estimand", "link") and (
+        "hazard" in word or word in ("hr", "cox", "cloglog")
+    ):
+        return (
+            " sdlearn gives no hazard ratio, which does not say how much a patient gains. For a "
+            "relative effect fit with estimand='risk', and use average_effect('ratio')."
+        )
+    if name == "scale" and word in ("rr", "irr", "risk_ratio", "rate_ratio", "relative_risk"):
+        return " A ratio of risks or rates is 'ratio'."
+    return ""
 
 
 def check_flag(name: str, value: object) -> None:

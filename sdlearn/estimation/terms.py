@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
+from sdlearn.data.columns.labels import shown_order
 from sdlearn.data.samples.sample import Sample, Scaling
 from sdlearn.estimation.simplex import contrast_vector, outcome_factor, vertices
 from sdlearn.options import Array
@@ -54,6 +56,15 @@ class Terms:
         if self.n_arms == 2:
             return list(self.names)
         return [f"{name}:{axis}" for name in self.names for axis in self.axis_names]
+
+    @cached_property
+    def shown_place(self) -> Array:
+        """Each column's place in a printed table, which has levels in a reader's order."""
+        order = []
+        for _, run in groupby(range(len(self.names)), self.terms.__getitem__):
+            own = list(run)
+            order += [own[k] for k in shown_order([self.names[j].removesuffix("]") for j in own])]
+        return np.argsort(order)
 
     @cached_property
     def to_original(self) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from sdlearn.data.columns.arms import arms_in_order
 from sdlearn.evaluation.means import ArmMeans, Counts
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, EffectScale, check_fraction, check_option
@@ -79,6 +80,15 @@ class Effects:
     @property
     def others(self) -> list[int]:
         return [arm for arm in range(len(self.arms)) if arm != self.versus]
+
+    @property
+    def shown_arms(self) -> list[int]:
+        """All arms, in the order of a table."""
+        return arms_in_order(self.arms)
+
+    @property
+    def shown_others(self) -> list[int]:
+        return [arm for arm in self.shown_arms if arm != self.versus]
 
     @property
     def cells(self) -> list[tuple[int, int]]:

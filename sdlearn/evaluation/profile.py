@@ -45,7 +45,7 @@ def traits_of(covariates: Iterable[Covariate], choice: Array, n_arms: int) -> tu
         if one.is_measured:
             traits.append(Trait(one.name, None, *_by_arm(column.to_numpy(float), choice, n_arms)))
         elif column.nunique() <= _MOST_LEVELS:
-            codes, levels = cols.codes_and_used_levels(column)
+            codes, levels = cols.codes_and_shown_levels(column)
             traits += [
                 Trait(one.name, level, _by_arm(1.0 * (codes == k), choice, n_arms)[0], None)
                 for k, level in enumerate(levels)

@@ -172,7 +172,7 @@ def cases_of(
         return ()
     key = measured[0] if measured else None
     coded = {
-        name: cols.codes_and_used_levels(one.column)
+        name: cols.codes_and_shown_levels(one.column)
         for name, one in covariates.items()
         if name != key
     }

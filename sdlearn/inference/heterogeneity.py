@@ -95,4 +95,10 @@ def heterogeneity_estimate(
     if estimate.cov_type == "CR2" or _wald_holds(_n_units(regression, groups), len(functionals)):
         return None
     regression = _recalibrated(fit, regression, _null_fit(regression, functionals)[0])
-    return score_estimate(regression, functionals, groups, average_over_own(fit))
+    found = score_estimate(regression, functionals, groups, average_over_own(fit))
+    if found is None or not fit.settings.outcome.ratio:
+        return found
+    # A link's regression is made linear at the full fit, which inflates the score statistic.
+    fitted = fit.least_squares
+    wald = replace(found, coefficients=fitted.coefficients, covariance=fitted.bread)
+    return min(found, wald, key=lambda one: one.wald(functionals, np.zeros(len(functionals)))[0])

@@ -18,7 +18,7 @@ def _check_combinations(options: ModelOptions) -> None:
     link, censored = f"link={options.link!r}", options.status is not None
     if options.exposure is not None and options.link != "log":
         raise InputError(f"exposure does not combine with {link}. For rates pass link='log'.")
-    for name in ("horizon", "estimand", "censoring"):
+    for name in ("horizon", "estimand", "censoring", "event", "competing"):
         if not censored and not options.is_default(name):
             raise InputError(f"{name} applies only to a time to an event. Pass status too.")
     if options.time is not None and options.cov_struct is None:

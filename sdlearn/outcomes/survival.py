@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sdlearn.data.columns.times import at_horizon
 from sdlearn.data.samples.follow_up import read_horizon
 from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import Concern, DesignWarning, InputError
@@ -49,7 +50,9 @@ def _round_horizon(sample: Sample, followed: float) -> float:
 def _is_too_late(sample: Sample, horizon: float, folds: Callable[[], Folds]) -> bool:
     """Whether a fit at this horizon would ask for an earlier one."""
     assert sample.status is not None
-    timeline = Timeline(_raw_times(sample), sample.status, horizon, restricted_mean=False)
+    timeline = Timeline(
+        at_horizon(_raw_times(sample), horizon), sample.status, horizon, restricted_mean=False
+    )
     if not timeline.seen[~timeline.censored].any():
         return True
     if not timeline.censored.any():
@@ -101,7 +104,12 @@ class Survival(Outcome):
                 "status and horizon too."
             )
         assert self.horizon is not None
-        return Timeline(_raw_times(sample), sample.status, self.horizon, self.estimand == "rmst")
+        return Timeline(
+            at_horizon(_raw_times(sample), self.horizon),
+            sample.status,
+            self.horizon,
+            self.estimand == "rmst",
+        )
 
     def checked(self, sample: Sample, folds: Callable[[], Folds]) -> Survival:
         if self.horizon is None:
@@ -143,7 +151,7 @@ class Survival(Outcome):
         if np.ptp(timeline.seen[~timeline.censored]) > 0:
             return
         if not timeline.status.any():
-            raise InputError("status has no event. It must be 1 for an event and 0 for censoring.")
+            raise InputError("status has no event. Pass event= the value that marks one.")
         first = timeline.time[timeline.status == 1].min()
         if first < timeline.horizon and self.estimand == "survival":
             raise InputError(
@@ -211,6 +219,7 @@ class Survival(Outcome):
         facts = [
             ("Estimand", estimand),
             ("Horizon", self._until),
+            ("Status", sample.status_coding or "1 is the event; 0 is censoring"),
             ("Events", f"by the horizon, {by_arm(timeline.event)}"),
             ("Censored", f"before it, {by_arm(timeline.censored)}"),
         ]

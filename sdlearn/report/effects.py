@@ -75,7 +75,7 @@ class Cells:
     def observed(self, k: int, arm: int) -> str:
         counts = self.effects.counts
         rows = counts.rows[k, arm]
-        if counts.events is not None:
+        if counts.events is not None and not np.isnan(counts.events[k, arm]):
             events = counts.events[k, arm]
             if counts.kaplan_meier:
                 return f"{self.mean(counts.mean[k, arm]) or '-'} ({events:.0f}/{rows:.0f})"
@@ -121,13 +121,24 @@ def average_tables(cells: Cells, yname: Any) -> list[Table]:
                 if k == effects.versus
                 else [cells.interval(0, k), cells.pvalue(0, k)]
             )
-        return [Table(label, ["", *head, style.interval_head(scale.measure), "p"], by_arm)]
+        return [
+            Table(
+                label,
+                ["", *head, style.interval_head(scale.measure), "p"],
+                [by_arm[k] for k in effects.shown_arms],
+            )
+        ]
     use_t = bool(np.isfinite(effects.estimates.df).any())
     table = cells.table.assign(df=effects.estimates.df) if use_t else cells.table
-    pairs = [cells.pair(arm) for arm in effects.others]
+    pairs = [cells.pair(arm) for arm in effects.shown_others]
+    table = table.iloc[[effects.others.index(arm) for arm in effects.shown_others]]
     return [
         style.estimates(label, pairs, table, use_t, scale, "effect"),
-        Table("Each arm, if all patients had received it", ["", *head], by_arm),
+        Table(
+            "Each arm, if all patients had received it",
+            ["", *head],
+            [by_arm[k] for k in effects.shown_arms],
+        ),
     ]
 
 
@@ -169,7 +180,7 @@ class EffectsTable:
         first = self.overall
         label, versus = first.words.label(first.effects, yname), first.effects.versus
         tested, tables = not first.style.journal, []
-        for arm in first.effects.others:
+        for arm in first.effects.shown_others:
             names = [first.arms[arm], first.arms[versus]]
             header = ["", *(f"{name}, {first.observed_head}" for name in names)]
             header += [self._interval_head(), *(["p"] if tested else []), "Interaction p"]

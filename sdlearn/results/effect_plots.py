@@ -72,7 +72,7 @@ def coefficients(
         table = intervals.estimate.table(functionals, alpha).set_axis(columns)
         series[intervals.analysis.pair_name(*pair)] = table
         shown |= dict(zip(columns, texts, strict=True))
-    rows = {k: shown[k] for k in sorted(shown, key=lambda k: (k != constant, k))}
+    rows = {k: shown[k] for k in sorted(shown, key=lambda k: (k != constant, terms.shown_place[k]))}
     sections = {}
     if constant in rows and len(rows) > 1:
         change = "Factor by which the effect changes" if ratio else "Change in the effect"

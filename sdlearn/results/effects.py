@@ -28,7 +28,7 @@ _ADJUSTED = (
 
 def _shown_arms(effects: Effects, arm: Any) -> list[int]:
     if arm is None:
-        return effects.others
+        return effects.shown_others
     position = arm_position(arm, effects.arms, "arm")
     if position == effects.versus:
         raise InputError(f"Arm {arm!r} is the one that the others are compared with. Name another.")
@@ -155,7 +155,7 @@ class AverageEffectResults(SaveableResults):
         matplotlib Figure
         """
         layout = EffectsTable(self._cells(Style.read(alpha, digits)))
-        return forest.draw(layout.forest(self._effects.others, yname, ""), ax)
+        return forest.draw(layout.forest(self._effects.shown_others, yname, ""), ax)
 
 
 class SubgroupResults(SaveableResults):

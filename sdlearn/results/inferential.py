@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.stats import contrast as tests
 
+from sdlearn.data.columns.arms import arms_in_order
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, BasisName, PValueAdjustment, check_flag, check_option
 from sdlearn.report import header, wording
@@ -153,7 +154,7 @@ class InferentialResults(TrialResults, CoefficientResults):
         if wording.shows_simplex(basis, len(self.arms), chosen):
             tables, note = [self._simplex_table(chosen, xname)], wording.SIMPLEX_NOTE
         else:
-            pairs = [(k, 0) for k in range(1, len(self.arms))]
+            pairs = [(k, 0) for k in arms_in_order(self.arms)[1:]]
             tables = intervals.blocks(pairs, chosen, xname, outcome)
             note = self._analysis.outcome.coefficient_note(outcome)
         facts = intervals.facts(chosen, yname) + self._overall_facts(chosen)

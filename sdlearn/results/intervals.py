@@ -96,6 +96,8 @@ class Intervals:
         terms, tables = self.analysis.terms, []
         for pair in pairs:
             columns, functionals = terms.contrast_functionals(*pair, self.reported)
+            order = np.argsort(terms.shown_place[columns])
+            columns, functionals = columns[order], functionals[order]
             labels = relabelled([terms.names[k] for k in columns], terms.names, xname)
             title = ("" if style.journal else "Effect of ") + self.analysis.pair_name(*pair)
             tables.append(self.block(title, labels, functionals, style))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.columns.arms import arm_position, label_series
+from sdlearn.data.columns.arms import arm_position, arms_in_order, label_series
 from sdlearn.data.columns.bulk import bulk
 from sdlearn.data.samples.new_data import Patients
 from sdlearn.data.samples.reading import Data
@@ -90,7 +90,7 @@ class RuleResults(SaveableResults):
         if arm is not None:
             return [self._pair(arm, versus)]
         base = 0 if versus is None else arm_position(versus, self.arms, "versus")
-        return [(k, base) for k in range(len(self.arms)) if k != base]
+        return [(k, base) for k in arms_in_order(self.arms) if k != base]
 
     def _outcome_label(self, yname: str | None) -> str:
         return wording.outcome_label(self._analysis.layout.outcome_name, yname)

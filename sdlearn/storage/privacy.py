@@ -1,16 +1,21 @@
-"""Under ``remove_data``, refuse a formula that would carry patients' values or labels along."""
+"""Under ``remove_data``, keep patients' values and labels out of formulas and subgroup tables."""
 
 from __future__ import annotations
 
 import functools
 import types
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sdlearn.data.formulas.formula import Formula
+from sdlearn.evaluation.effects import Effects, Estimates
+from sdlearn.evaluation.profile import LEAST_PATIENTS
+from sdlearn.evaluation.subgroups import Subgroups
 from sdlearn.exceptions import StorageError
+from sdlearn.options import Array
 
 # Cut points and scores are few. A longer table cannot be told from a list of patients.
 _MOST_ENTRIES = 50
@@ -49,3 +54,42 @@ def check_holds_no_rows(formula: Formula, learned: dict[str, Any]) -> None:
                 f"{name!r}, which may be patients'. Compute that term as a column before fitting, "
                 "and drop any unused categories."
             )
+
+
+def _blanked(effects: Effects, small: Array) -> Effects:
+    """`small` marks cells, sets × arms."""
+
+    def blank(values: Array, hidden: Array) -> Array:
+        return np.where(hidden, np.nan, values)
+
+    def without(estimates: Estimates, hidden: Array) -> Estimates:
+        covariance = np.where(hidden | hidden[:, None], 0.0, estimates.covariance)
+        return replace(estimates, values=blank(estimates.values, hidden), covariance=covariance)
+
+    counts, pairs = effects.counts, (small[:, effects.others] | small[:, [effects.versus]]).ravel()
+    events = None if counts.events is None else blank(counts.events, small)
+    return replace(
+        effects,
+        estimates=without(effects.estimates, pairs),
+        means=without(effects.means, small.ravel()),
+        counts=replace(counts, mean=blank(counts.mean, small), events=events),
+    )
+
+
+def without_small_cells(found: Subgroups, keep_rows: bool) -> dict[str, Any]:
+    """Without the outcomes of any level's arm that has one or two rows, or one cluster."""
+    counts = found.effects.counts
+    small = counts.rows < LEAST_PATIENTS
+    if counts.clusters is not None:
+        small |= counts.clusters == 1
+    small &= counts.rows > 0
+    if keep_rows or not small.any():
+        return {}
+    # The arm's total less its other levels would give them back.
+    total, hidden = found.overall.counts, small.any(axis=0)
+    events = None if total.events is None else np.where(hidden, np.nan, total.events)
+    total = replace(total, mean=np.where(hidden, np.nan, total.mean), events=events)
+    return {
+        "effects": _blanked(found.effects, small),
+        "overall": replace(found.overall, counts=total),
+    }

@@ -57,6 +57,7 @@ from sdlearn.report.overview import Caption, Overview
 from sdlearn.report.review import Review
 from sdlearn.report.rule import StatedRule
 from sdlearn.storage import formulas, older_text
+from sdlearn.storage.privacy import without_small_cells
 from sdlearn.storage.records import COMPUTED, LEFT_OUT, Field, Record, State, fields, record
 
 _ANALYSIS = fields(
@@ -201,7 +202,9 @@ _PARTS = {
     "estimates": record(
         Estimates, "values covariance df", Field("limits", default=(-math.inf, math.inf))
     ),
-    "subgroups": record(Subgroups, "variables effects overall joint"),
+    "subgroups": record(
+        Subgroups, "variables effects overall joint", take_apart=without_small_cells
+    ),
     "subgroup_variable": record(Variable, "name levels n_missing interaction"),
     "stated_rule": record(
         StatedRule,
@@ -245,6 +248,7 @@ ROW_RECORDS = {
         Field("adjustment", default=None),
         Field("visit_labels", default=()),
         Field("visits_ordered", default=True),
+        Field("status_coding", default=""),
     ),
     "censoring_adjustment": record(
         CensoredTimes,

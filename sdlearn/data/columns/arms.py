@@ -9,7 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.columns.labels import check_levels, find_labels, label_array, resemblance
+from sdlearn.data.columns.labels import (
+    check_levels,
+    find_labels,
+    label_array,
+    resemblance,
+    shown_order,
+)
 from sdlearn.data.columns.values import codes_and_used_levels
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, listing
@@ -104,3 +110,8 @@ def label_series(
     labels[kept] = label_array(arms)[chosen]
     series = pd.Series(labels, index, dtype=object, name=name)
     return series.infer_objects() if kept.all() else series
+
+
+def arms_in_order(arms: Sequence[Any]) -> list[int]:
+    """The positions of the arms in a table: the reference, and then "5 mg" before "10 mg"."""
+    return [0, *(k + 1 for k in shown_order(arms[1:]))]

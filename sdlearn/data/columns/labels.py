@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -47,6 +48,28 @@ def sort_labels(labels: Iterable[Any]) -> list[Any]:
         return sorted(labels)
     except TypeError:
         return sorted(labels, key=str)
+
+
+def _natural_key(label: str) -> list[Any]:
+    """Numbers count by their size. A minus sign follows no letter or digit, as a hyphen does."""
+    bound = re.match(r"\s*([<≤]|[>≥])?=?\s*(?=-?\d)", label)
+    parts: list[Any] = re.split(
+        r"((?:(?<![\w.])-)?\d+(?:\.\d+)?)", label[bound.end() if bound else 0 :]
+    )
+    parts[1::2] = map(float, parts[1::2])
+    if bound:  # "<65" comes before "65-80", and ">80" after "80"
+        parts[2] = {None: "b", "<": "a", "≤": "a"}.get(bound[1], "c") + parts[2]
+    return parts
+
+
+def shown_order(labels: Sequence[Any]) -> list[int]:
+    """The positions of the labels as a reader expects them: "Week 2" before "Week 12".
+
+    Labels that are not in alphabetical order were put in order by the user, and stay in it.
+    """
+    if not all(isinstance(one, str) for one in labels) or list(labels) != sorted(labels):
+        return list(range(len(labels)))
+    return sorted(range(len(labels)), key=lambda k: _natural_key(labels[k]))
 
 
 def label_array(labels: Sequence[Any]) -> Array:
@@ -93,6 +116,10 @@ def _squeezed(label: Any) -> str:
     return "".join(unicodedata.normalize("NFKC", str(label)).split()).casefold()
 
 
+def is_blank(label: Any) -> bool:
+    return _squeezed(label) in ("", ".")
+
+
 def _differ_in_unicode(*labels: Any) -> bool:
     texts = set(map(str, labels))
     return len({unicodedata.normalize("NFKC", text) for text in texts}) < len(texts)
@@ -103,7 +130,7 @@ def check_levels(levels: Iterable[Any], name: str) -> None:
     seen: dict[str, Any] = {}
     for level in levels:
         key = _squeezed(level)
-        if key in ("", "."):
+        if is_blank(level):
             raise InputError(
                 f"{name} has a blank label, {level!r}. Replace it with a missing value (NaN) "
                 "or with a real label."

@@ -237,12 +237,16 @@ class Rows:
         column = self._columns[key][rows]
         return as_labels(column[~is_missing(column)], key)
 
+    def given(self, key: str) -> pd.Series:
+        """A column on all rows, complete or not."""
+        return self._columns[key]
+
     def why_empty(self) -> str:
         if not len(self.index):
             return "The data, or the subset, have no rows."
         return f"No row is complete. {self.most_missing()}"
 
-    def most_missing(self) -> str:
-        key = max(self._columns, key=lambda key: is_missing(self._columns[key]).sum())
-        count = is_missing(self._columns[key]).sum()
-        return f"{key} is missing in {count} of {len(self.index)} rows." if count else ""
+    def most_missing(self, rows: Array | slice = slice(None)) -> str:
+        counts = {key: is_missing(column)[rows].sum() for key, column in self._columns.items()}
+        key, total = max(counts, key=counts.__getitem__), len(self.index[rows])
+        return f"{key} is missing in {counts[key]} of {total} rows." if counts[key] else ""

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from sdlearn.data.columns.labels import SAS_ZERO, label_array, plain, sort_labels
+from sdlearn.data.columns.labels import SAS_ZERO, label_array, plain, shown_order, sort_labels
 from sdlearn.data.columns.text import (
     check_labels_are_not_values,
     dates_error,
@@ -187,6 +187,13 @@ def codes_and_used_levels(column: pd.Series) -> tuple[Array, list[Any]]:
     if used.all():
         return codes, levels
     return np.append(np.cumsum(used) - 1, -1)[codes], list(compress(levels, used))
+
+
+def codes_and_shown_levels(column: pd.Series) -> tuple[Array, list[Any]]:
+    """As `codes_and_used_levels`, in the order of a table or a figure."""
+    codes, levels = codes_and_used_levels(column)
+    order = shown_order(levels)
+    return np.append(np.argsort(order), -1).astype(np.intp)[codes], [levels[k] for k in order]
 
 
 def note_dropped_cells(column: pd.Series, dropped: pd.Series) -> None:

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.columns import values as cols
-from sdlearn.data.columns.labels import check_levels
+from sdlearn.data.columns.labels import check_levels, shown_order
 from sdlearn.data.columns.text import strays
-from sdlearn.options import Array
+from sdlearn.data.columns.times import tied
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array, listing
 
 _DAY = pd.Timedelta(days=1)
 
@@ -24,17 +26,25 @@ def _levels(column: pd.Series) -> list[Any]:
 def read_visits(column: pd.Series, name: str) -> Array:
     """Numbers as they are, dates and durations in days, and labels by their place."""
     if column.dtype.kind == "m":
-        return (column / _DAY).to_numpy(dtype=np.float64)
+        return tied((column / _DAY).to_numpy(dtype=np.float64))
     if column.dtype.kind == "M" or column.dtype == object:
         dates = pd.to_datetime(column, utc=True)
         return ((dates - dates.min()) / _DAY).to_numpy(dtype=np.float64)
     if levels := _levels(column):
         check_levels((level for level in levels if isinstance(level, str)), name)
-        return cols.codes_and_levels(column)[0].astype(np.float64)
-    return cols.as_numbers(column, name)
+        place = np.argsort(shown_order(levels))
+        return place[cols.codes_and_levels(column)[0]].astype(np.float64)
+    return tied(cols.as_numbers(column, name))
 
 
 def describe_visits(column: pd.Series) -> dict[str, Any]:
     """The fields of a `Sample` that say what `read_visits` made of labels."""
     levels = _levels(column)
-    return {"visit_labels": tuple(levels), "visits_ordered": not levels or column.dtype.ordered}
+    shown = [levels[k] for k in shown_order(levels)]
+    if levels and column.dtype.ordered and shown != levels:
+        raise InputError(
+            f"The categories of time are in alphabetical order, {listing(levels, 4)}, which is not "
+            "the order of their numbers. List the categories in the order of the visits, or give "
+            "time as numbers."
+        )
+    return {"visit_labels": tuple(shown), "visits_ordered": not levels or column.dtype.ordered}

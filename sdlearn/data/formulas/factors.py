@@ -101,7 +101,13 @@ def _first_pass(
     for name in expression.columns:
         if cols.is_text(columns[name]) and "to_datetime(" not in expression.code:
             cols.check_not_text(columns[name], f"Column {name!r}")
-    raise InputError(f"{expression.code} cannot be computed. {cause_of(errors[0])}.")
+    advice = ""
+    if any(
+        columns[name].dtype.kind in "mM" or holds_plain_dates(columns[name])
+        for name in expression.columns
+    ):
+        advice = " To count days write (end - start).dt.days + 1, or add pd.Timedelta(days=1)."
+    raise InputError(f"{expression.code} cannot be computed. {cause_of(errors[0])}.{advice}")
 
 
 def unusable_rows(expression: Expression, columns: Columns, n_rows: int) -> Array:

@@ -15,6 +15,7 @@ import patsy
 import patsy.builtins
 
 from sdlearn.data.columns.rows import Rows
+from sdlearn.data.formulas.habits import function_advice, refuse_bar
 from sdlearn.data.formulas.parsing import free_names, parse_factor
 from sdlearn.exceptions import InputError, InputTypeError
 
@@ -72,8 +73,12 @@ class Resolver:
     def resolve(self, codes: list[str]) -> None:
         values, functions = set(), set()
         for code in codes:
+            refuse_bar(code, self._rows.frame)
             tree = parse_factor(code)
             names = free_names(tree)
+            for called in names.functions:
+                if function_advice(called) and not self._is_defined(called):
+                    raise InputError(f"{self._needed_by} has {code}.{function_advice(called)}")
             for name in names.variables:
                 self._variable(name, tree, bare=name == code or name in names.quoted)
             for name in names.functions:

@@ -12,6 +12,7 @@ import patsy
 import patsy.desc
 import patsy.parse_formula
 
+from sdlearn.data.formulas.habits import BINOMIAL
 from sdlearn.exceptions import InputError, InputTypeError
 
 Term = tuple[str, ...]  # the code of each factor; the intercept has none
@@ -73,7 +74,9 @@ def split_formula(formula: Any) -> tuple[str, str]:
     outcome = formula[:tilde].strip()
     if tree.args[0].type != "PYTHON_EXPR":
         raise InputError(
-            f"The left side of the formula must be one outcome. For arithmetic write I({outcome})."
+            "The left side of the formula must be one outcome. "
+            + (f"{BINOMIAL} " if tree.args[0].type == "+" else "")
+            + f"For arithmetic write I({outcome})."
         )
     return f"0 + {outcome}", formula[tilde + 1 :].strip()
 

@@ -14,6 +14,23 @@ from sdlearn.options import Array, listing
 _SINGULAR = 1e-12  # a ratio of eigenvalues, so 1e-6 in singular values
 _LEAST_ROWS_FOR_PATTERNS = 20
 _LEAST_ROWS_IN_AN_ARM = 5  # below this not even a penalty can be cross-validated
+ALREADY_A_RATE = (
+    "The outcome is already divided by the exposure, and would be divided by it again. Give the "
+    "count or the total itself, with exposure."
+)
+
+
+def _is_a_rate(outcome: Array, exposure: Array) -> bool:
+    """Whether the outcome times the exposure is a count, in some unit, while the outcome is not."""
+
+    def counts(values: Array) -> bool:
+        steps = values[values > 0] / np.min(values[values > 0], initial=np.inf)
+        whole = (np.allclose(one, one.round(), rtol=0, atol=1e-3) for one in (values, steps))
+        return any(whole)
+
+    varied = len(np.unique(exposure[outcome > 0])) > 2 and np.count_nonzero(outcome) >= 10
+    rounded = np.allclose(outcome, outcome.round(2), rtol=0, atol=1e-6)  # as costs are
+    return bool(varied) and not rounded and not counts(outcome) and counts(outcome * exposure)
 
 
 def check_sample(sample: Sample, outcome_name: str) -> None:
@@ -22,6 +39,8 @@ def check_sample(sample: Sample, outcome_name: str) -> None:
         raise InputError(f"The outcome {outcome_name!r} is constant, so there is nothing to learn.")
     if not 1e-100 < np.ptp(sample.outcome) < 1e100:
         raise InputError(f"The outcome {outcome_name!r} is too large or too small. Rescale it.")
+    if sample.exposure is not None and _is_a_rate(sample.outcome, sample.exposure):
+        raise InputError(ALREADY_A_RATE)
     flat = is_flat(sample.exog)
     if sample.scaling.constant is not None:
         flat[sample.scaling.constant] = False

@@ -13,16 +13,18 @@ import pandas as pd
 
 from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.rows import Rows
+from sdlearn.data.columns.times import is_single_precision, tied
 from sdlearn.data.columns.values import Columns
 from sdlearn.data.formulas.expressions import Expression
 from sdlearn.data.formulas.formula import Formula, request_formula
-from sdlearn.data.formulas.parsing import factor_codes, parse_terms
+from sdlearn.data.formulas.parsing import factor_codes, parse_factor, parse_terms
 from sdlearn.data.samples.sources import SourceRequest, is_formula
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, is_number
 
 DAYS = "days"  # the unit in which durations are counted
 _DAY = pd.Timedelta(days=1)
+_DAYS_IN_A_UNIT = (7, 30, 30.4, 365 / 12, 30.42, 30.4375, 30.44, 365, 365.24, 365.2425, 365.25)
 
 
 def _durations(source: Formula | pd.Series, columns: Columns) -> pd.Series | None:
@@ -63,7 +65,40 @@ def read_times(source: Formula | pd.Series, columns: Columns | None = None) -> t
             f"down to {times.min():g}. Count it from the start of treatment, without taking "
             "logs, and set any code for an unknown time to missing (NaN)."
         )
-    return times, "" if durations is None else DAYS
+    used = [
+        one.to_numpy()
+        for one in (own if columns is None else columns).values()
+        if one.dtype.kind == "f"
+    ]
+    single = max(
+        (float(np.nanmax(abs(one))) for one in used if is_single_precision(one[np.isfinite(one)])),
+        default=0.0,
+    )
+    # A sum or a difference keeps the error of its parts. Any other function scales it.
+    if single and isinstance(source, Formula) and not _has(source, ast.Sub):
+        single = float(np.median(times))
+    return tied(times, single), DAYS if durations is not None and _in_days(source, times) else ""
+
+
+def _has(outcome: Formula, *operators: type) -> bool:
+    (code,) = factor_codes(parse_terms(outcome.text))
+    nodes = ast.walk(parse_factor(code))
+    return any(isinstance(one, ast.BinOp) and isinstance(one.op, operators) for one in nodes)
+
+
+def _in_days(source: Formula | pd.Series, times: Array) -> bool:
+    """A duration divided by a number is still a duration to pandas, but in another unit."""
+    if isinstance(source, Formula) and _has(source, ast.Div, ast.FloorDiv):
+        return False
+
+    def whole(values: Array) -> bool:
+        return bool(np.allclose(values, values.round(), rtol=0, atol=1e-2))
+
+    return whole(24 * times) or not any(whole(times * days) for days in _DAYS_IN_A_UNIT)
+
+
+def is_duration(outcome: Formula) -> bool:
+    return _durations(outcome, outcome.columns) is not None
 
 
 def read_horizon(horizon: Any) -> tuple[float | None, str]:
@@ -98,32 +133,4 @@ def request_censoring(value: Any, rows: Rows, namespace: Mapping[str, Any]) -> S
         f"censoring={value!r:.60} is not valid. Give 'auto', or a formula for its hazard such as "
         "'~ age + site'; '~ 1' is Kaplan-Meier within each arm. The column that says who was "
         "censored goes in status."
-    )
-
-
-def refuse_surv(formula: Any) -> None:
-    """Answer R's ``Surv(time, status) ~ x`` with the call that does the same here."""
-    left, _, right = formula.partition("~") if isinstance(formula, str) else ("", "", "")
-    try:
-        call = ast.parse(left.strip().removeprefix("survival::"), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError):
-        return
-    if not isinstance(call, ast.Call) or ast.unparse(call.func) != "Surv":
-        return
-    named = {one.arg: one.value for one in call.keywords}
-    parts = [*call.args, *(named[key] for key in ("time", "time2", "event") if key in named)]
-    if len(parts) > 2:
-        raise InputError(
-            "Surv() with a start and a stop is for late entry, intervals or repeated events, "
-            "which sdlearn does not fit. With one row for each patient, followed from the start "
-            "of treatment, write 'time ~ ...' and pass status and horizon."
-        )
-    time = parts[0] if parts else ast.Name("time")
-    status = parts[1] if len(parts) > 1 else ast.Name("status")
-    outcome = time.id if isinstance(time, ast.Name) else f"I({ast.unparse(time)})"
-    text = ast.unparse(status)
-    argument = repr(text) if isinstance(status, ast.Name) else f"data.eval({text!r})"
-    raise InputError(
-        f"Formulas here have no Surv(). Write {f'{outcome} ~ {right.strip()}'!r} and pass "
-        f"status={argument}, with horizon= the time up to which effects are measured."
     )

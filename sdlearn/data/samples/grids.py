@@ -72,7 +72,7 @@ def sweep_covariate(trained: Data, name: Any) -> Sweep:
     discrete = column.dtype.kind not in "fi" or column.nunique() <= 2
     discrete = discrete or (rule is not None and rule.is_factor(name))
     if discrete:
-        grid = cols.codes_and_used_levels(column)[1]
+        grid = cols.codes_and_shown_levels(column)[1]
     else:
         grid = np.linspace(*bulk(column.dropna().to_numpy(float)), 60).tolist()
     exog = np.tile(sample.exog.mean(axis=0), (len(grid), 1))

@@ -15,8 +15,9 @@ from sdlearn.data.columns.labels import label_array
 from sdlearn.data.columns.rows import Rows, Screen
 from sdlearn.data.columns.values import Columns
 from sdlearn.data.formulas.formula import Formula
-from sdlearn.data.samples.follow_up import request_durations
-from sdlearn.data.samples.reading import Data, Layout, Reading, cluster_codes, stack_columns
+from sdlearn.data.samples.clusters import cluster_codes
+from sdlearn.data.samples.follow_up import is_duration, request_durations
+from sdlearn.data.samples.reading import Data, Layout, Reading, stack_columns
 from sdlearn.data.samples.sources import BY_VALUE
 from sdlearn.exceptions import InputError, InputTypeError, warn
 from sdlearn.model_options import ModelOptions
@@ -142,7 +143,7 @@ def read_trial(trained: Data, data: Any) -> Data:
     if layout.outcome is not None:
         pick_outcome = (
             request_durations(layout.outcome, rows)
-            if trained.sample.time_unit
+            if trained.sample.status is not None and is_duration(layout.outcome)
             else _request_formula(layout.outcome, rows, "The outcome", screen=True)
         )
     else:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,14 +16,17 @@ from sdlearn.data.columns.frames import as_table, is_frame
 from sdlearn.data.columns.labels import check_levels, plain
 from sdlearn.data.columns.limits import check_size
 from sdlearn.data.columns.rows import Rows
+from sdlearn.data.columns.status import check_status, describe_status, status_values
 from sdlearn.data.columns.values import Columns
 from sdlearn.data.columns.visits import describe_visits
 from sdlearn.data.formulas.formula import Formula, FormulaRequest, request_formula
 from sdlearn.data.formulas.parsing import split_formula
-from sdlearn.data.samples.checks import check_sample
+from sdlearn.data.samples.checks import ALREADY_A_RATE, check_sample
+from sdlearn.data.samples.clusters import cluster_codes, combination_concerns, request_labels
+from sdlearn.data.samples.dropped import MERGED, dropped_classes
 from sdlearn.data.samples.follow_up import read_times, request_censoring
 from sdlearn.data.samples.learner_roles import check_classifiers
-from sdlearn.data.samples.sample import ROW_COLUMNS, Sample, is_flat, recode
+from sdlearn.data.samples.sample import ROW_COLUMNS, Sample, is_flat
 from sdlearn.data.samples.sources import (
     BY_VALUE,
     SourceRequest,
@@ -95,9 +98,7 @@ class Reading:
         self.rows, self.arguments = rows, arguments
         self.treatment_key = rows.vector(treatment, "treatment")
         self.treatment_name = _name_of(treatment, "treatment")
-        self.groups_key = None
-        if arguments.groups is not None:
-            self.groups_key = rows.vector(arguments.groups, "groups")
+        self.groups_keys = request_labels(arguments.groups, "groups", rows)
         self.vector_keys = {
             name: rows.vector(getattr(arguments, name), name)
             for name in (one.argument for one in ROW_COLUMNS.values())
@@ -121,6 +122,15 @@ class Reading:
         if isinstance(self.controls, FormulaRequest):
             found.append(("controls", self.controls))
         return found
+
+    def _labels(self, keys: Iterable[str]) -> list[pd.Series]:
+        return [self.rows.labels(key, self.kept) for key in keys]
+
+    @property
+    def _status(self) -> tuple[pd.Series, str, Any, Any]:
+        given = self.arguments
+        column = self.columns[self.vector_keys["status"]]
+        return column, _name_of(given.status, "status"), given.event, given.competing
 
     def arms(self, fitted: tuple[Any, ...] | None = None) -> tuple[Array, Arms]:
         column = self.rows.labels(self.treatment_key, self.kept)
@@ -162,16 +172,16 @@ class Reading:
             name: bind_source(request, self.columns, self.n, arms, self.treatment_name)
             for name, request in self.sources.items()
         }
-        groups = None
-        if self.groups_key is not None:
-            groups = cluster_codes(self.rows.labels(self.groups_key, self.kept))
+        groups = cluster_codes(*self._labels(self.groups_keys)) if self.groups_keys else None
         vectors: dict[str, Any] = {
-            name: one.read(self.columns[key], key)
+            name: one.read(self.columns[key], key, *(getattr(self.arguments, k) for k in one.coded))
             for name, one in ROW_COLUMNS.items()
             if (key := self.vector_keys.get(one.argument))
         }
         if "time" in self.vector_keys:
             vectors |= describe_visits(self.columns[self.vector_keys["time"]])
+        if "status" in self.vector_keys:
+            vectors["status_coding"] = describe_status(*self._status)
         return Sample(
             outcome,
             arm,
@@ -217,7 +227,42 @@ class Reading:
                 names.append(str(label))
         return np.hstack(blocks), names
 
-    def finish(self, sample: Sample, layout: Layout) -> Data:
+    def _concerns(
+        self, sample: Sample, outcome_keys: Iterable[str], rule_keys: Iterable[str]
+    ) -> list[Concern]:
+        rows, given, status = self.rows, self.arguments, None
+        found = (
+            []
+            if sample.groups is None
+            else combination_concerns(sample.groups, self._labels(self.groups_keys))
+        )
+        if key := self.vector_keys.get("status"):
+            status, name = (key, given.event, given.competing), self._status[1]
+            renamed = rows.has(name) and not rows.frame[name].equals(given.status)
+            found += check_status(
+                *self._status, renamed=renamed and not isinstance(given.status, str)
+            )
+        no_outcome = cols.any_missing(map(rows.given, outcome_keys), len(self.kept))
+        if no_outcome.any() and sample.status is None and (sample.outcome == 1).all():
+            raise InputError(
+                f"The outcome is 1 in every complete row, and missing in {no_outcome.sum()}. "
+                + MERGED
+            )
+        keys = [
+            self.treatment_key,
+            *rule_keys,
+            *(k for _, one in self.formulas() for k in one.keys.values()),
+        ]
+        is_rate = given.link == "log"
+        return found + dropped_classes(
+            rows, self.kept, sample, keys, status, no_outcome, is_rate=is_rate
+        )
+
+    def finish(
+        self, sample: Sample, layout: Layout, outcome_keys: Iterable[str], rule_keys: Iterable[str]
+    ) -> Data:
+        """At fit. The keys are those of the columns behind the outcome and the rule."""
+        self.rows.concerns += self._concerns(sample, outcome_keys, rule_keys)
         check_sample(sample, layout.outcome_name)
         check_classifiers(sample)
         arguments = self.arguments
@@ -225,6 +270,11 @@ class Reading:
         portable["controls"] = _portable(arguments.controls)
         for name in ("groups", *self.vector_keys):
             portable[name] = _portable(getattr(arguments, name))
+        if arguments.event is not None:
+            portable |= {
+                name: status_values(name, getattr(arguments, name)) or None
+                for name in ("event", "competing")
+            }
         outside = {
             key: value
             for name, formula in self.formulas()
@@ -232,14 +282,6 @@ class Reading:
             for key, value in formula.outside.items()
         }
         return self.data(sample, replace(layout, portable=portable, outside=outside))
-
-
-def cluster_codes(column: pd.Series) -> Array:
-    codes, levels = cols.codes_and_used_levels(column)
-    check_levels((level for level in levels if isinstance(level, str)), "groups")
-    if len(levels) < 2:
-        raise InputError("groups has only one cluster. At least two are needed.")
-    return recode(codes)
 
 
 def _n_levels(column: pd.Series) -> int:
@@ -302,10 +344,12 @@ def read_formula(
     layout = Layout(
         outcome_name, reading.treatment_name, outcome, rule, None, True, {}, {}, formula
     )
-    return reading.finish(sample, layout)
+    return reading.finish(sample, layout, outcome_request.keys.values(), rule_request.keys.values())
 
 
 def _check_roles(reading: Reading, outcome: FormulaRequest, rule: FormulaRequest) -> None:
+    if "/" in outcome.text and reading.vector_keys.get("exposure") in outcome.keys.values():
+        raise InputError(ALREADY_A_RATE)
     for name, request in [("the formula", rule), *reading.formulas()]:
         used = request.keys.values()
         if reading.vector_keys.get("status") in used:
@@ -360,7 +404,7 @@ def read_arrays(
         portable={},
         outside={},
     )
-    return reading.finish(sample, layout)
+    return reading.finish(sample, layout, [outcome_key], exog_keys.values())
 
 
 def _column_label(label: Hashable) -> Hashable:

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from sdlearn.data.columns.ordering import joint_ranks
@@ -147,15 +146,19 @@ def standardise(matrix: Array) -> Array:
 
 @dataclass(frozen=True)
 class RowColumn:
-    """A model's `argument` that is one more column, and how to `read` it, given its name."""
+    """A model's `argument` that is one more column, and how to `read` it.
+
+    That takes the column, its name, and the values of the arguments that say how it is `coded`.
+    """
 
     argument: str
-    read: Callable[[pd.Series, str], Array]
+    read: Callable[..., Array]
+    coded: tuple[str, ...]
 
 
-def _row_column(argument: str, read: Callable[[pd.Series, str], Array]) -> Any:
+def _row_column(argument: str, read: Callable[..., Array], *coded: str) -> Any:
     """The one declaration of such a column. It is then read, subset and saved with the others."""
-    return field(default=None, metadata={"column": RowColumn(argument, read)})
+    return field(default=None, metadata={"column": RowColumn(argument, read, coded)})
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,13 +178,14 @@ class Sample:
     variance: Source
     control_names: tuple[str, ...] = ()
     exposure: Array | None = _row_column("exposure", as_numbers)
-    status: Array | None = _row_column("status", read_status)
+    status: Array | None = _row_column("status", read_status, "event", "competing")
     censoring: Source = Source()
     visit: Array | None = _row_column("time", read_visits)
     time_unit: str = ""
     adjustment: CensoredTimes | None = None
     visit_labels: tuple[Any, ...] = ()
     visits_ordered: bool = True
+    status_coding: str = ""
 
     @property
     def n(self) -> int:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.frames import as_table, is_frame
+from sdlearn.data.columns.labels import check_levels
 from sdlearn.data.columns.rows import Rows
 from sdlearn.data.samples.reading import Data
 from sdlearn.data.samples.sample import is_flat
@@ -171,7 +172,7 @@ def _tertiles(columns: Sequence[Array]) -> tuple[list[Array], list[str]]:
 
 
 def _levels(covariate: Covariate) -> tuple[Array, list[Any]]:
-    codes, levels = cols.codes_and_used_levels(covariate.column)
+    codes, levels = cols.codes_and_shown_levels(covariate.column)
     if len(levels) > MOST_LEVELS:
         raise InputError(
             f"{covariate.name!r} has {len(levels):,} levels, and subgroups take at most "
@@ -179,6 +180,7 @@ def _levels(covariate: Covariate) -> tuple[Array, list[Any]]:
         )
     if not levels:
         raise InputError(f"{covariate.name!r} is missing in every row in use. Leave it out of by.")
+    check_levels((one for one in levels if isinstance(one, str)), f"by ({covariate.name})")
     return codes, levels
 
 

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from sdlearn.data.columns.limits import MAX_COLUMNS
 from sdlearn.data.samples.sample import Sample
 from sdlearn.estimation.settings import Settings
 from sdlearn.exceptions import InputError
@@ -56,6 +57,12 @@ def read_kernel(
         raise InputError("length_scale needs alpha too. Leave both out to have them tuned.")
     if n_landmarks is not None:
         check_count("n_landmarks", n_landmarks, 1)
-        n_landmarks = int(n_landmarks)
+        n_landmarks, most = int(n_landmarks), MAX_COLUMNS // (sample.n_arms - 1)
+        if min(n_landmarks, sample.n) > most:
+            raise InputError(
+                f"n_landmarks={n_landmarks:,} is too many: with {sample.n_arms} arms the limit is "
+                f"{most:,}. Memory grows as their square, and time as their cube. A few hundred "
+                "are as good as all."
+            )
     alpha, length_scale = _positive("alpha", alpha), _positive("length_scale", length_scale)
     return KernelOptions(str(kernel), alpha, length_scale, n_landmarks)

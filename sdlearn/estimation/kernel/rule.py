@@ -27,6 +27,8 @@ from sdlearn.options import Array
 from sdlearn.runtime import one_job, single_threaded
 
 _LANDMARKS, _TUNING_LANDMARKS = 150, 70
+# With many arms there are fewer, as the time grows with the cube of landmarks times axes.
+_LANDMARK_CELLS, _TUNING_LANDMARK_CELLS = 1_350, 630
 _TUNING_CELLS = 8_000  # rows times axes
 _CLUSTERED_ROWS = 5_000
 _MOST_KNOTS, _FEWEST_KNOTS, _SPLINE_COLUMNS = 14, 5, 240
@@ -66,13 +68,12 @@ def _landmarks(inputs: Array, inverse_length: Array, count: int, rng: np.random.
     return np.array([inputs[group == seed].mean(axis=0) for seed in np.unique(group)])
 
 
-def _with_landmarks(joint: Joint, inputs: Array, count: int | None, seed: int) -> Joint:
+def _with_landmarks(joint: Joint, inputs: Array, count: int | None, fit: Fit) -> Joint:
     if count is not None and count >= len(inputs):
         return replace(joint, landmarks=inputs, landmarks_are_rows=True)
-    rng = np.random.default_rng(seed)
-    return replace(
-        joint, landmarks=_landmarks(inputs, joint.inverse_length, count or _LANDMARKS, rng)
-    )
+    rng = np.random.default_rng(fit.settings.seed)
+    count = count or min(_LANDMARKS, _LANDMARK_CELLS // fit.terms.width)
+    return replace(joint, landmarks=_landmarks(inputs, joint.inverse_length, count, rng))
 
 
 def _additive_basis(fit: Fit) -> Basis:
@@ -103,11 +104,14 @@ def _tuned(
     by_leverage = _by_leverage(fit)
     order = np.random.default_rng(fit.settings.seed).permutation(by_leverage)
     some, inputs = rows.take(order[: _TUNING_CELLS // rows.width]), basis.inputs.at(rows.exog)
-    basis, marks = tuning.pruned(basis, additive), inputs[order[:_TUNING_LANDMARKS]]
+    basis, marks = (
+        tuning.pruned(basis, additive),
+        inputs[order[: min(_TUNING_LANDMARKS, _TUNING_LANDMARK_CELLS // rows.width)]],
+    )
     relevance = tuning.relevance(some, basis, additive)
     joint = tuning.first_joint(basis, relevance, options.kernel, marks)
     full, joint = tuning.tune_joint(some, basis, additive, joint, rows.unit)
-    joint = _with_landmarks(joint, inputs[by_leverage], options.n_landmarks, fit.settings.seed)
+    joint = _with_landmarks(joint, inputs[by_leverage], options.n_landmarks, fit)
     basis = replace(basis, joint=joint)
     if len(some.response) < fit.sample.n:  # all the rows may show what these did not
         curves, size = np.maximum(full.curves, additive.curves), max(full.joint, start.joint + 1)
@@ -146,7 +150,7 @@ def _fixed(fit: Fit, options: KernelOptions, alpha: float) -> KernelFit:
     if options.kernel != "linear" and inputs.shape[1]:
         length = options.length_scale or np.sqrt(inputs.shape[1])
         joint = Joint(options.kernel, np.full(inputs.shape[1], 1 / length), 0.0, inputs[:1])
-        joint = _with_landmarks(joint, inputs, options.n_landmarks, fit.settings.seed)
+        joint = _with_landmarks(joint, inputs, options.n_landmarks, fit)
         basis = Basis(space, slopes=False, joint=joint)
     noise = _noise(fit, fit.least_squares.residuals)
     scales = np.full(basis.at(fit.sample.exog[:1]).shape[1], noise / np.sqrt(alpha))
