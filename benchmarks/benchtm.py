@@ -7,6 +7,7 @@ folder that ``SDLEARN_DATA`` names.
 from __future__ import annotations
 
 import os
+import re
 from functools import cache
 from pathlib import Path
 
@@ -50,3 +51,16 @@ def draw(
     mean = prognosis + arm * (scenario.b0 + scenario.b1 * modifier)
     y = mean + rng.normal(size=n) if kind == "continuous" else 1.0 * (rng.random(n) < expit(mean))
     return trial.assign(arm=arm, y=y)
+
+
+def modifiers(kind: str, shape: str) -> set[str]:
+    return set(re.findall(r"X\d+", _scenarios().loc[kind, shape, 0].pred))
+
+
+@cache
+def population(kind: str, shape: str, strength: float) -> tuple[pd.DataFrame, np.ndarray]:
+    """All of the patients, and their effects on the scale of the link."""
+    scenario = _scenarios().loc[kind, shape, strength]
+    return _patients(), scenario.b0 + scenario.b1 * np.asarray(
+        eval(scenario.pred, {"pnorm": ndtr}, dict(_patients()))
+    )

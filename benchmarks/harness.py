@@ -73,6 +73,12 @@ def publish(name: str, table: pd.DataFrame, options: argparse.Namespace) -> None
         table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.5g")
 
 
+def means_by_case(runs: pd.DataFrame, *more: str) -> pd.DataFrame:
+    """Each column's mean, with the number of runs."""
+    groups = runs.drop(columns="run").groupby(["case", *more], sort=False)
+    return pd.concat([groups.size().rename("runs"), groups.mean()], axis=1).reset_index()
+
+
 def stacked(runs: pd.DataFrame, column: str) -> np.ndarray:
     return np.array(runs[column].tolist(), dtype=float)
 

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import sdlearn.formula.api as sdf
 from benchmarks import benchtm, harness
@@ -57,7 +56,5 @@ if __name__ == "__main__":
         ("heterogeneity_level", under_the_null, NULLS),
         ("heterogeneity_power", power, CORE),
     ][options.part - 1]
-    runs = harness.repeat(name, work, list(cases), options).drop(columns="run")
-    by_case = runs.groupby("case", sort=False)
-    table = pd.concat([by_case.size().rename("runs"), by_case.mean()], axis=1)
-    harness.publish(name, table.reset_index(), options)
+    runs = harness.repeat(name, work, list(cases), options)
+    harness.publish(name, harness.means_by_case(runs), options)

@@ -12,8 +12,11 @@ from statsmodels.base.model import Model
 
 from sdlearn.data.formulas.formula import capture_namespace
 from sdlearn.data.formulas.habits import refuse_surv
-from sdlearn.data.samples.checks import check_penalised, check_unpenalised
-from sdlearn.data.samples.reading import Data, read_arrays, read_formula
+from sdlearn.data.samples.checks import check_enough_rows, check_penalised, check_unpenalised
+from sdlearn.data.samples.reading import read_arrays, read_formula
+from sdlearn.data.samples.records import Data
+from sdlearn.data.samples.subgroups import rule_covariates
+from sdlearn.data.samples.support import with_support
 from sdlearn.estimation.fit import fit_rule
 from sdlearn.estimation.kernel.options import Kernel, read_kernel
 from sdlearn.estimation.penalty import Penalty
@@ -31,7 +34,7 @@ from sdlearn.results.penalised import RegularizedResults
 from sdlearn.results.saving import Saveable, record_of
 from sdlearn.results.unpenalised import SDLearningResults, unpenalised_results
 from sdlearn.results.unsupported import MODEL_PREDICT
-from sdlearn.runtime import one_job
+from sdlearn.runtime import ignoring_rank, one_job
 
 M = TypeVar("M", bound="SDLearning")
 
@@ -103,8 +106,9 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         time.
     horizon : float, optional
         Required with `status`: the time up to which effects are measured.
-    estimand : {"rmst", "survival"}
-        The restricted mean time, or the chance of being event-free at the horizon.
+    estimand : {"rmst", "survival", "risk", "time_lost"}
+        The restricted mean time; the chance of being event-free at the horizon; that of the event
+        by then; or the mean time lost to it. Under each, ``maximize=True`` avoids the event.
     censoring : str, default "auto"
         Or a formula, which may name the treatment. ``"~ 1"`` is Kaplan-Meier within each arm.
     cov_struct : {"exchangeable", "ar1", "unstructured"}, optional
@@ -114,6 +118,19 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     event : value or list, optional
         The value of `status` that is the event, such as 0 for CDISC's ``CNSR``. All others are
         censoring, unless they are in `competing`.
+    competing : value or list, optional
+        The values of `status` after which the event cannot happen. The estimand is then
+        ``"risk"``, or ``"time_lost"`` if you ask for it.
+    strata : array or list of names, optional
+        The columns within which patients were randomised.
+    dropout : str, optional
+        ``"auto"``, or a formula for the chance that the outcome is observed. Rows with a missing
+        outcome then stay. With `groups` and `time`, earlier outcomes account for later dropout.
+    auxiliary : str, optional
+        With `dropout`: a formula of values measured after randomisation, which may be missing.
+        They serve only to account for missing outcomes.
+    sample_weight : array, optional
+        How many people each row stands for. The covariance is then a sandwich.
 
     See Also
     --------
@@ -137,7 +154,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     def __init__(self, endog: Any, exog: Any, treatment: Any, **options: Any) -> None:
         chosen, settings = self._interpret(options)
         data = read_arrays(endog, exog, treatment, chosen, capture_namespace(0, depth=1))
-        self._attach(data, settings.checked(data.sample))
+        self._attach(with_support(data), settings.checked(data.sample))
 
     @classmethod
     def _interpret(cls, given: Mapping[str, Any]) -> tuple[ModelOptions, Settings]:
@@ -228,7 +245,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         chosen, settings = cls._interpret({**options, "missing": missing})
         namespace = capture_namespace(eval_env, depth=1)
         read = read_formula(formula, data, treatment, chosen, subset, namespace)
-        return cls._from_data(read, settings.checked(read.sample))
+        return cls._from_data(with_support(read), settings.checked(read.sample))
 
     def fit(
         self,
@@ -255,7 +272,10 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         SDLearningResults
         """
         choice = read_covariance(self._data, cov_type, cov_kwds, use_t, self._settings)
-        check_unpenalised(self._data.sample)
+        covariates = rule_covariates(self._data).values()
+        check_unpenalised(
+            self._data.sample, ((one.name, one.column) for one in covariates if not one.is_measured)
+        )
         analysis = self._analyse(clusters=choice.groups)
         for message in precision_advice(analysis.fit):
             warn(message, CovarianceWarning)
@@ -363,9 +383,9 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         options = read_kernel(
             self._data.sample, self._settings, kernel, alpha, length_scale, n_landmarks
         )
-        check_unpenalised(self._data.sample)
+        check_enough_rows(self._data.sample)
         try:
-            with one_job():
+            with one_job(), ignoring_rank():
                 results = kernel_results(self, fit_rule(self._data.sample, self._settings), options)
         except MemoryError:
             raise InputError(
@@ -388,6 +408,8 @@ class DLearning(SDLearning):
     groups, missing, cv, repeats, random_state, n_jobs
         As in `SDLearning`.
     link, exposure, status, horizon, estimand, censoring, cov_struct, time
+        As in `SDLearning`.
+    event, competing, strata, dropout, auxiliary, sample_weight
         As in `SDLearning`.
 
     Examples
@@ -417,6 +439,8 @@ class RDLearning(SDLearning):
     groups, missing, cv, repeats, random_state, n_jobs
         As in `SDLearning`.
     link, exposure, status, horizon, estimand, censoring, cov_struct, time
+        As in `SDLearning`.
+    event, competing, strata, dropout, auxiliary, sample_weight
         As in `SDLearning`.
 
     Examples

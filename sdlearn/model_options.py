@@ -26,7 +26,19 @@ _ELSEWHERE = {
     "offset": "Pass the time at risk itself, not its log, as exposure, with link='log'.",
     "event_col": "Pass it as status, and give a horizon.",
     "duration_col": "Put the time on the left of the formula, and give status and horizon.",
+    **dict.fromkeys(
+        ("weights", "freq_weights", "weights_col", "sample_weights"),
+        "Pass sampling weights as sample_weight, and known variances as variance. "
+        "results.weights are the variance weights that the fit learns.",
+    ),
 }
+
+
+class _Default(str):
+    """A default that can be told from the same word passed by the user."""
+
+
+_NO_ESTIMAND: Any = _Default("rmst")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +65,16 @@ class ModelOptions:
     exposure: Any = None
     status: Any = None
     horizon: Any = None
-    estimand: Estimand = "rmst"
+    estimand: Estimand = _NO_ESTIMAND
     censoring: Any = "auto"
     cov_struct: CovStruct | None = None
     time: Any = None
     event: Any = None
     competing: Any = None
+    strata: Any = None
+    dropout: Any = None
+    auxiliary: Any = None
+    sample_weight: Any = None
 
     @classmethod
     def parameters(cls, fixed: Mapping[str, Any]) -> list[inspect.Parameter]:
@@ -87,6 +103,11 @@ class ModelOptions:
     def is_default(self, name: str) -> bool:
         value, default = getattr(self, name), getattr(ModelOptions, name)
         return value is default or (isinstance(value, str) and value == default)
+
+    @property
+    def chosen_estimand(self) -> str:
+        unsaid = self.estimand is _NO_ESTIMAND and self.competing is not None
+        return "risk" if unsaid else str(self.estimand)
 
     @property
     def variance_settings(self) -> VarianceSettings:

@@ -88,3 +88,11 @@ def ignoring_convergence() -> Iterator[None]:
     finally:
         if entry in filters:
             filters.remove(entry)
+
+
+@contextmanager
+def ignoring_rank() -> Iterator[None]:
+    """For fits in which a coefficient that the rows leave open is rightly left at zero."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The design matrix is rank-deficient")
+        yield

@@ -29,6 +29,18 @@ OPTIONS = {
     },
     # The paper's steps are unbiased here only if the main effect is right.
     "Published `scheme`": {"scheme": "published", "main_effect": "~ x + frail + C(centre)"},
+    "`strata`": {"strata": "centre", "propensity": None},
+    "`competing`": {
+        "kind": "times",
+        "status": "died",
+        "horizon": HORIZON,
+        "censoring": "~ frail * arm",
+        "event": 1,
+        "competing": 2,
+        "estimand": "time_lost",
+    },
+    "`dropout`": {"dropout": "~ I(interim < 0) * arm", "auxiliary": "~ interim"},
+    "`sample_weight`": {"sample_weight": "weight"},
 }
 # The main effect leaves out the centre and frailty, so the other corrections have work to do.
 QUICK = {"main_effect": "~ x", "variance": "~ x", "controls": "~ frail", "repeats": 1, "cv": 3}
@@ -36,8 +48,18 @@ QUICK = {"main_effect": "~ x", "variance": "~ x", "controls": "~ frail", "repeat
 
 def build(*names, bend=0.0, jitter=0.0, **more):
     options = QUICK | {key: value for name in names for key, value in OPTIONS[name].items()} | more
-    trial = unfriendly_trial(options.pop("arms", "ab"), options.pop("kind", "numeric"), bend)
+    if "Estimated `propensity`" in names:
+        options |= OPTIONS["Estimated `propensity`"]
+    trial = unfriendly_trial(
+        options.pop("arms", "ab"),
+        options.pop("kind", "numeric"),
+        bend,
+        "competing" in options,
+        "sample_weight" in options,
+    )
     data = trial.data.assign(x=trial.data.x + jitter * (trial.data.index % 20 == 0))
+    if "dropout" in options:
+        data["y"] = data.gappy
     return trial, sdf.sdlearning("y ~ x", data, "arm", **{"propensity": trial.chances} | options)
 
 
@@ -92,9 +114,56 @@ def check_tables(name, _):
     recovers(results.subgroup_effects(high).summary_frame(), "effect", truth, 0.7)
 
 
+def value_of(trial, choice):
+    return trial.means.to_numpy()[trial.means.index, trial.means.columns.get_indexer(choice)].mean()
+
+
+def check_methods(name, _):
+    trial, model = build(
+        name, controls="~ frail + C(centre)" if "propensity" in name else "~ frail"
+    )
+    results = model.fit()
+    truth = effects_among(trial, np.ones(len(trial.data), dtype=bool))
+    recovers(results.average_effect(method="ancova").summary_frame(), "effect", truth, 0.45)
+
+
+def check_targets(name, _):
+    """The effect follows x alone, which the allocation does not."""
+    trial, results = fitted(name)
+    treated = (trial.data.arm == "b").to_numpy()
+    weights = trial.data.weight * treated if "weight" in name else 1.0 * treated
+    gap = (trial.means.b - trial.means.a) @ weights / (trial.data.get("weeks", 1.0) * weights).sum()
+    recovers(results.average_effect(target="treated").summary_frame().head(1), "effect", gap, 0.5)
+    assert results.sensitivity().summary_frame().robustness_value[0] > 0.02
+    assert results.balance().summary_frame().smd_after.abs().max() < 0.25
+
+
+def check_modifiers(name, _):
+    results = fitted(name)[1]
+    assert results.screen_modifiers().summary_frame().index[0] == "x"
+    shrunken = (
+        results.subgroup_effects(["x", "frail"], shrink=True).summary_frame().query("arm == 'b'")
+    )
+    assert abs(shrunken.effect.iloc[2] - shrunken.effect.iloc[0]) > 1
+    assert (
+        results.risk_groups()
+        .summary_frame()
+        .drop_duplicates("level")
+        .observed.is_monotonic_increasing
+    )
+
+
+def check_policy(name, _):
+    trial, results = fitted(name)
+    assert (results.policy(depth=2).recommend() == trial.best).mean() > 0.88
+    verdict = results.who_benefits(arm="b").summary_frame().verdict
+    gain = (trial.means.b - trial.means.a) * (-1 if trial.is_loss else 1)
+    assert (gain[verdict == "benefit"] > 0).all() and (verdict == "benefit").mean() > 0.4
+
+
 def check_value(name, _):
     trial, results = fitted(name)
-    truth = [trial.means.max(axis=1).mean(), *trial.means.mean()]
+    truth = [value_of(trial, trial.best), *trial.means.mean()]
     recovers(results.value().summary_frame(), "value", truth, 0.8)
     table = results.validate(arm="b", n_groups=3).calibration
     assert table.observed.is_monotonic_increasing
@@ -147,6 +216,10 @@ METHODS = {
     '`"selective"` intervals': after_selection("selective"),
     "`value`, `validate`": check_value,
     "`average_effect`, `subgroup_effects`": check_tables,
+    '`method="ancova"`, `"lin"`': check_methods,
+    "`target`, `balance`, `sensitivity`": check_targets,
+    "`screen_modifiers`, `shrink`, `risk_groups`": check_modifiers,
+    "`policy`, `who_benefits`": check_policy,
     "`rule_summary`": check_rule,
     "`test_linearity`": check_linearity,
     "`fit_kernel`": check_kernel,
@@ -179,7 +252,10 @@ def test_a_pair_recovers_the_effect_or_is_refused_by_name(row, column, verdict, 
     if verdict == "No":
         with pytest.raises(InputError, match="does not combine with") as refusal:
             run()
-        assert column.split("`")[1] in str(refusal.value)
+        named = column.split("`")[1]
+        assert named in str(refusal.value) or (
+            named == "competing" and "status" in str(refusal.value)
+        )
     else:
         run()
 

@@ -137,6 +137,7 @@ def test_no_object_reads_anothers_private_attributes():
         "results/saving.py",
         "results/coefficients.py",
         "inference/last_regression.py",
+        "data/formulas/transforms.py",  # patsy has no public door to a spline's knots
     }
     assert breaches(pries, lambda path: path.as_posix() in doors) == []
 

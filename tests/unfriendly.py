@@ -22,14 +22,20 @@ class Unfriendly:
     means: pd.DataFrame
     chances: pd.DataFrame
     coefficients: np.ndarray
+    is_loss: bool = False
 
     @property
     def best(self):
-        return self.means.idxmax(axis=1)
+        return self.means.idxmin(axis=1) if self.is_loss else self.means.idxmax(axis=1)
 
 
-def unfriendly_trial(arms="ab", kind="numeric", bend=0.0):
-    """`kind` is "numeric", "counts" or "times". With a `bend` arm b's effect is curved."""
+def unfriendly_trial(arms="ab", kind="numeric", bend=0.0, competing=False, sampled=False):
+    """`kind` is "numeric", "counts" or "times". With a `bend` arm b's effect is curved.
+
+    With `competing`, a few patients have another event at the start. If `sampled`, large
+    outcomes in arm b are over-represented, and ``weight`` undoes that. ``gappy`` is the outcome,
+    missing mostly where an ``interim`` reading in arm b is poor.
+    """
     rng = np.random.default_rng(23)
     centre = np.arange(N) % CENTRES
     good, x, frail = centre % 2, rng.uniform(-1, 1, N), rng.integers(0, 2, N)
@@ -50,6 +56,13 @@ def unfriendly_trial(arms="ab", kind="numeric", bend=0.0):
         means = 6.5 + level[:, None] + effects
         spread = np.exp(0.3 * x) * np.where(code == 1, 1.0, 0.6)
         data["y"] = means[rows, code] + spread * (rng.exponential(size=N) - 1)
+    noise = (data.y - means[rows, code]) / (data.y - means[rows, code]).std()
+    more = np.random.default_rng(24)
+    data["interim"] = noise + 0.3 * more.normal(size=N)
+    data["gappy"] = data.y.where(
+        more.random(N) < np.where((code == 1) & (data.interim < 0), 0.35, 0.9)
+    )
+    data["weight"] = np.where((code == 1) & (noise > 0), 1.0, 1.7)
     if kind == "times":
         # A few patients in every arm outlive the horizon, whatever their arm.
         means = 0.97 * (means - 1.5) + 0.03 * HORIZON
@@ -57,8 +70,14 @@ def unfriendly_trial(arms="ab", kind="numeric", bend=0.0):
         planted = 0.97 * planted
         lost = rng.exponential(np.where(leaves, 9.0, 60.0))
         data["y"], data["died"] = np.minimum(data.y, lost), data.y <= lost
+        if competing:  # the time lost to the event is then nothing
+            other = more.random(N) < 0.04
+            data["y"], data["died"] = data.y.mask(other, 0.001), np.where(other, 2, data.died)
+            means, planted = 0.96 * (HORIZON - means), -0.96 * planted
     order = np.argsort(data.y.to_numpy(), kind="stable")
+    if sampled:
+        order = order[(more.random(N) < 1 / data.weight.to_numpy())[order]]
     tables = data, pd.DataFrame(means, columns=[*arms]), pd.DataFrame(chances, columns=[*arms])
     return Unfriendly(
-        *(one.iloc[order].reset_index(drop=True) for one in tables), planted[1:].ravel()
+        *(one.iloc[order].reset_index(drop=True) for one in tables), planted[1:].ravel(), competing
     )

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 from sdlearn.data.samples.sample import Design, Sample, Source
+from sdlearn.data.samples.strata import arm_shares
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.whitening import membership
 from sdlearn.nuisance.propensity import learn_propensity
@@ -87,8 +88,7 @@ def _of_clusters(sample: Sample, groups: Array, settings: Settings, propensity: 
     """The probability of each arm for each cluster."""
     first = np.unique(groups, return_index=True)[1]
     if sample.propensity.absent:
-        shares = np.bincount(sample.arm[first], minlength=sample.n_arms) / len(first)
-        return np.tile(shares, (len(first), 1))
+        return arm_shares(sample.take(first))
     means, candidates = _cluster_means(propensity, groups), sample.propensity.candidates
     # A user's own classifier may rely on columns that do not vary between clusters.
     ours = bool(candidates) and all(isinstance(one, str | Design) for one in candidates)

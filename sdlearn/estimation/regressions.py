@@ -82,7 +82,7 @@ def unweighted_regression(sample: Sample, working: Working, propensity: Array) -
         sample.standard_exog,
         vertices(sample.n_arms)[sample.arm],
         outcome_factor(sample.n_arms) * working.response,
-        1 / sample.observed(propensity),
+        sample.case_weights / sample.observed(propensity),
     )
 
 
@@ -105,7 +105,9 @@ def weighted_regression(scale: Scale, nuisance: Nuisance) -> Regression:
     regression = unweighted_regression(sample, working, scale.propensity)
     if working.variance is None:
         return regression
-    weights = 1 / (outcome_factor(sample.n_arms) ** 2 * sample.observed(working.variance))
+    weights = sample.case_weights / (
+        outcome_factor(sample.n_arms) ** 2 * sample.observed(working.variance)
+    )
     if nuisance.pilot is None:
         return replace(regression, weights=weights)
     centre = mean_vertex(scale.propensity, working.variance)

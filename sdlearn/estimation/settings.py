@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sdlearn.data.samples.sample import Sample
-from sdlearn.data.samples.visit_checks import check_visits
+from sdlearn.data.samples.visit_checks import check_no_repeat, check_visits
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.model_options import ModelOptions
 from sdlearn.nuisance.folds import Folds, automatic_splits, make_folds, reshuffles
@@ -40,7 +40,10 @@ _DEFAULTS = {
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """How to fit: the scheme, the folds and the kind of outcome."""
+    """How to fit: the scheme, the folds and the kind of outcome.
+
+    `maximize` is of the response, so for a risk it is the opposite of the model's argument.
+    """
 
     scheme: str
     variance: VarianceChoices
@@ -81,6 +84,8 @@ class Settings:
         """These settings as they apply to a model's rows, unless the two do not go together."""
         if self.cov_struct is not None:
             check_visits(sample, self.cov_struct)
+        elif sample.groups is not None and sample.visit is not None:
+            check_no_repeat(sample, sample.groups, sample.visit)
         return replace(
             self, outcome=self.outcome.checked(sample, lambda: self.hazard_folds(sample))
         )
@@ -102,15 +107,16 @@ def make_settings(options: ModelOptions) -> Settings:
         name: getattr(options.variance_settings, name) for name in ("sees_arm", "loss", "floor")
     }
     chosen = {name: value for name, value in finer.items() if value is not None}
+    outcome = outcome_kind(options)
     return Settings(
         options.scheme,
         replace(_DEFAULTS[options.scheme], **chosen),
-        bool(options.maximize),
+        bool(options.maximize) != outcome.is_loss,
         cv,
         as_seed(options.random_state),
         n_jobs,
         _read_repeats(options.repeats, cv),
-        outcome_kind(options),
+        outcome,
         options.cov_struct,
     )
 

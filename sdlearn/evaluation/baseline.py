@@ -10,7 +10,7 @@ import pandas as pd
 from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.labels import find_labels
 from sdlearn.data.samples.new_data import fitted_patients
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import Partition, model_covariates
 from sdlearn.estimation.fit import Fit
 from sdlearn.evaluation.policy import BestArm

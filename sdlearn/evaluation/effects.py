@@ -131,7 +131,7 @@ def _on_scale(means: Array, scale: str) -> tuple[Array, Array]:
 
 
 def _too_small(counts: Counts, k: int, arms: Sequence[int], least_rows: int) -> str:
-    if counts.rows[k, arms].min() < least_rows:
+    if counts.with_outcome[k, arms].min() < least_rows:
         return FEW_ROWS
     if counts.clusters is not None and counts.clusters[k, arms].min() < LEAST_CLUSTERS:
         return FEW_CLUSTERS
@@ -141,7 +141,7 @@ def _too_small(counts: Counts, k: int, arms: Sequence[int], least_rows: int) -> 
 def _undefined(found: ArmMeans, k: int, arms: Sequence[int], scale: str) -> str:
     """Whatever the models predict, a ratio needs something observed in both arms."""
     counts = found.counts
-    if not counts.rows[k, arms].all():
+    if not counts.with_outcome[k, arms].all():
         return FEW_ROWS
     if np.isnan(counts.mean[k, arms]).any():
         return NOT_FOLLOWED
@@ -149,7 +149,7 @@ def _undefined(found: ArmMeans, k: int, arms: Sequence[int], scale: str) -> str:
     if at_zero or (scale == "odds_ratio" and counts.events is not None):
         if counts.events is None or not counts.events[k, arms].all():
             return NO_EVENTS
-        if at_zero or (counts.events[k, arms] == counts.rows[k, arms]).any():
+        if at_zero or (counts.events[k, arms] == counts.with_outcome[k, arms]).any():
             return ONLY_EVENTS
     return OUT_OF_RANGE if np.isnan(_on_scale(found.means[k, arms], scale)[0]).any() else ""
 

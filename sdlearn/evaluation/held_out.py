@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,17 +10,19 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.samples.new_data import fitted_patients, read_trial
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import Sample, recode
+from sdlearn.data.samples.support import with_support
 from sdlearn.estimation.settings import Settings
 from sdlearn.evaluation.policy import Policy
 from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import BiasWarning, InputError
 from sdlearn.inference.diagnostics import Concern, assignment_concerns
+from sdlearn.inference.overlap import overlap_concerns
 from sdlearn.nuisance.folds import Folds
 from sdlearn.options import Array, listing
 from sdlearn.outcomes.numeric import Outcome
-from sdlearn.runtime import one_job, progress
+from sdlearn.runtime import ignoring_rank, one_job, progress
 
 _LEAST_ROWS_TO_LEARN = 10  # in every arm
 
@@ -70,7 +71,8 @@ class HeldOutPredictions:
 
     @cached_property
     def concerns(self) -> list[Concern]:
-        found = assignment_concerns(self.data.sample, self.scores.propensity)
+        found = overlap_concerns(self.data, self.scores.propensity)
+        found += assignment_concerns(self.data.sample, self.scores.propensity)
         found += self.settings.outcome.concerns(self.scores.sample)
         if self.n_seen:
             found.append((_SEEN_BEFORE.format(count=self.n_seen), BiasWarning))
@@ -95,10 +97,8 @@ def in_sequence(data: Data, all_folds: Folds, policy: Policy) -> tuple[Array, Ar
     with (
         one_job(),
         progress("Cross-validating", len(folds) - 1) as advance,
-        warnings.catch_warnings(),
+        ignoring_rank(),  # a level may be absent from the early folds
     ):
-        # A level may be absent from the early folds. Its coefficient is then left at zero.
-        warnings.filterwarnings("ignore", "The design matrix is rank-deficient")
         for k, fold in enumerate(folds[1:], start=1):
             earlier = np.concatenate([one.test for one in folds[:k]])
             earlier, is_last = fold.train[np.isin(fold.train, earlier)], k == len(folds) - 1
@@ -126,6 +126,7 @@ def on_new_data(
 ) -> HeldOutPredictions:
     """`given` is a frame, a tuple of arrays, or the data of a model built on the new rows."""
     data = _matching(trained, given) if isinstance(given, Data) else read_trial(trained, given)
+    data = data if isinstance(given, Data) else with_support(data)
     sample, settings = data.sample, settings.for_rows(data.sample)
     settings.outcome.check_new_rows(sample, lambda: settings.hazard_folds(sample))
     scores = Scores.cross_fitted(sample, settings)
@@ -160,6 +161,7 @@ def _n_seen(trained: Data, new: Data) -> int:
     def fingerprints(data: Data) -> Array:
         sample = data.sample
         table = pd.DataFrame(np.column_stack([sample.outcome, sample.arm, sample.exog]))
+        table = table if sample.has_outcome is None else table[sample.has_outcome]
         return pd.util.hash_pandas_object(table, index=False).to_numpy()
 
     old, fresh = fingerprints(trained), fingerprints(new)

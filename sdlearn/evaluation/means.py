@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from sdlearn.data.samples import strata
 from sdlearn.evaluation.scores import Scores
 from sdlearn.evaluation.tails import Tails
+from sdlearn.nuisance.named_clusters import mixes_arms
 from sdlearn.options import Array
 
 _TINY = 1e-300
+_MOST_LEVERAGE = 0.9
+_MORE_THAN_BLOCKS = 0.35  # of the imbalance that simple randomisation would leave
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +25,7 @@ class Counts:
     """What was observed, sets × arms. `events` is None for an outcome that has none.
 
     If `kaplan_meier`, that gave the `mean`, which is NaN where follow-up ends before the horizon.
+    `seen` counts the rows that have an outcome, where some may not.
     """
 
     rows: Array
@@ -28,6 +34,17 @@ class Counts:
     events: Array | None
     varies: Array
     kaplan_meier: bool = False
+    seen: Array | None = None
+
+    @property
+    def with_outcome(self) -> Array:
+        return self.rows if self.seen is None else self.seen
+
+    def first(self) -> Counts:
+        """Those of the first set alone."""
+        parts = {one.name: getattr(self, one.name) for one in fields(self)}
+        arrays: Any = {name: one[:1] for name, one in parts.items() if isinstance(one, np.ndarray)}
+        return replace(self, **arrays)
 
     @property
     def whole(self) -> Array:
@@ -115,34 +132,77 @@ def _one_more_event(scores: Scores, events: Array, precision: Array) -> Array:
     return (smoothed * (1 - smoothed) - seen * (1 - seen)) * precision * scores.kind.event_size**2
 
 
+def _under_blocks(scores: Scores, noise: Array) -> Array:
+    """A regression's weighted residuals, less the part that balance within the strata removes.
+
+    That is Bugni, Canay and Shaikh's variance, as far as the arms are in fact balanced.
+    """
+    sample = scores.sample
+    if (
+        sample.strata is None
+        or scores.model.pulls is None
+        or (sample.groups is not None and mixes_arms(sample).any())
+    ):
+        return noise
+    statistic, df = strata.imbalance(sample)
+    left = statistic / df if df else 1.0
+    if np.ptp(scores.propensity.by_arm, axis=0).any():  # the weights have removed it
+        left = 0.0 if sample.propensity.known is None else 1.0
+    if left > _MORE_THAN_BLOCKS:
+        return noise
+    cells, sizes = (sample.strata, sample.arm), np.maximum(strata.cell_totals(sample), 1)
+    totals = np.stack([strata.cell_totals(sample, one) for one in noise.T], axis=2)
+    in_cell, in_stratum = (
+        (totals / sizes[:, :, None])[cells],
+        (totals.sum(axis=1) / sizes.sum(axis=1)[:, None])[sample.strata],
+    )
+    units, share = (
+        strata.cell_units(sample)[cells],
+        (sizes / sizes.sum(axis=1, keepdims=True))[cells],
+    )
+    # The cells' own means took up some of the noise, of which the other two parts give some back.
+    kept = np.maximum(units - share - left * (1 - share), 0) / np.maximum(units - 1, 1)
+    kept = np.ones(sample.n) if scores.model.name != "unadjusted" else kept
+    return (
+        (noise - in_cell) * np.sqrt(kept)[:, None]
+        + in_stratum
+        + np.sqrt(left) * (in_cell - in_stratum)
+    )
+
+
 def _part(scores: Scores, units: Array, events: Array | None, *, corrected: bool) -> _Part:
     """`units` are the rows' clusters, or their own numbers, in the whole sample."""
-    sample, total = scores.sample, scores.row_weights.sum()
+    sample, model, case = scores.sample, scores.model, scores.sample.case_weights[:, None]
+    total = np.sum(case[:, 0] * scores.row_weights)
     clusters, codes = np.unique(units, return_inverse=True)
-    time, values = scores.row_weights[:, None] / total, scores.values / total
+    time, values = case * scores.row_weights[:, None] / total, case * scores.values / total
     means = values.sum(axis=0)
     influence = _sums(values - time * means, codes)
-    weights = np.eye(sample.n_arms)[sample.arm] * scores.residual_weights[:, None]
-    residuals = weights * scores.residuals[:, None] / total
+    pulled = case * scores.arm_weights * scores.residuals[:, None] / total
+    own_arm = np.eye(sample.n_arms)[sample.arm]
+    weights, residuals = own_arm * case * abs(scores.arm_weights), own_arm * pulled
     # Each cluster's share of an arm's variance, if all rows had one variance and one correlation.
     shares = _sums(weights**2, codes)
     if sample.groups is not None:
         shares += _correlation(residuals, weights, codes) * (_sums(weights, codes) ** 2 - shares)
     tails = Tails.of(_sums(residuals, codes), shares, means)
     shares /= np.maximum(shares.sum(axis=0), _TINY)
-    if corrected:
-        # A cluster pulls the mean towards itself; and its arm's too, unless it was held out.
-        leverage = _sums(time, codes)
-        in_sample = not scores.model.held_out and sample.groups is not None
-        if in_sample or sample.exposure is not None:
+    # A cluster pulls the mean towards itself; and its arm's too, unless it was held out.
+    leverage = _sums(time, codes) * corrected
+    if model.leverage is not None:
+        restored = pulled / np.sqrt(1 - np.minimum(model.leverage, _MOST_LEVERAGE))[:, None]
+        influence = (influence - _sums(pulled, codes)) / np.sqrt(np.maximum(1 - leverage, 1e-6))
+        influence += _sums(_under_blocks(scores, restored), codes)
+    elif corrected:
+        if (not model.held_out and sample.groups is not None) or sample.exposure is not None:
             own = weights * time
             leverage = _sums(own, codes) / np.maximum(own.sum(axis=0), _TINY)
         influence /= np.sqrt(np.maximum(1 - leverage, 1e-6))
-    added: Array = np.zeros(sample.n_arms)
+    added = scores.extrapolation_variance(case * scores.tilt_counts[:, None] / total)
     if events is not None:
         precision = np.sum(weights**2, axis=0) / np.maximum(weights.sum(axis=0), 1) ** 2
         needed = corrected | ~_varies(sample.arm, events, sample.n_arms)
-        added = needed * _one_more_event(scores, events, precision)
+        added += needed * _one_more_event(scores, events, precision)
     noise = np.sum(_sums(residuals, codes) ** 2, axis=0) + added
     return _Part(means, clusters, influence, noise, shares, added, tails)
 
@@ -155,7 +215,8 @@ def _varies(arm: Array, outcome: Array, n_arms: int) -> Array:
 def _counts(scores: Scores, sets: Sequence[Array], parts: Sequence[_Part]) -> Counts:
     sample, kind = scores.sample, scores.kind
     arm, events = sample.arm, kind.events(sample)
-    outcome = sample.outcome if events is None else events
+    outcome = sample.given_outcome if events is None else events
+    seen = [rows if sample.has_outcome is None else rows[sample.has_outcome[rows]] for rows in sets]
 
     def totals(values: Array) -> Array:
         return np.array([np.bincount(arm[one], values[one], sample.n_arms) for one in sets])
@@ -167,8 +228,9 @@ def _counts(scores: Scores, sets: Sequence[Array], parts: Sequence[_Part]) -> Co
         None if sample.groups is None else clusters,
         np.array([[kind.observed_mean(sample, rows) for rows in by_arm] for by_arm in cells]),
         None if events is None else totals(events),
-        np.array([_varies(arm[rows], outcome[rows], sample.n_arms) for rows in sets]),
+        np.array([_varies(arm[rows], outcome[rows], sample.n_arms) for rows in seen]),
         kind.censored,
+        None if sample.has_outcome is None else totals(1.0 * sample.has_outcome),
     )
 
 
@@ -202,20 +264,33 @@ def arm_means(
     """
     if clustered is not None:
         return replace(arm_means(clustered, sets), means=arm_means(scores, sets).means)
-    sample, whole = scores.sample, sets is None
-    corrected = not whole or sample.groups is not None
-    sets = [np.arange(sample.n)] if sets is None else sets
+    if sets is None:
+        return joint_means([scores])
+    return _joined(scores, sets, [scores.within(rows) for rows in sets], corrected=True)
+
+
+def joint_means(versions: Sequence[Scores]) -> ArmMeans:
+    """Over all rows, with a set for each of several scores of the same rows."""
+    sample = versions[0].sample
+    return _joined(
+        versions[0],
+        [np.arange(sample.n)] * len(versions),
+        versions,
+        corrected=sample.groups is not None,
+    )
+
+
+def _joined(
+    scores: Scores, sets: Sequence[Array], each: Sequence[Scores], *, corrected: bool
+) -> ArmMeans:
+    sample = scores.sample
     units = np.arange(sample.n) if sample.groups is None else sample.groups
     events, is_risk = scores.kind.events(sample), scores.kind.is_risk(sample)
     parts = [
-        _part(
-            scores if whole else scores.within(rows),
-            units[rows],
-            None if events is None else events[rows],
-            corrected=corrected,
-        )
-        for rows in sets
+        _part(own, units[rows], None if events is None else events[rows], corrected=corrected)
+        for rows, own in zip(sets, each, strict=True)
     ]
+    has_df = corrected or (scores.model.pulls is not None and not scores.kind.censored)
     is_amount = events is None and sample.exposure is None
     means = np.array([part.means for part in parts])
     covariance = _cross_products([part.influence for part in parts], parts)
@@ -223,7 +298,7 @@ def arm_means(
         np.clip(means, 0, 1) if is_risk else means,
         covariance + np.diag(np.concatenate([part.added_variance for part in parts])),
         np.array([part.noise for part in parts]),
-        _overlap(parts) if corrected else None,
+        _overlap(parts) if has_df else None,
         _counts(scores, sets, parts),
         is_risk,
         Tails.joined([part.tails for part in parts]) if is_amount else None,

@@ -26,6 +26,11 @@ class Policy(ABC):
         """Every arm's predicted effect, n×K, if the rule has any."""
         return None
 
+    @property
+    def costs(self) -> Array | None:
+        """What each arm is charged in the rule's value, in the outcome's units, if anything."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class BestArm(Policy):

@@ -9,7 +9,14 @@ import numpy as np
 
 from sdlearn.evaluation.effects import Effects, Estimates
 from sdlearn.evaluation.means import Counts
-from sdlearn.evaluation.subgroups import NO_TEST, FTest, Subgroups, Variable, level_contrasts
+from sdlearn.evaluation.subgroups import (
+    NO_TEST,
+    FTest,
+    Subgroups,
+    Variable,
+    arm_contrasts,
+    level_contrasts,
+)
 from sdlearn.exceptions import InputError
 from sdlearn.inference.pooling import Imputed, pooled_f_test
 from sdlearn.options import Array, listing
@@ -41,6 +48,7 @@ def _pool_counts(parts: Sequence[Counts]) -> Counts:
         None if any(part.events is None for part in parts) else mean("events"),
         mean("varies") == 1,
         parts[0].kaplan_meier,
+        None if any(part.seen is None for part in parts) else mean("seen"),
     )
 
 
@@ -97,6 +105,12 @@ def pool_subgroups(parts: Sequence[Subgroups]) -> Subgroups:
         complete = float(np.mean([one.interaction[2] for one in versions]))
         test = _pool_test(imputed, contrasts[k], complete)
         missing = round(float(np.mean([one.n_missing for one in versions])))
-        variables.append(Variable(first.name, first.levels, missing, test))
+        by_arm = [
+            _pool_test(imputed, own, float(np.mean([one.by_arm[j][2] for one in versions])))
+            for j, own in enumerate(
+                arm_contrasts(effects, contrasts[k]) if all(one.by_arm for one in versions) else ()
+            )
+        ]
+        variables.append(Variable(first.name, first.levels, missing, test, tuple(by_arm)))
     overall = pool_effects([part.overall for part in parts])
     return Subgroups(tuple(variables), effects, overall, parts[0].joint)

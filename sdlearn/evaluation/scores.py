@@ -8,7 +8,8 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from sdlearn.data.samples.sample import Sample
+from sdlearn.data.samples.sample import Sample, Source
+from sdlearn.data.samples.strata import cell_totals
 from sdlearn.estimation import regressions
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
@@ -25,26 +26,42 @@ from sdlearn.runtime import one_job, single_threaded
 
 # For a fit that learned no main effect: quick enough for every summary.
 _QUICK, _QUICK_SPLITS = ("lasso",), 3
+_STEEPEST = 1.5  # a model that predicts almost nothing must not have its noise blown up
 
 
 @dataclass(frozen=True, eq=False)
 class OutcomeModel:
     """E(R | x, a), n×K, at each row's own exposure, and the `name` of the model that gave it.
 
-    `held_out` is False if a row's own outcome helped to predict it.
+    `held_out` is False if a row's own outcome helped to predict it. A regression on these very
+    rows knows how far each residual `pulls` each arm's mean, n×K, and each row's `leverage`.
     """
 
     expected: Array
     name: str = "the fit's own"
     held_out: bool = True
+    pulls: Array | None = None
+    leverage: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Tilt:
+    """A target population: each row's weight h(x), and its count, whose mean given x is h(x).
+
+    The count depends on the arm received, which allows for h(x) being estimated.
+    """
+
+    weights: Array
+    counts: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
     """The rows behind every average, subgroup and value, with their row weights and clusters.
 
-    An arm's mean is the sum of its `values` over the sum of the `row_weights`. `expected_exposure`
-    is n×K. The two functions are called only when they are needed.
+    An arm's mean is the sum of its `values` over the sum of the `row_weights`, both under any
+    sampling weights. `expected_exposure` is n×K. The functions are called only when they are
+    needed. `refit` gives the scores of a subgroup that gets a model of its own.
     """
 
     sample: Sample
@@ -53,6 +70,8 @@ class Scores:
     learn_model: Callable[[], OutcomeModel]
     expected_exposure: Array | None = None
     subgroup_response: SubgroupResponse | None = None
+    refit: Callable[[Array], Scores] | None = None
+    tilt: Tilt | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> Scores:
@@ -62,7 +81,7 @@ class Scores:
         if exposure is None and sample.exposure is not None:
             exposure = exposure_by_arm(sample, nuisance.propensity.by_arm)
         response = settings.outcome.subgroup_response(sample, lambda: settings.hazard_folds(sample))
-        model = cache(lambda: _own_model(fit))
+        model = cache(lambda: _by_stratum(sample, nuisance.propensity, _own_model(fit)))
         return cls(sample, settings.outcome, nuisance.propensity, model, exposure, response)
 
     @classmethod
@@ -74,7 +93,9 @@ class Scores:
             exposure = expected_exposure(sample, propensity.by_arm, folds)
 
         def model() -> OutcomeModel:
-            return _learned_model(sample, settings, folds(), ("auto",))
+            return _by_stratum(
+                sample, propensity, _learned_model(sample, settings, folds(), ("auto",))
+            )
 
         return cls(sample, settings.outcome, propensity, cache(model), exposure)
 
@@ -86,27 +107,55 @@ class Scores:
         sample = replace(self.sample, groups=groups)
         if self.sample.main_effect.known is not None or mixes_arms(sample).mean() > 0.5:
             return replace(self, sample=sample)
-        model = cache(lambda: _quick_model(sample, settings.for_rows(sample)))
+        model = cache(
+            lambda: _by_stratum(
+                sample, self.propensity, _quick_model(sample, settings.for_rows(sample))
+            )
+        )
         return replace(self, sample=sample, learn_model=model)
+
+    def of_competing_event(self, settings: Settings) -> Scores | None:
+        """With a quick outcome model of its own, if there is such an event."""
+        sample = self.kind.competing_sample(self.sample)
+        if sample is None:
+            return None
+        sample = replace(sample, main_effect=Source())
+        model = cache(
+            lambda: _by_stratum(
+                sample, self.propensity, _quick_model(sample, settings.for_rows(sample))
+            )
+        )
+        return Scores(sample, self.kind, self.propensity, model)
 
     def within(self, rows: Array) -> Scores:
         """Those of a subgroup, which stands on its own follow-up."""
+        if self.refit is not None:
+            return self.refit(rows)
         sample = self.sample.take(rows)
         if self.subgroup_response is not None and len(rows):
             sample = replace(sample, outcome=self.subgroup_response(rows))
-        model = replace(self.model, expected=self.model.expected[rows])
+        leverage = None if self.model.leverage is None else self.model.leverage[rows]
+        model = replace(self.model, expected=self.model.expected[rows], leverage=leverage)
         exposure = None if self.expected_exposure is None else self.expected_exposure[rows]
-        propensity = Propensity(self.propensity.by_arm[rows])
+        propensity = replace(self.propensity, by_arm=self.propensity.by_arm[rows])
         return Scores(sample, self.kind, propensity, lambda: model, exposure)
 
     @property
     def model(self) -> OutcomeModel:
         return self.learn_model()
 
+    @property
+    def tilt_weights(self) -> Array:
+        return np.ones(self.sample.n) if self.tilt is None else self.tilt.weights
+
+    @property
+    def tilt_counts(self) -> Array:
+        return np.ones(self.sample.n) if self.tilt is None else self.tilt.counts
+
     @cached_property
     def row_weights(self) -> Array:
-        """How much each row counts in a mean: its time at risk, or 1."""
-        return np.ones(self.sample.n) if self.sample.exposure is None else self.sample.exposure
+        """How much each row counts in a mean: its time at risk or 1, times its `Tilt` count."""
+        return self.tilt_counts * (1 if self.sample.exposure is None else self.sample.exposure)
 
     @cached_property
     def usual_exposure(self) -> Array:
@@ -131,18 +180,22 @@ class Scores:
         events, and its weights to the events that the whole sample would have had.
         """
         sample, expected, weights = self.sample, self.model.expected, self.inverse_probability
-        if sample.exposure is None:
-            return expected, weights
+        if sample.exposure is None or self.model.pulls is not None:
+            return expected, weights * self.tilt_weights
+        weights, counts = weights * self.tilt_weights, self.tilt_counts * sample.case_weights
         seen, predicted = (
-            np.bincount(sample.arm, weights * one, sample.n_arms)
+            np.bincount(sample.arm, sample.case_weights * weights * one, sample.n_arms)
             for one in (sample.outcome, sample.observed(expected))
         )
         predicted = np.where(predicted > 0, predicted, np.inf)
-        return expected * seen / predicted, weights * (expected.sum(axis=0) / predicted)[sample.arm]
+        return expected * seen / predicted, weights * (counts @ expected / predicted)[sample.arm]
 
-    @property
-    def residual_weights(self) -> Array:
-        return self._calibrated[1]
+    @cached_property
+    def arm_weights(self) -> Array:
+        """n×K: the weight of each row's residual in each arm's mean."""
+        if self.model.pulls is not None:
+            return self.model.pulls
+        return np.eye(self.sample.n_arms)[self.sample.arm] * self._calibrated[1][:, None]
 
     @cached_property
     def residuals(self) -> Array:
@@ -151,9 +204,28 @@ class Scores:
     @cached_property
     def values(self) -> Array:
         """μ̂_a + 1{A = a}(R - μ̂_a)/π_a, n×K: unbiased if either μ̂ or π is right."""
-        expected, weights = self._calibrated
-        received = np.eye(self.sample.n_arms)[self.sample.arm]
-        return expected + received * (weights * self.residuals)[:, None]
+        return (
+            self._calibrated[0] * self.tilt_counts[:, None]
+            + self.arm_weights * self.residuals[:, None]
+        )
+
+    def extrapolation_variance(self, shares: Array) -> Array:
+        """What the rows with no counterpart in an arm add to the variance of each arm's mean.
+
+        `shares` are the rows' parts in those means, n×K. The arm's own patients among them, and
+        one more, are taken to stand for them all.
+        """
+        sample, found = self.sample, np.zeros(self.sample.n_arms)
+        regions, clipped = sample.unsupported, self.propensity.unsupported
+        if regions is not None and clipped is not None:
+            clipped = clipped & ~regions
+        for lacking in (one for one in (regions, clipped) if one is not None):
+            squares = np.bincount(sample.arm, self.residuals**2, sample.n_arms) / np.maximum(
+                sample.arm_sizes, 1
+            )
+            witnesses = np.bincount(sample.arm, sample.observed(lacking), sample.n_arms)
+            found += np.sum(shares * lacking, axis=0) ** 2 * squares / (witnesses + 1)
+        return found
 
     def in_outcome_units(self, effects: Array) -> Array:
         """A rule's n×K effects, such that their differences compare with those of the scores."""
@@ -161,6 +233,38 @@ class Scores:
         # A row's own exposure would tell of its outcome.
         usual = self.usual_exposure / self.row_weights
         return scale.in_outcome_units(effects, self.model.expected) * usual[:, None]
+
+
+def _by_stratum(sample: Sample, propensity: Propensity, model: OutcomeModel) -> OutcomeModel:
+    """Regressed on itself and the strata in each arm: Bannick and others' joint calibration.
+
+    The variance is then the same under permuted blocks as under simple randomisation.
+    """
+    if sample.strata is None:
+        return model
+    weights, cells = (
+        sample.case_weights / sample.observed(propensity.by_arm),
+        (sample.strata, sample.arm),
+    )
+    time = np.ones(sample.n) if sample.exposure is None else sample.exposure
+    sizes, expected = np.maximum(cell_totals(sample, weights * time), 1e-300), model.expected
+    if sample.exposure is None:
+        own, seen = (
+            one - (cell_totals(sample, weights * one) / sizes)[cells]
+            for one in (sample.observed(expected), sample.outcome)
+        )
+        squares, products = (np.bincount(sample.arm, weights * own * one) for one in (own, seen))
+        expected = expected * np.clip(
+            products / (squares + 1e-9 * weights @ seen**2 + 1e-300), 0, _STEEPEST
+        )
+    shifts = cell_totals(sample, weights * (sample.outcome - sample.observed(expected))) / sizes
+    leverage: Array = weights * time / sizes[cells]
+    if sample.groups is not None:
+        within = np.unique(sample.groups * sample.n_arms + sample.arm, return_inverse=True)[1]
+        leverage = np.bincount(within, leverage)[within]
+    return replace(
+        model, expected=expected + shifts[sample.strata] * time[:, None], leverage=leverage
+    )
 
 
 def _own_model(fit: Fit) -> OutcomeModel:

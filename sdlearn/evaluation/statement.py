@@ -14,7 +14,7 @@ import pandas as pd
 from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.labels import label_array
 from sdlearn.data.samples.new_data import Patients
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import Covariate, rule_covariates
 from sdlearn.estimation.terms import Terms, best_arms
 from sdlearn.evaluation.policy import Policy
@@ -93,12 +93,20 @@ def _as_covariate(column: Array, term: str, covariates: Sequence[Covariate]) -> 
 
 
 def score_of(
-    terms: Terms, coefficients: Array, maximize: bool, data: Data | None, choice: Array | None
+    terms: Terms,
+    coefficients: Array,
+    maximize: bool,
+    data: Data | None,
+    choice: Array | None,
+    hurdles: Array,
 ) -> LinearScore:
-    """Without the `data`, the rule's columns stay as the formula wrote them."""
+    """Without the `data`, the rule's columns stay as the formula wrote them.
+
+    Each arm's constant is net of the gain that it must pass, in `hurdles`.
+    """
     weights, position = terms.contrasts(coefficients), terms.scaling.constant
     kept = [k for k in np.flatnonzero(weights.any(axis=1)) if k != position]
-    constant = np.zeros(terms.width)
+    constant = 0.0 + hurdles[1:] * (-1 if maximize else 1)
     if position is not None:
         constant += weights[position] * terms.scaling.scale[position]
     names, weights = [terms.names[k] for k in kept], weights[kept]

@@ -15,6 +15,7 @@ from sdlearn.data.samples.subgroups import Partition
 from sdlearn.evaluation.effects import Effects, compare_arms, functionals_of
 from sdlearn.evaluation.means import arm_means
 from sdlearn.evaluation.scores import Scores
+from sdlearn.evaluation.shrinkage import Shrunken
 from sdlearn.options import Array, check_fraction
 
 _DRAWS = 2**15
@@ -26,12 +27,13 @@ NO_TEST: FTest = (np.nan, np.nan, np.nan)
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A variable that defines subgroups, with its test of interaction."""
+    """A variable that defines subgroups, with its test of interaction, and one for each arm."""
 
     name: str
     levels: tuple[Any, ...]
     n_missing: int
     interaction: FTest
+    by_arm: tuple[FTest, ...] = ()
 
     @property
     def pvalue(self) -> float:
@@ -46,6 +48,7 @@ class Subgroups:
     effects: Effects
     overall: Effects
     joint: bool
+    shrunken: Shrunken | None = None
 
     @property
     def sets(self) -> list[tuple[Variable, Any]]:
@@ -102,6 +105,14 @@ def level_contrasts(effects: Effects, sizes: Sequence[int]) -> list[Array]:
     return [_within_variable(effects, range(stop - size, stop)) for size, stop in ends]
 
 
+def arm_contrasts(effects: Effects, contrasts: Array) -> list[Array]:
+    """One variable's contrasts for each arm but `versus` in turn; none where there is only one."""
+    if len(effects.others) < 2:
+        return []
+    contrasts, arms = contrasts.reshape(-1, len(effects.cells)), np.array(effects.cells)[:, 1]
+    return [contrasts[contrasts[:, arms == arm].any(axis=1)] for arm in effects.others]
+
+
 def hotelling(values: Array, covariance: Array, wishart_df: float) -> FTest:
     """The Wald test that all values are zero, allowing for the noise in their covariance."""
     count, errors = len(values), np.sqrt(covariance.diagonal())
@@ -127,6 +138,8 @@ def estimate_subgroups(
         found = found.for_ratios()
 
     def test(contrasts: Array) -> FTest:
+        if not len(contrasts):
+            return NO_TEST
         return hotelling(
             contrasts @ np.nan_to_num(estimates.values),
             contrasts @ estimates.covariance @ contrasts.T,
@@ -134,9 +147,14 @@ def estimate_subgroups(
         )
 
     contrasts = level_contrasts(effects, [len(one.levels) for one in partitions])
-    tests = [test(one) if len(one) else NO_TEST for one in contrasts]
     variables = tuple(
-        Variable(one.name, one.levels, one.n_missing, result)
-        for one, result in zip(partitions, tests, strict=True)
+        Variable(
+            one.name,
+            one.levels,
+            one.n_missing,
+            test(own),
+            tuple(map(test, arm_contrasts(effects, own))),
+        )
+        for one, own in zip(partitions, contrasts, strict=True)
     )
     return Subgroups(variables, effects, overall, joint)

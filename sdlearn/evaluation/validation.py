@@ -80,13 +80,21 @@ def _qini(tie: Array, scores: Array, weights: Array) -> Array:
 def _calibration(scores: Scores, sets: list[Array], pair: Array) -> tuple[Array, Array, Array]:
     """Each set's effect per patient, as in a subgroup table; their covariance; and their df."""
     found = arm_means(scores, sets)
-    functionals = np.kron(np.diag([scores.row_weights[rows].mean() for rows in sets]), pair)
+    functionals = np.kron(
+        np.diag(
+            [
+                np.average(scores.row_weights[rows], weights=scores.sample.case_weights[rows])
+                for rows in sets
+            ]
+        ),
+        pair,
+    )
     df = np.array([found.df(one[None]) for one in functionals])
     return functionals @ found.means.ravel(), functionals @ found.covariance @ functionals.T, df
 
 
 def _qini_with_covariance(
-    predicted: Array, scores: Array, folds: Array, units: Array, seed: int
+    predicted: Array, scores: Array, folds: Array, units: Array, case: Array, seed: int
 ) -> tuple[Array, Array]:
     """Larger is better in both `predicted` and `scores`. `units` are the rows' clusters."""
     pieces = []
@@ -95,7 +103,9 @@ def _qini_with_covariance(
         pieces.append((rows, np.unique(-predicted[rows], return_inverse=True)[1]))
 
     def curve(weights: Array) -> Array:
-        curves = [len(rows) * _qini(tie, scores[rows], weights[rows]) for rows, tie in pieces]
+        curves = [
+            len(rows) * _qini(tie, scores[rows], (case * weights)[rows]) for rows, tie in pieces
+        ]
         return np.sum(curves, axis=0) / len(scores)
 
     # Random weights by cluster carry the noise in the ranks as well as in the scores.
@@ -124,10 +134,14 @@ def validate_pair(
     gains = sign * scores.values[rows] @ pair
     return Validation(
         np.array([float(one.sum()) for one in members]),
-        np.array([predicted[one].mean() for one in members]),
+        np.array(
+            [np.average(predicted[one], weights=sample.case_weights[rows[one]]) for one in members]
+        ),
         observed,
         covariance,
-        *_qini_with_covariance(sign * predicted, gains, folds, units, settings.seed),
+        *_qini_with_covariance(
+            sign * predicted, gains, folds, units, sample.case_weights[rows], settings.seed
+        ),
         None if clusters is None else int(clusters.max()) + 1,
         df,
     )

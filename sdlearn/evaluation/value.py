@@ -86,19 +86,30 @@ def _value(
 ) -> tuple[float, Array]:
     """The value of giving each of these rows the arm in `choice`, and their influence on it."""
     sample = scores.sample
+    case = sample.case_weights[rows] / sample.case_weights[rows].sum()
     if method == "aipw":
         values = scores.values[rows, choice]
-        return values.mean(), (values - values.mean()) / len(rows)
-    weights = (sample.arm[rows] == choice) * scores.inverse_probability[rows]
+        return float(case @ values), case * (values - case @ values)
+    weights = case * (sample.arm[rows] == choice) * scores.inverse_probability[rows]
     if np.count_nonzero(weights) < 2:
         raise InputError(
             f"Fewer than two rows received the arm that {name} gives them, so its "
             "inverse-probability value is undefined. Use more rows."
         )
-    time = scores.row_weights[rows] / scores.row_weights[rows].mean()
+    time = scores.row_weights[rows] / (case @ scores.row_weights[rows])
     weights /= weights @ time
     value = weights @ sample.outcome[rows]
-    return value, weights * (sample.outcome[rows] - value * time) + value * (time - 1) / len(rows)
+    return value, weights * (sample.outcome[rows] - value * time) + value * (time - 1) * case
+
+
+def _extrapolation_errors(scores: Scores, rows: Array, choice: Array) -> Array:
+    """By arm: the error that a rule's value gets from rows with no counterpart there."""
+    shares, case = (
+        np.zeros((scores.sample.n, scores.sample.n_arms)),
+        scores.sample.case_weights[rows],
+    )
+    shares[rows, choice] = case / case.sum()
+    return np.sqrt(scores.extrapolation_variance(shares))
 
 
 def _least_variance(choices: Array, covariance: Array, n_arms: int) -> Array:
@@ -119,17 +130,34 @@ def _shares(choices: Iterable[Array], n_arms: int) -> Array:
 
 
 def estimate_values(
-    held_out: HeldOutPredictions, choices: dict[str, Array], method: str, final: dict[str, Array]
+    held_out: HeldOutPredictions,
+    choices: dict[str, Array],
+    method: str,
+    final: dict[str, Array],
+    costs: Array | None = None,
 ) -> Values:
-    """`final` has what each fitted rule chooses for every row; the others are the user's own."""
+    """`final` has what each fitted rule chooses for every row; the others are the user's own.
+
+    Every rule and single arm is charged the arms' `costs`.
+    """
     scores, sample = held_out.scores, held_out.scores.sample
     rows, groups = np.flatnonzero(held_out.evaluated), held_out.evaluated_clusters()
     named = [(repr(name), choice[rows]) for name, choice in choices.items()]
     named += [(f"all {arm!r}", np.full(len(rows), k)) for k, arm in enumerate(sample.arms)]
     found = [_value(scores, rows, choice, method, name) for name, choice in named]
+    if costs is not None:
+        case = sample.case_weights[rows] / sample.case_weights[rows].sum()
+        charges = [costs[choice] * (-1 if held_out.settings.maximize else 1) for _, choice in named]
+        found = [
+            (value + case @ one, own + case * (one - case @ one))
+            for (value, own), one in zip(found, charges, strict=True)
+        ]
     values, influences = zip(*found, strict=True)
     covariance = covariance_of_sums(np.column_stack(influences), groups)
     chosen = np.array([choice for _, choice in named])
+    if sample.propensity.candidates:
+        errors = np.array([_extrapolation_errors(scores, rows, one) for one in chosen])
+        covariance += errors @ errors.T
     return Values(
         robust_estimate(np.array(values), covariance, groups, len(rows) - 1),
         tuple(choices),
@@ -141,5 +169,5 @@ def estimate_values(
         _shares((choices | final).values(), sample.n_arms) if held_out.cross_validated else None,
         tuple(held_out.cross_validated and name in final for name in choices),
         _least_variance(chosen, covariance, sample.n_arms),
-        scores.kind.is_risk(sample),
+        scores.kind.is_risk(sample) and costs is None,
     )

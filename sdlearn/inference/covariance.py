@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sdlearn.data.samples.new_data import read_groups
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import cluster_sums
 from sdlearn.data.samples.visit_checks import check_nested
 from sdlearn.estimation.least_squares import LeastSquares
@@ -84,9 +84,15 @@ def read_covariance(
         use_t,
         data.sample.groups if given is None else read_groups(data, given),
         has_variance_model=settings.outcome.model_based(data.sample)
-        and not data.sample.variance.absent,
+        and not data.sample.variance.absent
+        and data.sample.sample_weight is None,
         use_correction=bool(correction),
     )
+    if data.sample.sample_weight is not None and choice.kind == "asymptotic":
+        raise InputError(
+            f"cov_type={cov_type!r} does not combine with sample_weight: sampling weights are no "
+            "inverse variances. Use 'sandwich'."
+        )
     if settings.cov_struct is not None and given is not None and choice.groups is not None:
         check_nested(data.sample.groups, choice.groups)
     if options and choice.kind not in CLUSTERED:

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import Sample, cluster_sums, standardise
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
 from sdlearn.inference.correlated import correlation_concerns
+from sdlearn.inference.overlap import overlap_concerns
 from sdlearn.inference.weighted_target import constant_levels, omitted_modifiers
 from sdlearn.nuisance.named_clusters import clusters_to_divide, mixes_arms
 from sdlearn.nuisance.propensity import CLIP, Propensity
@@ -65,13 +66,7 @@ def _allocation_differs_by_cluster(sample: Sample, propensity: Array) -> bool:
 
 
 def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]:
-    propensity, scores = assignment.by_arm, assignment.scores
-    messages = []
-    if scores is not None and scores.n_floored:
-        messages.append(
-            f"Estimated propensities were clipped at {CLIP} in {scores.n_floored} row(s). The "
-            "arms overlap poorly there: see plot_overlap()."
-        )
+    propensity, messages = assignment.by_arm, []
     if sample.propensity.known is not None:
         extreme = np.count_nonzero((propensity < CLIP).any(axis=1))
         if extreme:
@@ -79,7 +74,9 @@ def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]
                 f"Known propensities are below {CLIP} in {extreme} row(s). They are used as "
                 "given, not clipped, so a few rows may carry great weight."
             )
-        if _arm_is_predictable(sample, np.ones((sample.n, 1)), propensity):
+        if sample.sample_weight is None and _arm_is_predictable(
+            sample, np.ones((sample.n, 1)), propensity
+        ):
             shares = zip(sample.arms, propensity.mean(0), sample.arm_sizes / sample.n, strict=True)
             gaps = "; ".join(
                 f"{a}: {given:.2f} given, {seen:.2f} seen" for a, given, seen in shares
@@ -167,6 +164,7 @@ def concerns(data: Data, fit: Fit, clusters: Array | None = None) -> list[Concer
     """`clusters` are those of the covariance, where they are not the model's."""
     sample = fit.sample if clusters is None else replace(fit.sample, groups=clusters)
     return [
+        *overlap_concerns(data, fit.nuisance.propensity),
         *assignment_concerns(sample, fit.nuisance.propensity),
         *fold_concerns(fit),
         *bias_concerns(fit, sample),

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdlearn.data.samples.reading import Layout
+from sdlearn.data.samples.records import Layout
 from sdlearn.data.samples.sample import Sample
 from sdlearn.estimation.terms import Terms
 from sdlearn.exceptions import InputError

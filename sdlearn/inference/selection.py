@@ -198,7 +198,7 @@ def selective(fit: Fit) -> AfterSelection:
     refit = pick.T @ np.linalg.solve(gram[np.ix_(kept, kept)], pick) / problem.scale[:, None]
 
     df = sample.n - int(kept.sum())
-    if fit.weighted and sample.groups is None:
+    if fit.weighted and sample.groups is None and sample.sample_weight is None:
         noise = gram / fit.regression.weights.mean()
         estimate = Estimate(refit @ scores, refit @ noise @ refit.T, "asymptotic", df)
     else:

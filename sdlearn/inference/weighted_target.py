@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from sdlearn.data.columns import values as cols
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import Sample, is_flat
 from sdlearn.data.samples.subgroups import MOST_LEVELS, Covariate, model_covariates, rule_covariates
 from sdlearn.data.samples.visit_checks import visit_names

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from sdlearn.data.samples.sample import Sample, recode
 from sdlearn.exceptions import InputError
@@ -64,6 +65,34 @@ class Folds:
         """All splits but the first few."""
         return Folds(self.each[n_done * self.per_split :], self.n_jobs, self.n_splits - n_done)
 
+    def trained_on(self, among: Array) -> Folds:
+        """Learning and tuning use only the marked rows. Every row is still predicted."""
+
+        def marked(rows: Array) -> Array:
+            return rows[among[rows]]
+
+        each = (
+            Fold(
+                marked(one.train), one.test, marked(one.capped_train), marked(one.tuning), one.seed
+            )
+            for one in self.each
+        )
+        return replace(self, each=tuple(each))
+
+    def of_rows(self, rows: Array) -> Folds:
+        """For the sample of just these rows."""
+        place = pd.Index(rows)
+
+        def within(part: Array) -> Array:
+            found = place.get_indexer(part)
+            return found[found >= 0]
+
+        each = (
+            Fold(within(one.train), within(one.test), within(one.train), within(one.test), one.seed)
+            for one in self.each
+        )
+        return replace(self, each=tuple(each))
+
     def average(self, by_fold: Sequence[Array]) -> Array:
         """From values for each fold's held-out rows, each row's mean over the splits."""
         n = sum(len(fold.test) for fold in self.each) // self.n_splits
@@ -95,7 +124,7 @@ def _units(sample: Sample, divided: Array | None) -> Array:
 def deal(
     sample: Sample, n_parts: int, rng: np.random.Generator, divided: Array | None = None
 ) -> Array:
-    """Each row's part, stratified by arm. Clusters stay whole, but for those marked `divided`.
+    """Each row's part, by arm and stratum. Clusters stay whole, but for those marked `divided`.
 
     Each of these is spread evenly over the parts, arm by arm.
     """
@@ -110,7 +139,10 @@ def deal(
     block = np.full(n_units, -1)
     if divided is not None and sample.groups is not None:
         block[unit] = np.where(divided[sample.groups], sample.groups, -1)
-    order = np.lexsort((rng.random(n_units), mean_arm.round(), block))
+    stratum = np.zeros(n_units, dtype=int)
+    if sample.strata is not None:
+        stratum[unit] = recode(sample.strata)
+    order = np.lexsort((rng.random(n_units), stratum, mean_arm.round(), block))
     part = np.empty(n_units, dtype=np.intp)
     part[order] = np.arange(n_units) % n_parts
     return part[unit]

@@ -103,7 +103,7 @@ def stacking_weights(task: Task, results: Sequence[HeldOut]) -> Array:
     shares = np.eye(len(results))[np.argmin([task.mean_loss(one.by_arm) for one in results])]
     for _ in range(_STACKING_STEPS):
         score, information = glm.score_and_information(predicted @ shares)
-        working = predicted @ shares + score / information
+        working = predicted @ shares + score / (information + 1e-300)
         move = _convex_least_squares(predicted - working[:, None], information) - shares
         shares = shares + shortened(predicted @ move) * move
     return shares

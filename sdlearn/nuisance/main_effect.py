@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -41,6 +42,20 @@ def _task(sample: Sample, weights: Array | None, link: Link | None) -> Task:
     )
 
 
+def _stratum_levels(task: Task, predicted: Array, strata: Array) -> Array:
+    """What the learners missed of each row's stratum, unshrunken, from the stratum's other rows."""
+    residuals, sizes = task.target - predicted, np.ones(len(predicted))
+    if task.link is not None:  # then one step of Newton's
+        mean = task.link.mean(predicted + task.offset(np.arange(len(predicted))))
+        residuals, sizes = task.target - mean, task.link.slope(mean)
+    total, size = (
+        np.bincount(strata, one)[strata] - one
+        for one in (task.weights * residuals, task.weights * sizes)
+    )
+    levels = total / np.maximum(size, 1e-12)
+    return levels if task.link is None else np.clip(levels, -1, 1)
+
+
 def learn_outcome(
     sample: Sample,
     folds: Folds,
@@ -48,17 +63,24 @@ def learn_outcome(
     weights: Array | None = None,
     auto: Sequence[str] = AUTO,
     link: Link | None = None,
+    *,
+    blind: bool = False,
 ) -> tuple[Array, CandidateScores]:
     """Held-out E(R | x, a), n×K, stacked over the candidates on the link's scale.
 
-    Every learner sees the arm, so that treatment effects cannot leak into the main effect.
+    Every learner sees the arm, so that treatment effects cannot leak into the main effect, unless
+    it is to be `blind`.
     """
-    task = _task(sample, weights, link)
+    if sample.sample_weight is not None:
+        weights = sample.sample_weight * (1.0 if weights is None else weights)
+    task = replace(_task(sample, weights, link), sees_arm=not blind)
     results = learners.run_candidates(
         task, folds, learners.expand(candidates, auto), partial(learners.stacking_weights, task)
     )
     shares = learners.stacking_weights(task, results)
     blended = learners.blend(results, shares)[:, sample.arm_rank]
+    if sample.strata is not None:
+        blended = blended + _stratum_levels(task, sample.observed(blended), sample.strata)[:, None]
     if link is None:
         assert task.origin is not None
         loss_name, loss_unit = "squared_error", float(task.origin.scale) ** 2

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sdlearn.data.samples.sample import Design, Sample, standardise
+from sdlearn.data.samples.strata import arm_shares
 from sdlearn.nuisance import learners
 from sdlearn.nuisance.estimators import TrainingRows, each_warning_once, fit_estimator
 from sdlearn.nuisance.folds import Fold, Folds
@@ -21,6 +22,7 @@ CLIP = 0.01
 _AUTO = ("logistic", "quadratic", "xgboost")
 _INVERSE_PENALTIES = (1e-4, 3e-3, 0.03, 0.3, 10.0)
 _MAX_QUADRATIC_COVARIATES = 30
+_MARK = 20.0  # large, so that a ridge hardly shrinks its coefficient
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +32,30 @@ class Propensity:
     by_arm: Array
     scores: CandidateScores | None = None
 
+    @property
+    def unsupported(self) -> Array | None:
+        """n×K: where an estimate was clipped, so that the row has no counterpart in that arm."""
+        return None if self.scores is None else self.by_arm <= CLIP * (1 + 1e-9)
+
 
 def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
     """`folds` is a function, as most trials need none here."""
     if sample.propensity.known is not None:
         return Propensity(sample.propensity.known)
     if sample.propensity.absent:
-        return Propensity(np.tile(sample.arm_sizes / sample.n, (sample.n, 1)))
+        return Propensity(arm_shares(sample))
     candidates = learners.expand(sample.propensity.candidates, _AUTO)
     results = learners.with_distinct_names([_run(sample, folds(), one) for one in candidates])
     losses = [_log_loss(sample, one.by_arm) for one in results]
     best = int(np.argmin(losses))
     by_arm = results[best].finished().by_arm
+    if sample.unsupported is not None:
+        by_arm = np.where(
+            sample.unsupported,
+            0.0,
+            np.maximum(by_arm, 2 * CLIP * sample.unsupported.any(axis=1, keepdims=True)),
+        )
+        by_arm /= by_arm.sum(axis=1, keepdims=True)
     n_clipped = int(np.count_nonzero((by_arm < CLIP).any(axis=1)))
     # Raising the small probabilities takes from the others in proportion to their excess.
     excess = np.maximum(by_arm - CLIP, 0)
@@ -59,7 +73,15 @@ def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
 
 
 def _log_loss(sample: Sample, by_arm: Array) -> float:
-    return float(-np.log(np.maximum(sample.observed(by_arm), CLIP / 10)).mean())
+    return float(
+        -np.average(
+            np.log(np.maximum(sample.observed(by_arm), CLIP / 10)), weights=sample.sample_weight
+        )
+    )
+
+
+def _weights(sample: Sample, rows: Array) -> Array | None:
+    return sample.case_weights[rows] if np.ptp(sample.case_weights) else None
 
 
 def _held_out(sample: Sample, folds: Folds, features: Array, model: Any, *, cap: bool) -> Array:
@@ -67,12 +89,15 @@ def _held_out(sample: Sample, folds: Folds, features: Array, model: Any, *, cap:
     from sklearn.base import clone
 
     arm = sample.arm_rank[sample.arm]
+    if sample.unsupported is not None:  # so that those rows do not bend the fit among the others
+        features = np.hstack([features, _MARK * sample.unsupported[:, np.argsort(sample.arm_rank)]])
 
     def on_test_rows(fold: Fold) -> Array:
         rows = fold.capped_train if cap else fold.train
         if len(np.unique(arm[rows])) < sample.n_arms:
             rows = fold.train
-        fitted = clone(model).set_params(random_state=fold.seed).fit(features[rows], arm[rows])
+        fitted = clone(model).set_params(random_state=fold.seed)
+        fitted.fit(features[rows], arm[rows], sample_weight=_weights(sample, rows))
         return fitted.predict_proba(features[fold.test])
 
     with ignoring_convergence():
@@ -85,7 +110,9 @@ def _from_classifier(sample: Sample, folds: Folds, classifier: Any) -> HeldOut:
 
     def on_test_rows(fold: Fold) -> Array:
         groups = None if sample.groups is None else sample.groups[fold.train]
-        training = TrainingRows(features[fold.train], names, arm[fold.train], groups=groups)
+        training = TrainingRows(
+            features[fold.train], names, arm[fold.train], _weights(sample, fold.train), groups
+        )
         return fit_estimator(classifier, fold.seed, training, "predict_proba")(features[fold.test])
 
     with each_warning_once():
@@ -97,7 +124,7 @@ def _not_empty(features: Array) -> Array:
     return features if features.shape[1] else np.zeros((len(features), 1))
 
 
-def _logistic(inverse_penalty: float, tolerance: float = 1e-4) -> Any:
+def logistic(inverse_penalty: float, tolerance: float = 1e-4) -> Any:
     from sklearn.linear_model import LogisticRegression
 
     model = LogisticRegression(solver="lbfgs", max_iter=1000, tol=tolerance)
@@ -109,7 +136,7 @@ def _logistic(inverse_penalty: float, tolerance: float = 1e-4) -> Any:
 def _run(sample: Sample, folds: Folds, candidate: Any) -> HeldOut:
     if isinstance(candidate, Design):
         # The trace of a penalty keeps the fit finite under separation.
-        features, model = _not_empty(standardise(candidate.matrix)), _logistic(1e3, 1e-6)
+        features, model = _not_empty(standardise(candidate.matrix)), logistic(1e3, 1e-6)
         return HeldOut(candidate.text, _held_out(sample, folds, features, model, cap=False))
     if not isinstance(candidate, str):
         return _from_classifier(sample, folds, candidate)
@@ -117,7 +144,7 @@ def _run(sample: Sample, folds: Folds, candidate: Any) -> HeldOut:
     if candidate == "xgboost":
         grid = [(f"{trees} trees", _boosted_classifier(trees)) for trees in (15, 50, 150)]
     else:
-        grid = [(f"C={c:g}", _logistic(c)) for c in _INVERSE_PENALTIES]
+        grid = [(f"C={c:g}", logistic(c)) for c in _INVERSE_PENALTIES]
     if candidate == "quadratic":
         features = _with_quadratic_terms(features)
     best, best_loss = None, np.inf

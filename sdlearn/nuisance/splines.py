@@ -119,7 +119,7 @@ def _forward_path(task: Task, rows: Array, max_terms: int) -> Path:
     target = task.target[rows] * root_weights
     candidates = _Candidates(task, variables, root_weights)
     # A mean model always holds the arms' own levels, so that they cannot leak into the rest.
-    forced = 1 if task.is_variance else task.n_arms
+    forced = 1 if task.is_variance or not task.sees_arm else task.n_arms
     basis = np.zeros((max_terms, len(rows)))
     solutions = np.zeros((max_terms, max_terms))  # column k: the fit with k + 1 terms
     chosen: list[int] = []

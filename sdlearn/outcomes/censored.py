@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from sdlearn.data.columns.status import CENSORED, COMPETING, EVENT
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.hazard_learners import learn_hazard
 from sdlearn.nuisance.hazards import Hazard, Process
@@ -30,12 +31,42 @@ _CHUNK_ROWS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Follow-up as far as the horizon. f(T) is min(T, h) if `restricted_mean`, else 1{T > h}."""
+    """Follow-up as far as the horizon. f(T) is min(T, h) if `restricted_mean`, else 1{T > h}.
+
+    After a competing event T never comes. If `is_loss`, the response is what f(T) falls short of
+    its largest value: the time lost, or the event itself.
+    """
 
     time: Array
     status: Array
     horizon: float
     restricted_mean: bool
+    is_loss: bool = False
+
+    @property
+    def largest(self) -> float:
+        return self.horizon if self.restricted_mean else 1.0
+
+    def response(self, values: Any) -> Any:
+        """From values of f(T)."""
+        return self.largest - values if self.is_loss else values
+
+    @cached_property
+    def ended(self) -> Array:
+        """Whether an event of either kind was seen."""
+        return (self.status != CENSORED) & (self.time <= self.horizon)
+
+    @property
+    def competing(self) -> Array:
+        return self.ended & ~self.event
+
+    @cached_property
+    def exchanged(self) -> Timeline:
+        """With the event and the competing event in each other's places."""
+        return replace(
+            self,
+            status=np.where(self.status == CENSORED, CENSORED, EVENT + COMPETING - self.status),
+        )
 
     @cached_property
     def event(self) -> Array:
@@ -61,7 +92,7 @@ class Timeline:
     @cached_property
     def knots(self) -> Array:
         """From 0 to the horizon. Every time at which many events tie is among them."""
-        times = np.sort(self.time[self.event])
+        times = np.sort(self.time[self.ended])
         if len(np.unique(times)) > _EVENT_KNOTS + _EVEN_KNOTS:
             even = np.arange(1, _EVEN_KNOTS) / _EVEN_KNOTS * self.horizon
             by_rank = times[np.arange(1, _EVENT_KNOTS) * len(times) // _EVENT_KNOTS]
@@ -78,14 +109,15 @@ class Timeline:
 
     @cached_property
     def clock(self) -> Array:
-        return self.ticks(np.minimum(self.time, self.horizon)) + ~self.event
+        return self.ticks(np.minimum(self.time, self.horizon)) + ~self.ended
 
 
 @dataclass(frozen=True, eq=False)
 class Transformed:
     """R*, and each row's chance of remaining uncensored until the horizon.
 
-    `variance` is that of R* under each arm, as the two hazard models imply it.
+    `variance` is that of R* under each arm, as the hazard models imply it. `competing` is R* for
+    the competing event.
     """
 
     response: Array
@@ -93,6 +125,7 @@ class Transformed:
     variance: Array
     event_scores: CandidateScores
     censoring_scores: CandidateScores
+    competing: Array | None = None
 
 
 def least_chance(n: int) -> float:
@@ -104,55 +137,63 @@ def least_chance(n: int) -> float:
 class _Curves:
     """Cumulative hazards under one arm, knots by rows.
 
-    The event's is read just `before` and just `after` each knot, and the censoring's before it.
+    Those of the `event` and of the `competing` one are read just before and just after each knot,
+    in turn. The censoring's is read before it.
     """
 
     timeline: Timeline
-    before: Array
-    after: Array
+    event: Array
+    competing: Array | None
     lost: Array
 
     @cached_property
-    def _values(self) -> tuple[Array, Array, float]:
-        """f(T) for an event between two knots, for one at a knot, and for none."""
+    def _steps(self) -> tuple[Array, Array, Array]:
+        """At each knot and between two, in turn: f(T) of an event, its chance, and the other's."""
         knots = self.timeline.knots * self.timeline.restricted_mean
-        return (knots[:-1] + knots[1:]) / 2, knots, knots[-1] or 1.0
+        values = np.interp(np.arange(2 * len(knots) - 1) / 2, np.arange(len(knots)), knots)
+        own = np.diff(self.event, axis=0)
+        if self.competing is None:
+            return values, -np.expm1(-own), np.zeros((len(own), 1))
+        hazards = np.array([own, np.diff(self.competing, axis=0)])
+        chances = -np.expm1(-hazards)
+        # Between knots the two events race. At a knot their chances add.
+        total = hazards[:, 1::2].sum(axis=0) + 1e-300
+        chances[:, 1::2] = -np.expm1(-total) * hazards[:, 1::2] / total
+        chances /= np.maximum(chances.sum(axis=0), 1)
+        return values, chances[0], chances[1]
 
     @cached_property
-    def expected(self) -> tuple[Array, Array]:
-        """Q just after each knot, and just before it."""
-        inside, at_knot, never = self._values
-        through = np.exp(self.after[:-1] - self.before[1:])  # the chance of reaching the next knot
-        past = np.exp(self.before - self.after)  # and that of having no event at a knot
-        after, before = np.empty((2, *past.shape))
-        after[-1] = never
-        for k in range(len(at_knot) - 1, -1, -1):
-            before[k] = at_knot[k] + past[k] * (after[k] - at_knot[k])
-            if k:
-                after[k - 1] = inside[k - 1] + through[k - 1] * (before[k] - inside[k - 1])
-        return after, before
+    def expected(self) -> Array:
+        """Q before each step, and after the last."""
+        (values, event, competing), never = self._steps, self.timeline.largest
+        found = np.full(self.event.shape, never)
+        for k in range(len(values) - 1, -1, -1):
+            later = found[k + 1]
+            found[k] = later + event[k] * (values[k] - later) + competing[k] * (never - later)
+        return found
 
     @cached_property
     def between(self) -> Array:
         """Q between each pair of knots."""
-        after, before = self.expected
-        return (after[:-1] + before[1:]) / 2
+        return (self.expected[1:-1:2] + self.expected[2::2]) / 2
 
     @property
     def most_lost(self) -> float:
         return -np.log(least_chance(len(self.timeline.time)))
 
     def variance(self) -> Array:
-        """That of R* if both models are right: E[(f(T) - Q(T))²/G(T)]."""
-        (inside, at_knot, _), (after, before) = self._values, self.expected
-        inverse = np.exp(np.minimum(self.lost, self.most_lost))
-        reaches, passes = np.exp(-self.before), np.exp(-self.after)
-        at_knots = (reaches - passes) * (at_knot[:, None] - after) * (at_knot[:, None] - before)
-        within = (after[:-1] - inside[:, None]) * (before[1:] - inside[:, None])
-        within *= passes[:-1] - reaches[1:]
-        return np.sum(at_knots * inverse, axis=0) + np.sum(
-            within * (inverse[:-1] + inverse[1:]) / 2, axis=0
+        """That of R* if the models are right: each step's variance of Q, over G."""
+        (values, event, competing), before, after = (
+            self._steps,
+            self.expected[:-1],
+            self.expected[1:],
         )
+        inverse = np.exp(np.minimum(self.lost, self.most_lost)).repeat(2, axis=0)
+        passes = 1 - event - competing
+        spread = event * (values[:, None] - before) ** 2 + passes * (after - before) ** 2
+        spread += competing * (self.timeline.largest - before) ** 2
+        spread[1:] *= np.cumprod(passes[:-1], axis=0)
+        return np.sum(spread * (inverse[:-1] + inverse[1:]) / 2, axis=0)
 
     def response(self, rows: Array, own: Array, lost_by_exit: Array) -> Array:
         """R* of the `rows` that had this arm, which are the columns `own`."""
@@ -163,43 +204,51 @@ class _Curves:
         value = np.where(
             timeline.censored[rows], expected[last, np.arange(len(rows))], timeline.seen[rows]
         )
-        return value * inverse[-1] - np.einsum("kn,kn->n", expected, np.diff(inverse, axis=0))
+        found = value * inverse[-1] - np.einsum("kn,kn->n", expected, np.diff(inverse, axis=0))
+        return np.asarray(timeline.response(found))
 
 
 def _transform_rows(
-    timeline: Timeline, event: Hazard, censoring: Hazard, rows: Array, arm: Array
+    timeline: Timeline, hazards: Sequence[Hazard], rows: Array, arm: Array
 ) -> Array:
-    """Columns for R*, G(h-), and the variance of R* under each arm."""
-    ticks, n_arms = timeline.ticks(timeline.knots), len(event.ticks)
-    found = np.empty((len(rows), 2 + n_arms))
+    """Columns for R*, G(h-), R* of any competing event, and the variance of R* under each arm.
+
+    `hazards` are those of the censoring, of the event, and of any competing event.
+    """
+    censoring, *events = hazards
+    ticks, n_arms = timeline.ticks(timeline.knots), len(censoring.ticks)
+    found, around = np.zeros((len(rows), 3 + n_arms)), np.add.outer(ticks, [0, 1]).ravel()
     for one in range(n_arms):
         given, own = np.full(len(rows), one), np.flatnonzero(arm == one)
-        event_risk = np.exp(event.log_risk(rows, given))
-        censoring_risk = np.exp(censoring.log_risk(rows, given))
-        curves = _Curves(
-            timeline,
-            event.baseline_before(one, ticks) @ event_risk.T,
-            event.baseline_before(one, ticks + 1) @ event_risk.T,
-            censoring.baseline_before(one, ticks) @ censoring_risk.T,
+        event, *competing = (
+            k.baseline_before(one, around) @ np.exp(k.log_risk(rows, given)).T for k in events
         )
+        censoring_risk = np.exp(censoring.log_risk(rows, given))
+        lost = censoring.baseline_before(one, ticks) @ censoring_risk.T
+        curves = _Curves(timeline, event, next(iter(competing), None), lost)
         by_period = censoring.baseline_before(one, timeline.clock[rows[own]]) * censoring_risk[own]
         found[own, 0] = curves.response(rows[own], own, by_period.sum(axis=1))
-        found[own, 1] = np.exp(-curves.lost[-1, own])
-        found[:, 2 + one] = curves.variance()
+        found[own, 1] = np.exp(-lost[-1, own])
+        if competing:
+            other = _Curves(timeline.exchanged, competing[0], event, lost)
+            found[own, 2] = other.response(rows[own], own, by_period.sum(axis=1))
+        found[:, 3 + one] = curves.variance()
     return found
 
 
-def _in_chunks(
-    timeline: Timeline, event: Hazard, censoring: Hazard, rows: Array, arm: Array
-) -> Array:
+def _in_chunks(timeline: Timeline, hazards: Sequence[Hazard], rows: Array, arm: Array) -> Array:
     chunks = np.array_split(rows, len(rows) // _CHUNK_ROWS + 1)
-    return np.vstack([_transform_rows(timeline, event, censoring, one, arm[one]) for one in chunks])
+    return np.vstack([_transform_rows(timeline, hazards, one, arm[one]) for one in chunks])
 
 
-def _processes(timeline: Timeline, arm: Array, covariates: Array) -> tuple[Process, Process]:
-    """The events, and the losses to censoring."""
-    events = Process(timeline.clock, timeline.event, arm, int(arm.max()) + 1, covariates)
-    return events, replace(events, failed=timeline.censored)
+def _processes(timeline: Timeline, arm: Array, covariates: Array) -> list[Process]:
+    """The losses to censoring, the events, and any competing events."""
+    kinds = [
+        timeline.censored,
+        timeline.event,
+        *([timeline.competing] if timeline.competing.any() else []),
+    ]
+    return [Process(timeline.clock, one, arm, int(arm.max()) + 1, covariates) for one in kinds]
 
 
 def transform(
@@ -211,16 +260,23 @@ def transform(
     event_candidates: Sequence[Any] = ("auto",),
 ) -> Transformed:
     """Each row's R* from models that did not see it, averaged over the splits."""
-    events, losses = _processes(timeline, arm, covariates)
-    event_models, event_scores = learn_hazard(events, folds, event_candidates)
-    censoring_models, censoring_scores = learn_hazard(losses, folds, censoring_candidates)
+    losses, *events = _processes(timeline, arm, covariates)
+    learned = [learn_hazard(losses, folds, censoring_candidates)]
+    learned += [learn_hazard(one, folds, event_candidates) for one in events]
 
-    def on_test_rows(fold: Fold, event: Hazard, censoring: Hazard) -> Array:
-        return _in_chunks(timeline, event, censoring, fold.test, arm)
+    def on_test_rows(fold: Fold, *hazards: Hazard) -> Array:
+        return _in_chunks(timeline, hazards, fold.test, arm)
 
-    found = folds.average(folds.map(on_test_rows, event_models, censoring_models))
-    response, uncensored, variance = found[:, 0].copy(), found[:, 1].copy(), found[:, 2:]
-    return Transformed(response, uncensored, variance, event_scores, censoring_scores)
+    found = folds.average(folds.map(on_test_rows, *(models for models, _ in learned)))
+    response, uncensored, competing = found[:, :3].T.copy()
+    return Transformed(
+        response,
+        uncensored,
+        found[:, 3:],
+        learned[1][1],
+        learned[0][1],
+        competing if len(events) > 1 else None,
+    )
 
 
 def _with_own_baseline(
@@ -248,7 +304,7 @@ def subgroup_transform(
 
     Where no covariate predicts, each arm's mean is the subgroup's own Kaplan-Meier estimate.
     """
-    events, losses = _processes(timeline, arm, covariates)
-    event = _with_own_baseline(events, folds, ("auto",))
-    censoring = _with_own_baseline(losses, folds, censoring_candidates)
-    return lambda rows: _in_chunks(timeline, event(rows), censoring(rows), rows, arm)[:, 0]
+    losses, *events = _processes(timeline, arm, covariates)
+    hazards = [_with_own_baseline(losses, folds, censoring_candidates)]
+    hazards += [_with_own_baseline(one, folds, ("auto",)) for one in events]
+    return lambda rows: _in_chunks(timeline, [one(rows) for one in hazards], rows, arm)[:, 0]

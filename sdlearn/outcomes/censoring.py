@@ -53,13 +53,20 @@ class Censoring(Transform):
     def apply(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
         timeline = self.timeline(sample)
         if not timeline.censored.any():
-            unneeded = CensoredTimes(timeline.time, timeline.seen, np.ones(sample.n))
-            return replace(sample, outcome=timeline.seen, adjustment=unneeded)
+            competing = (
+                timeline.response(timeline.exchanged.seen) if timeline.competing.any() else None
+            )
+            unneeded = CensoredTimes(
+                timeline.time, timeline.seen, np.ones(sample.n), competing=competing
+            )
+            return replace(sample, outcome=timeline.response(timeline.seen), adjustment=unneeded)
         with single_threaded():
             found = transform(timeline, *hazard_inputs(sample, folds()))
         models = _chosen(found.event_scores), _chosen(found.censoring_scores)
         implied = found.variance[:, sample.arm_rank]
-        adjustment = CensoredTimes(timeline.time, timeline.seen, found.uncensored, *models, implied)
+        adjustment = CensoredTimes(
+            timeline.time, timeline.seen, found.uncensored, *models, implied, found.competing
+        )
         return replace(sample, outcome=found.response, adjustment=adjustment)
 
     def for_subgroups(self, sample: Sample, folds: Callable[[], Folds]) -> SubgroupResponse:
@@ -68,7 +75,7 @@ class Censoring(Transform):
 
         def response(rows: Array) -> Array:
             if not timeline.censored[rows].any():
-                return timeline.seen[rows]
+                return np.asarray(timeline.response(timeline.seen[rows]))
             with single_threaded():
                 return learned()(rows)
 

@@ -1,4 +1,4 @@
-"""Kaplan-Meier curves of some of the patients."""
+"""Kaplan-Meier curves of some of the patients; with competing events, Aalen and Johansen's."""
 
 from __future__ import annotations
 
@@ -14,7 +14,8 @@ from sdlearn.outcomes.censored import Timeline
 class SurvivalCurve:
     """A Kaplan-Meier curve.
 
-    `survival` holds from each of `times` to the next. `exits` are all rows' times, sorted.
+    `survival` is one less the cumulative incidence. It holds from each of `times` to the next.
+    `exits` are all rows' times, sorted.
     """
 
     times: Array
@@ -25,28 +26,68 @@ class SurvivalCurve:
         return len(self.exits) - np.searchsorted(self.exits, times)
 
 
+@dataclass(frozen=True, eq=False)
+class _LifeTable:
+    """At each distinct time: the weight at risk, and the chances of the event and of any event."""
+
+    times: Array
+    position: Array
+    at_risk: Array
+    event: Array
+    ended: Array
+
+    @classmethod
+    def of(cls, timeline: Timeline, rows: Array, weights: Array) -> _LifeTable:
+        times, position = np.unique(timeline.time[rows], return_inverse=True)
+        at_risk = np.cumsum(np.bincount(position, weights[rows])[::-1])[::-1]
+        event, ended = (
+            np.bincount(position, (weights * one)[rows]) / at_risk
+            for one in (timeline.event, timeline.ended)
+        )
+        return cls(times, position, at_risk, event, ended)
+
+    @property
+    def reaching(self) -> Array:
+        return np.append(1.0, np.cumprod(1 - self.ended[:-1]))
+
+
 def kaplan_meier(timeline: Timeline, rows: Array, weights: Array) -> SurvivalCurve:
     """Of these rows, from 0 to the horizon or to the end of their follow-up."""
-    time, weights = timeline.time[rows], weights[rows]
+    time = timeline.time[rows]
     if not len(time):
         return SurvivalCurve(time, time, time)
-    times, position = np.unique(time, return_inverse=True)
-    at_risk = np.cumsum(np.bincount(position, weights)[::-1])[::-1]
-    failing = np.bincount(position, weights * timeline.event[rows])
-    steps = failing > 0
-    survival = np.concatenate([[1.0], np.cumprod(1 - failing[steps] / at_risk[steps])])
+    table = _LifeTable.of(timeline, rows, weights)
+    steps = table.event > 0
+    survival = np.append(1.0, np.maximum(1 - np.cumsum(table.reaching * table.event)[steps], 0))
     return SurvivalCurve(
-        np.concatenate([[0.0], times[steps], [min(times[-1], timeline.horizon)]]),
+        np.concatenate([[0.0], table.times[steps], [min(time.max(), timeline.horizon)]]),
         np.append(survival, survival[-1]),
         np.sort(time),
     )
 
 
-def kaplan_meier_mean(timeline: Timeline, rows: Array) -> float:
-    """The mean of f(T) among these rows; NaN if their follow-up stops short of the horizon."""
+def pseudo_values(timeline: Timeline, rows: Array, weights: Array) -> Array:
+    """The curve's mean response plus each row's influence, which gives Greenwood's variance."""
+    table = _LifeTable.of(timeline, rows, weights)
+    loss = timeline.largest - timeline.restricted_mean * table.times
+    reaching = table.reaching
+    lost, passing = np.cumsum(reaching * table.event * loss), reaching * (1 - table.ended)
+    later = (lost[-1] - lost) / np.where(passing > 1e-14, passing, np.inf)
+    scale, own = reaching / table.at_risk * weights[rows].sum(), table.position
+    jump = timeline.event[rows] * loss[own] - timeline.ended[rows] * later[own]
+    expected = np.cumsum(scale * (table.event * loss - table.ended * later))
+    return np.asarray(
+        timeline.response(timeline.largest - lost[-1] - scale[own] * jump + expected[own])
+    )
+
+
+def kaplan_meier_mean(timeline: Timeline, rows: Array, weights: Array) -> float:
+    """The mean response of these rows; NaN if their follow-up stops short of the horizon."""
     if not timeline.reaches_horizon(rows):
         return np.nan
-    curve = kaplan_meier(timeline, rows, np.ones(len(timeline.time)))
-    if timeline.restricted_mean:
-        return float(curve.survival[:-1] @ np.diff(curve.times))
-    return float(curve.survival[-1])
+    table = _LifeTable.of(timeline, rows, weights)
+    lost = np.sum(
+        table.reaching * table.event * (timeline.largest - timeline.restricted_mean * table.times)
+    )
+    kept = timeline.largest - lost
+    return float(lost if timeline.is_loss else kept * (kept > 1e-12 * timeline.largest))

@@ -11,9 +11,10 @@ import numpy as np
 from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import Concern
 from sdlearn.nuisance.folds import Folds
-from sdlearn.nuisance.links import Link
+from sdlearn.nuisance.links import LINKS, Link
 from sdlearn.options import Array, EffectScale
 from sdlearn.outcomes.censored import Timeline
+from sdlearn.outcomes.dropout import Dropout
 from sdlearn.outcomes.scales import Scale
 from sdlearn.outcomes.transforms import SubgroupResponse, Transform
 
@@ -60,7 +61,7 @@ class Outcome:
 
     def transforms(self, sample: Sample) -> list[Transform]:
         """What turns the outcome, in turn, into a response that is known for every row."""
-        return []
+        return [] if sample.has_outcome is None else [Dropout()]
 
     def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
         """More lines for a summary's header, in which the arms have these names."""
@@ -96,13 +97,14 @@ class Outcome:
 
     def is_risk(self, sample: Sample) -> bool:
         """Whether a mean is a probability, and so has odds."""
-        values = sample.outcome
+        values = sample.given_outcome
         return sample.exposure is None and bool(values.min() >= 0 and values.max() <= 1)
 
     def events(self, sample: Sample) -> Array | None:
         """1 for a row with an event, where the outcome is an event or a time to one."""
-        binary = sample.exposure is None and np.isin(sample.outcome, (0, 1)).all()
-        return sample.outcome if binary else None
+        binary = sample.exposure is None and np.isin(sample.given_outcome, (0, 1)).all()
+        seen = 1 if sample.has_outcome is None else sample.has_outcome
+        return sample.given_outcome * seen if binary else None
 
     @property
     def event_size(self) -> float:
@@ -111,8 +113,27 @@ class Outcome:
 
     def observed_mean(self, sample: Sample, rows: Array) -> float:
         """Of these rows, with no adjustment; NaN if they do not determine it."""
-        time = len(rows) if sample.exposure is None else sample.exposure[rows].sum()
-        return float(sample.outcome[rows].sum() / time) if len(rows) else np.nan
+        rows = rows if sample.has_outcome is None else rows[sample.has_outcome[rows]]
+        weights = np.ones(len(rows)) if sample.sample_weight is None else sample.sample_weight[rows]
+        time = weights.sum() if sample.exposure is None else weights @ sample.exposure[rows]
+        return float(np.sum(weights * sample.given_outcome[rows]) / time) if len(rows) else np.nan
+
+    def unadjusted_response(self, sample: Sample, weights: Array) -> Array:
+        """The response whose weighted mean in each arm uses no covariate, no fold and no seed."""
+        return sample.outcome
+
+    def working_link(self, sample: Sample) -> Link | None:
+        """That of a prespecified regression: logistic for 0/1, else the fit's own."""
+        return self.link if self.events(sample) is None else LINKS["logit"]
+
+    def competing_sample(self, sample: Sample) -> Sample | None:
+        """A prepared sample with the competing event in the place of the event, if there is one."""
+        return None
+
+    @property
+    def is_loss(self) -> bool:
+        """Whether the response falls as the outcome rises, as a risk does with the time."""
+        return False
 
     def mean_names(self, sample: Sample) -> tuple[str, str]:
         """What an arm's mean is: in a word or two, and in full with {} for the outcome."""

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from sdlearn.data.columns.status import EVENT
 from sdlearn.data.columns.times import at_horizon
 from sdlearn.data.samples.follow_up import read_horizon
 from sdlearn.data.samples.sample import Sample
@@ -17,14 +18,41 @@ from sdlearn.nuisance.hazard_learners import KAPLAN_MEIER
 from sdlearn.options import Array, listing
 from sdlearn.outcomes.censored import Timeline, transform
 from sdlearn.outcomes.censoring import SMALL_CHANCE, Censoring, hazard_inputs
-from sdlearn.outcomes.curves import kaplan_meier_mean
+from sdlearn.outcomes.curves import kaplan_meier_mean, pseudo_values
 from sdlearn.outcomes.numeric import Outcome
-from sdlearn.outcomes.transforms import Transform
+from sdlearn.outcomes.transforms import Transform, by_arm
 from sdlearn.runtime import single_threaded
 
 # The shares of every arm at the horizons that we may suggest.
 _STILL_FOLLOWED = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.99)
 _FEW_EVENTS = 5
+# For each estimand: an arm's mean in short and in full, what is averaged, and its definition.
+_WORDS = {
+    "rmst": (
+        "restricted mean",
+        "the restricted mean of {} up to",
+        "event-free time up to",
+        "restricted mean (event-free time up to the horizon)",
+    ),
+    "survival": (
+        "chance event-free",
+        "the chance of being event-free at",
+        "event-free probability at",
+        "probability of being event-free at the horizon",
+    ),
+    "risk": (
+        "risk",
+        "the event by",
+        "risk of the event by",
+        "risk (probability of the event by the horizon)",
+    ),
+    "time_lost": (
+        "time lost",
+        "the mean time lost to the event by",
+        "time lost to the event by",
+        "mean time lost to the event by the horizon",
+    ),
+}
 
 
 def _text(time: float) -> str:
@@ -76,7 +104,7 @@ def _advice(sample: Sample, folds: Callable[[], Folds]) -> str:
 
 @dataclass(frozen=True)
 class Survival(Outcome):
-    """Effects are differences in the restricted mean, or in the chance of being event-free.
+    """Effects are differences in event-free time or chance, or in the risk or the time lost.
 
     `unit` is that of durations, and is empty for plain numbers.
     """
@@ -87,10 +115,19 @@ class Survival(Outcome):
     estimand: str
     horizon: float | None
     unit: str = ""
+    has_competing: bool = False
 
     @classmethod
-    def of(cls, estimand: str, horizon: Any) -> Survival:
-        return cls(estimand, *read_horizon(horizon))
+    def of(cls, estimand: str, horizon: Any, has_competing: bool = False) -> Survival:
+        return cls(estimand, *read_horizon(horizon), has_competing)
+
+    @property
+    def is_loss(self) -> bool:
+        return self.estimand in ("risk", "time_lost")
+
+    @property
+    def _is_time(self) -> bool:
+        return self.estimand in ("rmst", "time_lost")
 
     @property
     def _until(self) -> str:
@@ -108,7 +145,8 @@ class Survival(Outcome):
             at_horizon(_raw_times(sample), self.horizon),
             sample.status,
             self.horizon,
-            self.estimand == "rmst",
+            self._is_time,
+            self.is_loss,
         )
 
     def checked(self, sample: Sample, folds: Callable[[], Folds]) -> Survival:
@@ -124,8 +162,8 @@ class Survival(Outcome):
             )
         kind = replace(self, unit=sample.time_unit)
         timeline = kind.timeline(sample)
-        kind._check_follow_up(sample, timeline, folds)
-        kind._check_events(sample, timeline, folds)
+        kind.check_follow_up(sample, timeline, folds)
+        kind.check_events(sample, timeline, folds)
         return kind
 
     def check_new_rows(self, sample: Sample, folds: Callable[[], Folds]) -> None:
@@ -133,9 +171,9 @@ class Survival(Outcome):
         if sample.time_unit != self.unit:
             wanted = "durations" if self.unit else "plain numbers"
             raise InputError(f"The times of the new data must be {wanted}, as at fit.")
-        self._check_follow_up(sample, timeline, folds)
+        self.check_follow_up(sample, timeline, folds)
 
-    def _check_follow_up(
+    def check_follow_up(
         self, sample: Sample, timeline: Timeline, folds: Callable[[], Folds]
     ) -> None:
         for arm, label in enumerate(sample.arms):
@@ -147,13 +185,13 @@ class Survival(Outcome):
                     + _advice(sample, folds)
                 )
 
-    def _check_events(self, sample: Sample, timeline: Timeline, folds: Callable[[], Folds]) -> None:
+    def check_events(self, sample: Sample, timeline: Timeline, folds: Callable[[], Folds]) -> None:
         if np.ptp(timeline.seen[~timeline.censored]) > 0:
             return
-        if not timeline.status.any():
+        if not (timeline.status == EVENT).any():
             raise InputError("status has no event. Pass event= the value that marks one.")
         first = timeline.time[timeline.status == 1].min()
-        if first < timeline.horizon and self.estimand == "survival":
+        if first < timeline.horizon and not self._is_time:
             raise InputError(
                 f"Nobody is event-free at the horizon, {self._until}. Choose an earlier one. "
                 + _advice(sample, folds)
@@ -170,7 +208,7 @@ class Survival(Outcome):
         return name if self.unit in name else f"{name} ({self.unit})"
 
     def is_risk(self, sample: Sample) -> bool:
-        return self.estimand == "survival"
+        return not self._is_time
 
     def events(self, sample: Sample) -> Array:
         return self.timeline(sample).event.astype(float)
@@ -178,51 +216,63 @@ class Survival(Outcome):
     @property
     def event_size(self) -> float:
         """For a restricted mean, that of an event at a uniform time."""
-        return float(self.horizon or 0) / 3**0.5 if self.estimand == "rmst" else 1.0
+        return float(self.horizon or 0) / 3**0.5 if self._is_time else 1.0
 
     def observed_mean(self, sample: Sample, rows: Array) -> float:
-        return kaplan_meier_mean(self.timeline(sample), rows)
+        return kaplan_meier_mean(self.timeline(sample), rows, sample.case_weights)
+
+    def unadjusted_response(self, sample: Sample, weights: Array) -> Array:
+        timeline, found = self.timeline(sample), np.zeros(sample.n)
+        for arm in np.unique(sample.arm):
+            rows = np.flatnonzero(sample.arm == arm)
+            found[rows] = pseudo_values(timeline, rows, weights)
+        return found
+
+    def working_link(self, sample: Sample) -> None:
+        return None
+
+    def competing_sample(self, sample: Sample) -> Sample | None:
+        if sample.adjustment is None or sample.adjustment.competing is None:
+            return None
+        return replace(
+            sample,
+            outcome=sample.adjustment.competing,
+            status=self.timeline(sample).exchanged.status,
+        )
 
     def mean_names(self, sample: Sample) -> tuple[str, str]:
-        if self.estimand == "rmst":
-            return "restricted mean", f"the restricted mean of {{}} up to {self._until}"
-        return "chance event-free", f"the chance of being event-free at {self._until}"
+        return _WORDS[self.estimand][0], f"{_WORDS[self.estimand][1]} {self._until}"
 
     @property
     def response_name(self) -> str:
-        if self.estimand == "rmst":
-            return f"event-free time up to {self._until}"
-        return f"event-free probability at {self._until}"
+        return f"{_WORDS[self.estimand][2]} {self._until}"
 
     def effect_label(self, name: str) -> str:
         return f"Effect on {self.response_name}"
 
     def coefficient_note(self, name: str) -> str:
         unit = self.unit or "the outcome's unit"
-        meaning = f"the mean time gained before the horizon, in {unit}"
-        if self.estimand == "survival":
+        meaning = (
+            f"the mean time {'lost' if self.is_loss else 'gained'} before the horizon, in {unit}"
+        )
+        if not self._is_time:
             meaning = "a difference of probabilities: 0.05 is 5 more patients in 100"
         note = super().coefficient_note(f"the {self.response_name}")
         return f"{note} An effect is {meaning}. It is not a hazard ratio."
 
     def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
         timeline = self.timeline(sample)
-
-        def by_arm(marked: Array) -> str:
-            counts = np.bincount(sample.arm[marked], minlength=sample.n_arms)
-            each = zip(arms, counts, counts / sample.arm_sizes, strict=True)
-            return ", ".join(f"{count} ({share:.0%}) in {arm}" for arm, count, share in each)
-
-        estimand = "restricted mean (event-free time up to the horizon)"
-        if self.estimand == "survival":
-            estimand = "probability of being event-free at the horizon"
         facts = [
-            ("Estimand", estimand),
+            ("Estimand", _WORDS[self.estimand][3]),
             ("Horizon", self._until),
             ("Status", sample.status_coding or "1 is the event; 0 is censoring"),
-            ("Events", f"by the horizon, {by_arm(timeline.event)}"),
-            ("Censored", f"before it, {by_arm(timeline.censored)}"),
+            ("Events", f"by the horizon, {by_arm(sample, arms, timeline.event)}"),
+            ("Censored", f"before it, {by_arm(sample, arms, timeline.censored)}"),
         ]
+        if self.has_competing:
+            facts.insert(
+                -1, ("Competing", f"by the horizon, {by_arm(sample, arms, timeline.competing)}")
+            )
         return facts + super().facts(sample, arms)
 
     def concerns(self, sample: Sample) -> list[Concern]:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import Concern
 from sdlearn.nuisance.folds import Folds
@@ -32,3 +34,10 @@ class Transform(ABC):
     @abstractmethod
     def concerns(self, sample: Sample) -> list[Concern]:
         """Warnings, once it has been applied."""
+
+
+def by_arm(sample: Sample, arms: Sequence[str], marked: Array) -> str:
+    """Such as "12 (5%) in control, 30 (13%) in treatment"."""
+    counts = np.bincount(sample.arm[marked], minlength=sample.n_arms)
+    each = zip(arms, counts, counts / sample.arm_sizes, strict=True)
+    return ", ".join(f"{count} ({share:.0%}) in {arm}" for arm, count, share in each)

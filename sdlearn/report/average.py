@@ -2,20 +2,48 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from sdlearn.data.samples.digests import Digests
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
+from sdlearn.data.samples.sample import Source
+from sdlearn.data.samples.visit_checks import MOST_VISITS
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms
-from sdlearn.evaluation.effects import Effects
+from sdlearn.evaluation.effects import Effects, compare_arms
 from sdlearn.evaluation.means import ArmMeans, arm_means
+from sdlearn.evaluation.prespecified import design_probabilities
 from sdlearn.evaluation.scores import Scores
 from sdlearn.inference.diagnostics import assignment_concerns, fold_concerns
+from sdlearn.inference.overlap import overlap_concerns
+from sdlearn.nuisance.links import LINKS
+from sdlearn.nuisance.named_clusters import mixes_arms
 from sdlearn.report import header, wording
+from sdlearn.report.footnote import footnote
 from sdlearn.report.style import Fact, Measure, Style
 
+_MANY_TERMS = 10
+_SCREEN = (
+    "With so many terms, a test of them all has little power, and some coefficient looks large by "
+    "chance. screen_modifiers() ranks the variables and allows for the search."
+)
+_MANY_MISSING = 0.05
+_APART = 0.5  # standard errors
+_TARGETS = {
+    "treated": "the treated: each arm is compared among the patients who received it",
+    "overlap": "overlap: patients count by how likely they were to get any of the arms",
+}
+_CONFOUNDED = {
+    True: "This comparison ignores the estimated propensities, so it is confounded.",
+    False: (
+        "This regression ignores the estimated propensities, so it removes confounding only if "
+        "it is right."
+    ),
+}
 ONLY_AN_INTERCEPT = (
     "The rule has only an intercept. It is the average effect only if the effect is the same for "
     "everyone, as the fit can weigh patients unequally. For the trial's overall effect report "
@@ -28,7 +56,8 @@ class EffectsCaption:
     """What tables say around their numbers.
 
     `quantity` is what an arm's mean is, as in "risk"; `described` says so in full, with {} for
-    the outcome's name.
+    the outcome's name. `remarks` are notes that the fit's own summary repeats. With `by_visit`,
+    a cluster is a patient.
     """
 
     facts: list[Fact]
@@ -40,6 +69,23 @@ class EffectsCaption:
     described: str
     digests: Digests | None = None
     n_imputations: int = 1
+    method: str = "aipw"
+    target: str = "all"
+    remarks: tuple[str, ...] = ()
+    by_visit: bool = False
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.cautions, *self.remarks]
+
+    @property
+    def footnote(self) -> str:
+        return footnote(self.facts, self.notes)
+
+    def with_facts(self, *given: Fact, without: Sequence[str] = ()) -> EffectsCaption:
+        """Each in the place of the one with its label, or else at the end."""
+        facts = dict(self.facts) | dict(given)
+        return replace(self, facts=[fact for fact in facts.items() if fact[0] not in without])
 
     def header(self, yname: Any, style: Style) -> list[Fact]:
         return header.shown(self.facts, yname, self.maximize, style)
@@ -59,52 +105,146 @@ class EffectsCaption:
         """Such as "Difference in mean pain"."""
         outcome, measure = wording.outcome_label(self.outcome, yname), self.scale(effects).measure
         if self.quantity in ("risk", "rate"):
-            return f"{measure.capitalize()} for {outcome}"
+            return f"{measure.capitalize()} for {outcome}" + (
+                "" if "{}" in self.described else f": {self.described}"
+            )
         link = {"difference": "in", "ratio": "of"}.get(measure, "for")
         return f"{measure.capitalize()} {link} {self.described.replace('{}', outcome)}"
 
 
 @dataclass(frozen=True, eq=False)
 class Average:
-    """What a fit keeps of its average effect: the arms' means, and their caption."""
+    """What a fit keeps of its average effect: the arms' means, and their caption.
+
+    `competing` are the same means for any competing event.
+    """
 
     means: ArmMeans
     words: EffectsCaption
+    competing: ArmMeans | None = None
 
     @classmethod
     def of(cls, data: Data, fit: Fit, scores: Scores, clustered: Scores | None) -> Average:
-        means, layout, outcome = (
-            arm_means(scores, None, clustered),
-            data.layout,
-            fit.settings.outcome,
+        means, rival = arm_means(scores, None, clustered), scores.of_competing_event(fit.settings)
+        if rival is not None and clustered is not None:
+            rival = replace(rival, sample=replace(rival.sample, groups=clustered.sample.groups))
+        words = replace(caption(data, fit, clustered or scores), remarks=_remarks(data, fit, means))
+        return cls(means, words, arm_means(rival) if rival else None)
+
+
+def _remarks(data: Data, fit: Fit, means: ArmMeans) -> tuple[str, ...]:
+    sample, found = fit.sample, []
+    missing, total = data.n_no_outcome, sample.n + data.n_no_outcome
+    if sample.visit is not None and sample.has_outcome is None and not mixes_arms(sample).any():
+        planned = sample.n_units * len(np.unique(sample.visit))
+        if len(np.unique(sample.visit)) <= MOST_VISITS:
+            missing, total = planned - sample.n, planned
+    if missing > _MANY_MISSING * total and not fit.settings.outcome.censored:
+        found.append(
+            f"{missing} of {total} outcomes ({missing / total:.0%}) are missing. Averages and "
+            "subgroups "
+            "describe the others, and are biased if those who left would have fared differently. "
+            "dropout='auto' keeps every patient in."
         )
-        sample, facts = (clustered or scores).sample, header.fit_facts(data, fit)
-        facts = [
-            *header.of_the_trial(facts),
-            *(one for one in facts if one[0] == header.ASSIGNMENT),
-        ]
-        facts.append(("Estimator", f"doubly robust (AIPW); outcome model: {scores.model.name}"))
-        concerns = assignment_concerns(sample, fit.nuisance.propensity)
-        if not outcome.ratio:  # a link's concerns are about the rule's coefficients
-            concerns += outcome.concerns(fit.sample)
-        cautions = [message for message, _ in (*concerns, *fold_concerns(fit), *data.concerns)]
-        if means.counts.clusters is not None:
-            facts.append(
-                ("Covariance", f"{sample.n_units} clusters, with Welch's degrees of freedom")
+    if fit.regression.mixes_rows and fit.penalty is None:
+        implied = fit.terms.effects(fit.coefficients, sample.exog).mean(axis=0)
+        direct = compare_arms(means, sample.arms, "difference").estimates
+        k = int(np.argmax(np.nan_to_num(abs(implied - direct.values) / direct.std_err)))
+        if abs(implied[k] - direct.values[k]) > _APART * direct.std_err[k]:
+            advice = (
+                ""
+                if sample.has_outcome is not None
+                else (
+                    " They also part if dropout follows earlier outcomes, which only the first "
+                    "allows for."
+                )
             )
-        words = EffectsCaption(
-            facts,
-            cautions,
-            layout.outcome_name,
-            layout.treatment_name,
-            fit.settings.maximize,
-            *outcome.mean_names(sample),
-            Digests.of(data),
+            found.append(
+                f"The coefficients imply an average effect of {implied[k]:.3g}, and the direct "
+                f"estimate is {direct.values[k]:.3g}. The first weighs rows by their variance and "
+                f"correlation, and the second counts them alike.{advice}"
+            )
+    return tuple(found)
+
+
+def caption(
+    data: Data, fit: Fit, scores: Scores, method: str = "aipw", target: str = "all"
+) -> EffectsCaption:
+    """For the effects that come from these scores."""
+    layout, outcome, sample = data.layout, fit.settings.outcome, scores.sample
+    facts = header.fit_facts(data, fit)
+    facts = [*header.of_the_trial(facts), *(one for one in facts if one[0] == header.ASSIGNMENT)]
+    facts += _estimator(scores, method)
+    if target != "all":
+        facts.append((header.POPULATION, _TARGETS[target]))
+    concerns = overlap_concerns(data, fit.nuisance.propensity, target)
+    concerns += assignment_concerns(sample, fit.nuisance.propensity)
+    if not outcome.ratio:  # a link's concerns are about the rule's coefficients
+        concerns += outcome.concerns(fit.sample)
+    cautions = [message for message, _ in (*concerns, *fold_concerns(fit), *data.concerns)]
+    if method != "aipw" and sample.propensity.candidates:
+        cautions.insert(0, _CONFOUNDED[method == "unadjusted"])
+    if sample.groups is not None:
+        facts.append(("Covariance", f"{sample.n_units} clusters, with Welch's degrees of freedom"))
+    facts.append(header.software(fit.settings.seed if method == "aipw" else None))
+    return EffectsCaption(
+        facts,
+        cautions,
+        layout.outcome_name,
+        layout.treatment_name,
+        fit.settings.maximize,
+        *outcome.mean_names(fit.sample),
+        Digests.of(data),
+        method=method,
+        target=target,
+        by_visit=sample.visit is not None,
+    )
+
+
+def _estimator(scores: Scores, method: str) -> list[Fact]:
+    sample, kind = scores.sample, scores.kind
+    if method == "aipw":
+        model = (
+            sample.main_effect if not sample.main_effect.absent else Source(candidates=("lasso",))
         )
-        return cls(means, words)
+        text = f"doubly robust (AIPW); outcome model: {scores.model.name}"
+        return [
+            (header.ESTIMATOR, text),
+            header.adjusted_for(
+                sample, [model, sample.propensity, sample.censoring, sample.dropout]
+            ),
+        ]
+    weighted = (
+        "; weighted by the design's probabilities"
+        if design_probabilities(sample) is not None
+        else ""
+    )
+    if method == "unadjusted":
+        curve = (
+            "Aalen-Johansen"
+            if kind.censored and kind.timeline(sample).competing.any()
+            else "Kaplan-Meier"
+        )
+        return [
+            (header.ESTIMATOR, f"unadjusted{f' ({curve})' if kind.censored else ''}{weighted}"),
+            (header.ADJUSTED, "nothing"),
+        ]
+    link = kind.working_link(sample)
+    family = "linear" if link is None else "logistic" if link is LINKS["logit"] else "Poisson"
+    name = (
+        f"ANCOVA: one {family} regression"
+        if method == "ancova"
+        else f"Lin's: a {family} regression in each arm"
+    )
+    return [
+        (header.ESTIMATOR, f"{name}, averaged over all patients, with a robust variance{weighted}"),
+        header.adjusted_for(sample),
+    ]
 
 
-def average_facts(effects: Effects, words: EffectsCaption, style: Style) -> list[Fact]:
+def average_facts(
+    effects: Effects, words: EffectsCaption, style: Style, label: str = "Average effect"
+) -> list[Fact]:
     """A header's lines."""
     arms, shown = words.arm_names(effects), words.scale(effects)
     table, lines = effects.estimates.table(style.alpha), []
@@ -117,11 +257,13 @@ def average_facts(effects: Effects, words: EffectsCaption, style: Style) -> list
             ) + f"{interval}, {wording.p_clause(row.pvalue)}"
         lines.append((f"{arms[arm]} vs {arms[0]}: " if len(arms) > 2 else "") + text)
     if style.journal:
-        return [("Average effect", "; ".join(lines))]
-    return [("" if k else "Average effect", line) for k, line in enumerate(lines)]
+        return [(label, "; ".join(lines))]
+    return [("" if k else label, line) for k, line in enumerate(lines)]
 
 
 def average_notes(terms: Terms) -> list[str]:
+    if len(terms.names) > _MANY_TERMS:
+        return [_SCREEN]
     return (
         [ONLY_AN_INTERCEPT] if len(terms.names) == 1 and terms.scaling.constant is not None else []
     )

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from sdlearn.data.columns.arms import arms_in_order
 from sdlearn.evaluation.held_out import HeldOutPredictions
+from sdlearn.evaluation.scores import Scores
+from sdlearn.outcomes.censored import Timeline
 from sdlearn.outcomes.curves import SurvivalCurve, kaplan_meier
 from sdlearn.report import canvas
 from sdlearn.report.escape import mathtext
@@ -31,10 +34,12 @@ def _shortened(label: str) -> str:
     return label if len(label) <= 40 else f"{label[:19]}…{label[-20:]}"
 
 
-def event_free(lines: Sequence[Line], horizon: float, x: str, title: str, ax: Any) -> Any:
+def event_free(lines: Sequence[Line], timeline: Timeline, x: str, title: str, ax: Any) -> Any:
+    """For a risk or the time lost, the curves rise."""
     from matplotlib.ticker import MaxNLocator
 
     ax, legend = canvas.axes(ax, 4.0 + 0.2 * len(lines), 9.5), {}
+    horizon = timeline.horizon
     ticks = np.array(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(0, horizon))
     ticks = np.append(ticks[(ticks >= 0) & (ticks < 0.9 * horizon)], horizon)
 
@@ -57,7 +62,7 @@ def event_free(lines: Sequence[Line], horizon: float, x: str, title: str, ax: An
         colour, curve = canvas.colour(line.arm), line.curve
         (legend[line.label],) = ax.step(
             curve.times,
-            curve.survival,
+            1 - curve.survival if timeline.is_loss else curve.survival,
             where="post",
             color=colour,
             linestyle="--" if line.dashed else "-",
@@ -68,9 +73,21 @@ def event_free(lines: Sequence[Line], horizon: float, x: str, title: str, ax: An
         write(_shortened(line.label), None, row, color=colour)
         for time, count in zip(ticks, curve.at_risk(ticks), strict=True):
             write(str(count), time, row, color=colour)
-    ax.set(xlim=(0, 1.02 * horizon), ylim=(0, 1.02))
+    ax.set(xlim=(0, 1.02 * horizon), ylim=(0, None if timeline.is_loss else 1.02))
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    return canvas.finish(ax, x, "Share event-free", title, legend)
+    return canvas.finish(
+        ax, x, "Cumulative incidence" if timeline.is_loss else "Share event-free", title, legend
+    )
+
+
+def by_arm(scores: Scores, arms: Sequence[str], name: str, ax: Any) -> Any:
+    sample, timeline = scores.sample, scores.kind.timeline(scores.sample)
+    weights = scores.inverse_probability * sample.case_weights
+    lines = [
+        Line(arms[k], kaplan_meier(timeline, sample.arm == k, weights), k)
+        for k in arms_in_order(sample.arms)
+    ]
+    return event_free(lines, timeline, scores.kind.time_label(name), "By arm", ax)
 
 
 def by_recommendation(
@@ -78,7 +95,11 @@ def by_recommendation(
 ) -> Any:
     """Each arm's curve by whether the rule recommends it, or among those sent to `only`."""
     sample, kind, choice = found.data.sample, found.settings.outcome, found.choice
-    timeline, weights, lines = kind.timeline(sample), found.scores.inverse_probability, []
+    timeline, weights, lines = (
+        kind.timeline(sample),
+        found.scores.inverse_probability * sample.case_weights,
+        [],
+    )
     for k, arm in enumerate(arms):
         groups = {f"{arm}, as recommended": choice == k, f"{arm}, the rest": choice != k}
         if only is not None:
@@ -89,4 +110,4 @@ def by_recommendation(
     title = "By arm received and held-out recommendation"
     if only is not None:
         title = f"Patients whom the held-out rule sends to {arms[only]}"
-    return event_free(lines, timeline.horizon, kind.time_label(name), title, ax)
+    return event_free(lines, timeline, kind.time_label(name), title, ax)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from sdlearn.evaluation import effects as why
 from sdlearn.evaluation.effects import Effects
+from sdlearn.evaluation.prognosis import Prognosis
 from sdlearn.evaluation.subgroups import Subgroups, Variable
 from sdlearn.report.average import EffectsCaption
 from sdlearn.report.forest import Forest, Row
@@ -65,22 +67,30 @@ class Cells:
 
     @property
     def observed_head(self) -> str:
-        unit = "n" if self.effects.counts.clusters is None else "rows"
-        if self.effects.counts.events is None:
+        counts = self.effects.counts
+        unit = "n" if counts.seen is None else "n with outcome"
+        if counts.clusters is not None:
+            unit = "patients" if self.words.by_visit else "rows, clusters"
+        if counts.events is None or (counts.clusters is not None and not counts.kaplan_meier):
             return f"{self.words.quantity} ({unit})"
-        if self.effects.counts.kaplan_meier:
-            return f"Kaplan-Meier (events/{unit})"
-        return f"events/{unit} (%)"
+        return (
+            f"{self.words.quantity} (events/{unit})"
+            if counts.kaplan_meier
+            else f"events/{unit} (%)"
+        )
 
     def observed(self, k: int, arm: int) -> str:
         counts = self.effects.counts
-        rows = counts.rows[k, arm]
-        if counts.events is not None and not np.isnan(counts.events[k, arm]):
-            events = counts.events[k, arm]
+        rows, mean = counts.with_outcome[k, arm], counts.mean[k, arm]
+        size = f"{rows:.0f}"
+        if counts.clusters is not None:
+            size = ("" if self.words.by_visit else f"{size}, ") + f"{counts.clusters[k, arm]:.0f}"
+        if counts.events is not None and not np.isnan(events := counts.events[k, arm]):
             if counts.kaplan_meier:
-                return f"{self.mean(counts.mean[k, arm]) or '-'} ({events:.0f}/{rows:.0f})"
-            return f"{events:.0f}/{rows:.0f}" + (f" ({100 * events / rows:.1f})" if rows else "")
-        return f"{self.mean(counts.mean[k, arm]) or '-'} ({rows:.0f})"
+                size = f"{events:.0f}/{size}"
+            elif counts.clusters is None:
+                return f"{events:.0f}/{size}" + (f" ({100 * mean:.1f})" if rows else "")
+        return f"{self.mean(mean) or '-'} ({size})"
 
     def mean(self, value: float) -> str:
         return brief(value, self._error, self.style)
@@ -94,7 +104,16 @@ class Cells:
     def interval(self, k: int, arm: int) -> str:
         row, reason = self._rows[k, arm]
         short = Style(self.style.alpha, self.style.digits, journal=True)
-        return reason or short.interval(row, self.words.scale(self.effects))
+        return reason or short.interval(row, self.words.scale(self.effects), self._effect_error)
+
+    @cached_property
+    def _effect_error(self) -> float | None:
+        """One for a whole column, so that its decimals agree."""
+        estimates = (self.decimals_of or self.effects).estimates
+        errors = estimates.std_err
+        if self.effects.scale != "difference":
+            errors = errors * np.exp(np.minimum(estimates.values, 0))
+        return None if np.isnan(errors).all() else float(np.nanmedian(errors))
 
     def pvalue(self, k: int, arm: int) -> str:
         row = self._rows[k, arm][0]
@@ -112,7 +131,12 @@ def average_tables(cells: Cells, yname: Any) -> list[Table]:
     means = effects.means.table(style.alpha)
     texts = [map(cells.mean, row) for row in means[["coef", "ci_lower", "ci_upper"]].to_numpy()]
     adjusted = [f"{mean} ({lower} to {upper})" if lower else mean for mean, lower, upper in texts]
-    head = [f"Observed {cells.observed_head}", style.interval_head(f"Adjusted {words.quantity}")]
+    head = [
+        f"Observed {cells.observed_head}",
+        style.interval_head(
+            f"{'Estimated' if words.method == 'unadjusted' else 'Adjusted'} {words.quantity}"
+        ),
+    ]
     by_arm = [[name, cells.observed(0, k), adjusted[k]] for k, name in enumerate(cells.arms)]
     if style.journal:
         for k, row in enumerate(by_arm):
@@ -130,6 +154,7 @@ def average_tables(cells: Cells, yname: Any) -> list[Table]:
         ]
     use_t = bool(np.isfinite(effects.estimates.df).any())
     table = cells.table.assign(df=effects.estimates.df) if use_t else cells.table
+    table = table.assign(pvalue=table.get("pvalue_adj", table.pvalue))
     pairs = [cells.pair(arm) for arm in effects.shown_others]
     table = table.iloc[[effects.others.index(arm) for arm in effects.shown_others]]
     return [
@@ -140,6 +165,53 @@ def average_tables(cells: Cells, yname: Any) -> list[Table]:
             [by_arm[k] for k in effects.shown_arms],
         ),
     ]
+
+
+def noninferiority_table(cells: Cells) -> Table:
+    effects, rows = cells.effects, []
+    for arm in effects.shown_others:
+        row = cells.table.iloc[effects.others.index(arm)]
+        verdict = "non-inferior" if row.noninferior else "not shown"
+        rows.append(
+            [cells.pair(arm), f"{row.margin:g}", p_value(row.pvalue_noninferiority), verdict]
+        )
+    return Table(
+        "Non-inferiority", ["", "Margin", "One-sided p", f"At {50 * cells.style.alpha:g}%"], rows
+    )
+
+
+def other_effects_table(
+    title: str, versions: Mapping[str, Effects], words: EffectsCaption, style: Style
+) -> Table:
+    """The same comparisons by other methods, or of another event."""
+    rows = []
+    for name, effects in versions.items():
+        cells = Cells(
+            effects,
+            effects.estimates.table(style.alpha),
+            words,
+            style,
+            next(iter(versions.values())),
+        )
+        for arm in effects.shown_others:
+            label = ", ".join(
+                filter(None, [name, cells.pair(arm) if len(effects.arms) > 2 or not name else ""])
+            )
+            rows.append([label, cells.interval(0, arm), cells.pvalue(0, arm)])
+    return Table(title, ["", style.interval_head(words.scale(effects).measure), "p"], rows)
+
+
+def prognosis_table(found: Prognosis, layout: EffectsTable) -> Table:
+    cells, quantity = layout.levels, layout.overall.words.quantity
+    assert cells is not None
+    pairs = zip(layout.variables[0].levels, found.predicted, found.observed, strict=True)
+    rows = [
+        [str(level), cells.mean(predicted), cells.mean(observed)]
+        for level, predicted, observed in pairs
+    ]
+    return Table(
+        "Each group, over all arms", ["", f"Predicted {quantity}", f"Observed {quantity}"], rows
+    )
 
 
 def variable_labels(variables: Sequence[Variable], xname: Any) -> list[str]:
@@ -155,35 +227,56 @@ class EffectsTable:
     levels: Cells | None = None
     variables: Sequence[Variable] = ()
     labels: Sequence[str] = ()
+    plain: Cells | None = None  # where `levels` are shrunken
+    pvalues: Sequence[float] = ()  # in the place of the variables' own
 
     @classmethod
     def of(cls, found: Subgroups, words: EffectsCaption, style: Style, xname: Any) -> EffectsTable:
         table = found.overall.estimates.table(style.alpha)
         overall = Cells(found.overall, table, words, style, decimals_of=found.effects)
         levels = Cells(found.effects, found.table(style.alpha), words, style)
-        return cls(overall, levels, found.variables, variable_labels(found.variables, xname))
+        labels = variable_labels(found.variables, xname)
+        if found.shrunken is None:
+            return cls(overall, levels, found.variables, labels)
+        shrunken = replace(levels, table=levels.table.assign(**found.shrunken.table(style.alpha)))
+        return cls(overall, shrunken, found.variables, labels, levels)
 
-    def lines(self) -> list[tuple[str, Cells | None, int, str]]:
-        """A label, the cells and their set (or None for a heading), and an interaction's p."""
+    def lines(self, only: int | None = None) -> list[tuple[str, Cells | None, int, str]]:
+        """A label, the cells and their set (or None for a heading), and an interaction's p.
+
+        That is over all arms, or else for `only` one.
+        """
         lines: list[tuple[str, Cells | None, int, str]] = [(_OVERALL, self.overall, 0, "")]
         sets = iter(range(sum(len(one.levels) for one in self.variables)))
-        for variable, label in zip(self.variables, self.labels, strict=True):
-            lines.append((label, None, 0, p_value(variable.pvalue) or "not tested"))
+        for k, (variable, label) in enumerate(zip(self.variables, self.labels, strict=True)):
+            pvalue = self.pvalues[k] if self.pvalues else variable.pvalue
+            if only is not None and variable.by_arm and not self.pvalues:
+                pvalue = stats.f.sf(*variable.by_arm[self.overall.effects.others.index(only)])
+            lines.append((label, None, 0, p_value(pvalue) or "not tested"))
             lines += [(level_text(level), self.levels, next(sets), "") for level in variable.levels]
         return lines
 
     def _interval_head(self) -> str:
         cells = self.overall
-        return cells.style.interval_head(cells.words.scale(cells.effects).measure)
+        measure = cells.words.scale(cells.effects).measure
+        return cells.style.interval_head(measure if self.plain is None else f"shrunken {measure}")
 
     def tables(self, yname: Any) -> list[Table]:
         first = self.overall
         label, versus = first.words.label(first.effects, yname), first.effects.versus
-        tested, tables = not first.style.journal, []
+        tested, tables = not first.style.journal or self.plain is not None, []
         for arm in first.effects.shown_others:
             names = [first.arms[arm], first.arms[versus]]
             header = ["", *(f"{name}, {first.observed_head}" for name in names)]
-            header += [self._interval_head(), *(["p"] if tested else []), "Interaction p"]
+            header += [
+                self._interval_head(),
+                *(
+                    ["p" if self.plain is None else first.style.interval_head("Plain")]
+                    if tested
+                    else []
+                ),
+                "Interaction p",
+            ]
             rows = []
             for text, cells, k, interaction in self.lines():
                 row = [text, *[""] * (3 + tested), interaction]
@@ -195,6 +288,8 @@ class EffectsTable:
                         cells.interval(k, arm),
                     )
                     row[4:-1] = [cells.pvalue(k, arm)] if tested else []
+                    if self.plain is not None:
+                        row[4] = (first if cells is first else self.plain).interval(k, arm)
                 rows.append(row)
             tables.append(Table(f"{label}: {first.pair(arm)}", header, rows))
         return tables
@@ -213,7 +308,7 @@ class EffectsTable:
             [self._interval_head().replace(" (", "\n("), "p for\ninteraction" if tested else "p"],
         )
         rows = []
-        for text, cells, k, interaction in self.lines():
+        for text, cells, k, interaction in self.lines(None if several else shown[0]):
             if cells is None:
                 rows.append(Row([text, *[""] * (2 + several)], ["", interaction]))
                 continue
@@ -232,6 +327,9 @@ class EffectsTable:
                         cells.effects.counts.rows[k].sum() / everyone,
                         overall=cells is first,
                         indented=cells is not first,
+                        beside=self.plain.point(k, arm)
+                        if self.plain and cells is not first
+                        else None,
                     )
                 )
         favoured = ["Favours " + one for one in (names[1], "the arm" if several else names[0])]

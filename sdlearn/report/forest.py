@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.options import Array
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array, is_number
 from sdlearn.report import canvas
 from sdlearn.report.escape import mathtext, one_line
 
-_MARKERS = "sov^PX"
+_MARKERS, _PALE = "sov^PX", "#999999"
 # Lengths are in points.
 _FONT, _LINE, _PADDING, _GAP, _INDENT, _PANEL, _MARGIN = 9.0, 11.0, 4.5, 12.0, 10.0, 190.0, 8.0
 _LABEL_WIDTH, _CELL_WIDTH, _HEAD_WIDTH = 34, 24, 18
@@ -24,7 +25,8 @@ class Row:
     """One line of a forest plot.
 
     `left` and `right` are the cells on each side of the panel, the label first. `point` is an
-    estimate and its ends. `share` of the patients sets the size of its marker.
+    estimate and its ends. `share` of the patients sets the size of its marker. Another estimate
+    may be drawn `beside` it.
     """
 
     left: Sequence[str]
@@ -34,6 +36,7 @@ class Row:
     share: float = 1.0
     overall: bool = False
     indented: bool = False
+    beside: tuple[float, float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,20 @@ class Forest:
     favours: tuple[str, str]
     ratio: bool
     note: str = ""
+    xlim: tuple[float, float] | None = None
+    margin: float | None = None
+
+
+def read_xlim(xlim: Any, ratio: bool) -> tuple[float, float] | None:
+    if xlim is None:
+        return None
+    valid = np.shape(xlim) == (2,) and all(is_number(one) and np.isfinite(one) for one in xlim)
+    if not valid or xlim[0] >= xlim[1] or (ratio and xlim[0] <= 0):
+        raise InputError(
+            f"xlim must be a lower and an upper end{', both above 0' if ratio else ''}, not "
+            f"{xlim!r}."
+        )
+    return float(xlim[0]), float(xlim[1])
 
 
 def _folded(text: str, width: int) -> str:
@@ -97,24 +114,38 @@ def _draw_intervals(ax: Any, forest: Forest, heights: Array) -> None:
     drawn = [(row, y) for row, y in zip(forest.rows, heights, strict=True) if row.point]
     points = np.array([row.point for row, _ in drawn]).reshape(-1, 3)
     null = float(forest.ratio)
+    shown = np.vstack(
+        [
+            points,
+            *([row.beside] for row, _ in drawn if row.beside),
+            *([[forest.margin] * 3] if forest.margin is not None else []),
+        ]
+    )
+    if forest.margin is not None:
+        ax.axvline(forest.margin, color=canvas.colour(1), linewidth=1, linestyle="--", zorder=1)
     if forest.ratio:
-        left, right = np.exp(_limits(np.log(np.clip(points, 1e-100, 1e100)), 0.0))
+        left, right = forest.xlim or np.exp(_limits(np.log(np.clip(shown, 1e-100, 1e100)), 0.0))
         ax.set_xscale("log")
         ticks = _ratio_ticks(left, right)
         ax.set_xticks(ticks, [f"{tick:.6g}" for tick in ticks])
         ax.minorticks_off()
     else:
-        left, right = _limits(points, null)
+        left, right = forest.xlim or _limits(shown, null)
         ax.locator_params(axis="x", nbins="auto", steps=[1, 2, 5, 10])
     ax.set_xlim(left, right)
     ax.axvline(null, color="black", linewidth=0.8, zorder=1)
     for (row, y), (value, lower, upper) in zip(drawn, points, strict=True):
         series = row.series or 0
         colour = "black" if row.series is None else canvas.colour(series)
+        if row.beside:
+            ax.hlines(y + 4.5, *np.clip(row.beside[1:], left, right), _PALE, linewidth=1)
+            ax.plot(
+                row.beside[0], y + 4.5, "o", color=_PALE, markerfacecolor="white", markersize=3.5
+            )
         for beyond, edge, arrow in ((lower < left, left, "<"), (upper > right, right, ">")):
             if beyond:
                 ax.plot(edge, y, arrow, color=colour, markersize=4, clip_on=False)
-        lower, upper = max(lower, left), min(upper, right)
+        lower, upper = np.clip([lower, upper], left, right)
         if row.overall:
             ax.fill(
                 [lower, value, upper, value], [y, y - 4, y, y + 4], color=colour, lw=0, zorder=3
@@ -160,7 +191,7 @@ def _draw_footer(ax: Any, forest: Forest, left: float, width: float) -> float:
     ax.set_xlabel(mathtext(forest.label), visible=False)
     depth += _depth(label)
     sides = [_folded(text, 26) for text in forest.favours]
-    null, where = (float(forest.ratio), 0), ax.get_xaxis_transform()
+    null, where = (float(np.clip(forest.ratio, *ax.get_xlim())), 0), ax.get_xaxis_transform()
     for text, sign, side in zip(sides, (-1, 1), ("right", "left"), strict=True):
         arrow = "⟵" if sign < 0 else "⟶"
         _write(ax, arrow, null, (5 * sign, 3 - depth), where, ha=side, va="top")

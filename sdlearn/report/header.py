@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import re
+import sys
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.columns.weights import effective_size
+from sdlearn.data.formulas.parsing import parse_terms
+from sdlearn.data.samples.records import Data
+from sdlearn.data.samples.sample import Design, Sample, Source, is_flat
+from sdlearn.data.samples.strata import allocation_differs
 from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.settings import Settings
 from sdlearn.inference.estimate import Estimate
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.report.style import Fact, Style
@@ -17,11 +25,14 @@ from sdlearn.report.wording import arm_names, outcome_label, p_clause
 # A fact of the outcome or of the fit with this label joins the line of that name.
 NUISANCE = "Nuisance"
 # A fact's label is its key. Saved results hold these, so they cannot change.
-ASSIGNMENT, ROWS, _OUTCOME = "Assignment", "Rows", "Outcome"
-_OF_THE_FITTING = {
-    *("Method", "Reference", "Variance", ASSIGNMENT, NUISANCE, "Penalty"),
-    *("Design", "Visits", "Correlation", "Estimator", "Covariance"),
+ASSIGNMENT, ROWS, _OUTCOME, _BETTER = "Assignment", "Rows", "Outcome", "Better"
+ESTIMATOR, ADJUSTED, POPULATION, SOFTWARE = "Estimator", "Adjusted for", "Population", "Software"
+_DETAILS = {
+    *("Reference", "Variance", NUISANCE, "Penalty", SOFTWARE),
+    *("Design", "Visits", "Correlation", "Covariance"),
 }
+_OF_THE_FITTING = {"Method", ESTIMATOR, ADJUSTED, ASSIGNMENT, *_DETAILS}
+_MOST_NAMED = 40
 _LEAST_WEIGHT = 0.005
 
 
@@ -38,15 +49,58 @@ def _source(values: Any, scores: CandidateScores | None, absent: str) -> str:
 
 
 def assignment(data: Data, scores: CandidateScores | None) -> str:
+    sample, within = data.sample, ""
+    if sample.strata is not None:
+        within = f" within {sample.strata.max() + 1} strata of {sample.strata_name}"
     if scores is not None:
-        return f"estimated propensities ({_learned(scores)})"
-    if data.sample.propensity.absent:
-        return "randomised (observed arm shares)"
-    return "known probabilities"
+        return f"not randomised; estimated propensities ({_learned(scores)})"
+    if not sample.propensity.absent:
+        return f"randomised{within}, with known probabilities"
+    if allocation_differs(sample):
+        return f"randomised{within}; the allocation differs by stratum, and each one's own is used"
+    return f"randomised{within} (observed arm shares)"
+
+
+def adjusted_for(sample: Sample, sources: Sequence[Source] | None = None) -> Fact:
+    """The covariates that these nuisance models see; by default the terms, controls and strata."""
+    candidates = [one for source in sources or () for one in source.candidates]
+    names = [
+        ":".join(term)
+        for one in candidates
+        if isinstance(one, Design)
+        for term in parse_terms(one.text)
+        if term
+    ]
+    if sources is None or not all(isinstance(one, Design) for one in candidates):
+        varying = compress(sample.terms, ~is_flat(sample.exog))
+        controls = sample.control_names or [
+            f"control{k + 1}" for k in range(sample.controls.shape[1])
+        ]
+        names = [
+            *varying,
+            *(
+                re.sub(r"\[(T\.[^\]]*|\d+)\]", "", one)
+                for one in compress(controls, ~is_flat(sample.controls))
+            ),
+            *names,
+        ]
+    names += ["known values"] if any(one.known is not None for one in (sources or ())[:1]) else []
+    names = list(dict.fromkeys(filter(None, [*names, sample.strata_name])))
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ADJUSTED, ", ".join(names[:_MOST_NAMED]) + more or "nothing"
+
+
+def software(seed: int | None) -> Fact:
+    version = f"sdlearn {sys.modules['sdlearn'].__version__}"
+    return SOFTWARE, f"{version}; " + (
+        "no seed is used" if seed is None else f"random_state={seed}"
+    )
 
 
 def _rows(data: Data, arms: Sequence[str]) -> str:
     text = f"{data.sample.n} used, {data.n_dropped} dropped for missing values"
+    if data.absent_visits is not None:
+        text = text.replace(" used", f" used ({data.absent_visits.count} added for absent visits)")
     if data.n_dropped and data.dropped_by_arm is not None:
         counts = [f"{n} in {arm}" for arm, n in zip(arms, data.dropped_by_arm, strict=True)]
         others = data.n_dropped - sum(data.dropped_by_arm)
@@ -68,18 +122,31 @@ def _outcome(name: str, maximize: bool) -> Fact:
     return _OUTCOME, f"{name} ({'larger' if maximize else 'smaller'} is better)"
 
 
-def sample_facts(data: Data, maximize: bool) -> list[Fact]:
+def sample_facts(data: Data, settings: Settings) -> list[Fact]:
     sample, layout = data.sample, data.layout
     arms = arm_names(sample.arms, layout.treatment_name)
     unit = "" if sample.groups is None else " rows"
     sizes = [f"{arm} (n={n}{unit})" for arm, n in zip(arms, sample.arm_sizes, strict=True)]
     facts = [
-        _outcome(layout.outcome_name, maximize),
+        _outcome(layout.outcome_name, settings.maximize),
         ("Arms", ", ".join(sizes)),
         (ROWS, _rows(data, arms)),
     ]
     if sample.groups is not None:
         facts.append(("Groups", _clusters(sample.groups, sample.arm, arms)))
+    if sample.sample_weight is not None:
+        facts.append(
+            (
+                "Weights",
+                f"sampling weights; effective size {effective_size(sample.sample_weight):.0f}",
+            )
+        )
+    if settings.outcome.is_loss:  # the column is a time, of which the opposite holds
+        better = (
+            f"a {'larger' if settings.maximize else 'smaller'} "
+            f"{settings.outcome.mean_names(sample)[0]}"
+        )
+        facts[:1] = [(_OUTCOME, layout.outcome_name), (_BETTER, better)]
     return facts
 
 
@@ -96,7 +163,9 @@ def _penalty(fit: Fit) -> list[Fact]:
 def fit_facts(data: Data, fit: Fit) -> list[Fact]:
     """The trial first; from the assignment on, how it was fitted."""
     nuisance = fit.nuisance
-    outcome, arms, *rows = sample_facts(data, fit.settings.maximize)
+    of_sample = sample_facts(data, fit.settings)
+    split = 1 + fit.settings.outcome.is_loss
+    outcome, (arms, *rows) = of_sample[:split], of_sample[split:]
     names = arm_names(fit.sample.arms, data.layout.treatment_name)
     of_outcome, of_fit = fit.settings.outcome.facts(fit.sample, names), fit.facts
     models = [
@@ -107,20 +176,30 @@ def fit_facts(data: Data, fit: Fit) -> list[Fact]:
     scheme = "" if nuisance.variance is None else f", {fit.settings.scheme} scheme"
     return [
         ("Method", fit.method + scheme),
-        outcome,
+        *outcome,
         *(fact for fact in of_outcome if fact[0] != NUISANCE),
         arms,
         ("Reference", names[0]),
         *rows,
         (ASSIGNMENT, assignment(data, nuisance.propensity.scores)),
+        adjusted_for(
+            fit.sample,
+            [
+                fit.sample.main_effect,
+                fit.sample.propensity,
+                fit.sample.censoring,
+                fit.sample.dropout,
+            ],
+        ),
         (NUISANCE, "; ".join(models)),
         *(fact for fact in of_fit if fact[0] != NUISANCE),
         *_penalty(fit),
+        software(fit.settings.seed),
     ]
 
 
 def of_the_trial(facts: Iterable[Fact]) -> list[Fact]:
-    """Those that a journal's table keeps."""
+    """Those that hold however it was analysed."""
     return [fact for fact in facts if fact[0] not in _OF_THE_FITTING]
 
 
@@ -128,13 +207,14 @@ def with_outcome(facts: Iterable[Fact], yname: Any, maximize: bool) -> list[Fact
     """The facts with the outcome called `yname`, where that is given."""
     if yname is None:
         return list(facts)
-    renamed = _outcome(outcome_label("", yname), maximize)
+    facts, name = list(facts), outcome_label("", yname)
+    renamed = (_OUTCOME, name) if _BETTER in dict(facts) else _outcome(name, maximize)
     return [renamed if fact[0] == _OUTCOME else fact for fact in facts]
 
 
 def shown(facts: Iterable[Fact], yname: Any, maximize: bool, style: Style) -> list[Fact]:
     facts = with_outcome(facts, yname, maximize)
-    return of_the_trial(facts) if style.journal else facts
+    return [fact for fact in facts if not (style.journal and fact[0] in _DETAILS)]
 
 
 def covariance_name(estimate: Estimate, *, inverse_variance: bool) -> str:

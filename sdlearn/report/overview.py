@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sdlearn.data.samples.digests import Digests
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data, Region
 from sdlearn.estimation.fit import Fit
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.inference.diagnostics import Concern, concerns
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array
 from sdlearn.report import header, wording
+from sdlearn.report.footnote import footnote
 from sdlearn.report.style import Fact, Style
 
 _CROSS_VALIDATED = (
@@ -26,7 +27,8 @@ _CROSS_VALIDATED = (
 class Overview:
     """The header and the warnings of a fit's summary.
 
-    `candidates` has the scores of each nuisance function that was learned.
+    `candidates` has the scores of each nuisance function that was learned. In the `regions`
+    nobody had some arm.
     """
 
     method: str
@@ -37,6 +39,7 @@ class Overview:
     candidates: dict[str, CandidateScores]
     digests: Digests | None = None
     n_imputations: int = 1
+    regions: tuple[Region, ...] = ()
 
     @classmethod
     def of(cls, data: Data, fit: Fit, clusters: Array | None = None) -> Overview:
@@ -56,10 +59,15 @@ class Overview:
             concerns(data, fit, clusters),
             learned,
             Digests.of(data),
+            regions=data.regions,
         )
 
     def header(self, yname: str | None, maximize: bool, style: Style) -> list[Fact]:
         return header.shown(self.facts, yname, maximize, style)
+
+    @property
+    def footnote(self) -> str:
+        return footnote(self.facts, [message for message, _ in self.concerns])
 
     def notes(self, style: Style) -> list[str]:
         """Every style prints the concerns, which say that the estimates may be wrong."""
@@ -82,7 +90,7 @@ class Caption:
     is_derived: bool = False
 
     @classmethod
-    def of_held_out(cls, held_out: HeldOutPredictions) -> Caption:
+    def of_held_out(cls, held_out: HeldOutPredictions, costs: Array | None = None) -> Caption:
         data, scores, settings = held_out.data, held_out.scores, held_out.settings
         folds = (
             f"{held_out.evaluated.sum()} rows, by sequential {held_out.fold.max() + 1}-fold "
@@ -92,11 +100,19 @@ class Caption:
         arms = wording.arm_names(scores.sample.arms, data.layout.treatment_name)
         of_outcome = kind.facts(scores.sample, arms)
         facts = [
-            *header.sample_facts(data, settings.maximize),
+            *header.sample_facts(data, settings),
             *(fact for fact in of_outcome if fact[0] not in (header.NUISANCE, "Variance")),
             ("Evaluated on", folds if held_out.cross_validated else "new data"),
             (header.ASSIGNMENT, header.assignment(data, scores.propensity.scores)),
+            header.adjusted_for(scores.sample),
         ]
+        if costs is not None:
+            charged = ", ".join(
+                f"{cost:g} for {arm}" for arm, cost in zip(arms[1:], costs[1:], strict=True)
+            )
+            facts.append(
+                ("Net of", f"the threshold, which every rule and arm pays per patient: {charged}")
+            )
         notes = [_CROSS_VALIDATED] if held_out.cross_validated else []
         notes += [text for text, _ in held_out.concerns]
         outcome = kind.response_name or data.layout.outcome_name
@@ -108,6 +124,10 @@ class Caption:
             settings.maximize,
             bool(kind.response_name),
         )
+
+    @property
+    def footnote(self) -> str:
+        return footnote(self.facts, [one for one in self.notes if one != _CROSS_VALIDATED])
 
     def outcome_label(self, yname: str | None) -> str:
         label = wording.outcome_label(self.outcome, yname)

@@ -76,7 +76,11 @@ class Review:
         weighting = assess_weighting(fit)
         notes = linearity_advice(fit, estimate.n_clusters) + notes
         notes += precision_advice(fit) + covariance_warnings(fit, estimate, clusters)
-        facts = (("Sandwich", advice.Comparison.of(fit, estimate, functionals).text),)
+        facts: tuple[Fact, ...] = (
+            ("Sandwich", advice.Comparison.of(fit, estimate, functionals).text),
+        )
+        if fit.sample.sample_weight is not None:  # U₀⁻¹ is then nothing to compare with
+            facts = ()
         causes = [wording.MOVED_TARGET]
         other = _unweighted_test(fit, under_null or estimate, clusters)
         return cls(

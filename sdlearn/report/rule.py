@@ -12,8 +12,10 @@ import numpy as np
 
 from sdlearn.evaluation.profile import Trait
 from sdlearn.evaluation.statement import Case, LinearScore, rounded
+from sdlearn.evaluation.tree_search import Tree
 from sdlearn.options import Array
 from sdlearn.report import wording
+from sdlearn.report.decisions import tree_sentences
 from sdlearn.report.labels import factors_of, relabelled
 from sdlearn.report.numbers import level_text
 from sdlearn.report.style import Fact, Style
@@ -36,7 +38,11 @@ def _number(value: float) -> str:
 
 @dataclass(frozen=True, eq=False)
 class StatedRule:
-    """A rule as it is told. `counts` are of the patients sent to each arm, where rows are held."""
+    """A rule as it is told. `counts` are of the patients sent to each arm, where rows are held.
+
+    `unclear` is the share for whom the data do not separate the arms. If `is_net`, each score is
+    net of what its arm must pass.
+    """
 
     arms: tuple[Any, ...]
     treatment: str
@@ -49,6 +55,10 @@ class StatedRule:
     score: LinearScore | None
     counts: Array | None
     traits: tuple[Trait, ...]
+    unclear: float | None = None
+    tree: Tree | None = None
+    leaf_shares: Array | None = None
+    is_net: bool = False
 
     @property
     def arm_names(self) -> list[str]:
@@ -136,11 +146,15 @@ class RuleText:
         if rule.only_arm is not None:
             who = "" if rule.counts is None else f" All {rule.counts.sum()} rows fitted get it."
             return [f"Everyone gets the same arm: give {rule.arm_names[rule.only_arm]}.{who}"]
+        if rule.tree is not None:
+            return tree_sentences(rule.tree, rule.arm_names, self.labels)
         if rule.cases:
             return [self._case(case) for case in rule.cases]
         if rule.score is None:
             return [
-                "Give the arm with the best predicted outcome. This rule is not linear, and has "
+                "Give the arm with the best predicted "
+                f"outcome{', net of what it must pass' if rule.is_net else ''}. "
+                "This rule is not linear, and has "
                 "no short form: use recommend() to apply it, and plot_effect() to see it."
             ]
         if len(rule.arms) == 2:
@@ -164,34 +178,28 @@ class RuleText:
         return [Table(title, ["", *arms], [[label, "0", *rest] for label, *rest in rows])]
 
     def patient_table(self, style: Style) -> list[Table]:
-        counts = self.rule.counts
-        if counts is None:
-            return []
-        rows = [["Rows, n (%)", *(f"{n} ({100 * n / counts.sum():.1f})" for n in counts)]]
-        previous = None
-        for trait in self.rule.traits:
-            name, known = self.label(trait.name), ~np.isnan(trait.mean)
-            if trait.sd is not None:
-                unit = float(np.nanmax(np.append(trait.sd, 0))) / 3
-                pairs = zip(trait.mean, trait.sd, strict=True)
-                label = f"{name}, mean (SD)"
-                cells = [f"{brief(a, unit, style)} ({brief(b, unit, style)})" for a, b in pairs]
-            else:
-                if trait.name != previous:
-                    rows.append([f"{name}, n (%)", *[""] * len(counts)])
-                label, pairs = f"  {level_text(trait.level)}", zip(counts, trait.mean, strict=True)
-                cells = [f"{n * share:.0f} ({100 * share:.1f})" for n, share in pairs]
-            rows.append([label, *(cell * bool(ok) for cell, ok in zip(cells, known, strict=True))])
-            previous = trait.name
-        return [Table("Patients by recommended arm", ["", *self.rule.arm_names], rows)]
+        rule, title = self.rule, "Patients by recommended arm"
+        return (
+            []
+            if rule.counts is None
+            else [
+                patient_table(title, rule.arm_names, rule.counts, rule.traits, self.labels, style)
+            ]
+        )
 
     def notes(self, outcome: str) -> Sequence[str]:
         rule, notes = self.rule, []
         if rule.score is not None:
             measure = f"the log of the {rule.measure}" if "ratio" in rule.measure else "the effect"
             notes.append(f"A score estimates {measure} against {rule.arm_names[0]}, for {outcome}.")
+            if rule.is_net:
+                notes[-1] += " It is net of the threshold and of the budget's cut-off."
             if any(re.search(r"\[.* = ", self.column(name)) for name in rule.score.names):
                 notes[-1] += " A condition in brackets counts 1 if it holds, and otherwise 0."
+        if rule.unclear is None and rule.counts is not None:
+            notes.append(
+                "This fit has no intervals, so it cannot say for whom the arms are separated."
+            )
         if rule.counts is None:
             notes.append(
                 "These results hold no one set of rows, so the patients are not described."
@@ -201,3 +209,30 @@ class RuleText:
             "one arm for all is for value() to say."
         )
         return [*notes, *rule.cautions]
+
+
+def patient_table(
+    title: str,
+    groups: Sequence[str],
+    counts: Array,
+    traits: Sequence[Trait],
+    labels: Mapping[str, str],
+    style: Style,
+) -> Table:
+    rows = [["Rows, n (%)", *(f"{n} ({100 * n / max(counts.sum(), 1):.1f})" for n in counts)]]
+    previous = None
+    for trait in traits:
+        name, known = labels.get(trait.name, trait.name), ~np.isnan(trait.mean)
+        if trait.sd is not None:
+            unit = float(np.nanmax(np.append(trait.sd, 0))) / 3
+            pairs = zip(trait.mean, trait.sd, strict=True)
+            label = f"{name}, mean (SD)"
+            cells = [f"{brief(a, unit, style)} ({brief(b, unit, style)})" for a, b in pairs]
+        else:
+            if trait.name != previous:
+                rows.append([f"{name}, n (%)", *[""] * len(counts)])
+            label, pairs = f"  {level_text(trait.level)}", zip(counts, trait.mean, strict=True)
+            cells = [f"{n * share:.0f} ({100 * share:.1f})" for n, share in pairs]
+        rows.append([label, *(cell * bool(ok) for cell, ok in zip(cells, known, strict=True))])
+        previous = trait.name
+    return Table(title, ["", *groups], rows)

@@ -97,9 +97,9 @@ class Style:
             decimals = max(first + 2, 4 if error < 100 else 2)
         return f"{value:.{decimals}f}" if decimals <= 8 and abs(value) < 1e7 else f"{value:.2e}"
 
-    def _numbers(self, row: Any, scale: Measure) -> list[str]:
+    def _numbers(self, row: Any, scale: Measure, error: float | None = None) -> list[str]:
         ends = scale.values(np.array([getattr(row, name) for name in _ENDS], dtype=float))
-        error = row.std_err * (min(ends[0], 1.0) if scale.ratio else 1.0)
+        error = error or row.std_err * (min(ends[0], 1.0) if scale.ratio else 1.0)
         return [self.number(value, error) for value in ends]
 
     def coefficients(self, values: Any, scale: Measure = DIFFERENCE) -> list[str]:
@@ -109,9 +109,9 @@ class Style:
             self.number(value, size / (2 if self.journal else 1)) for value in scale.values(values)
         ]
 
-    def interval(self, row: Any, scale: Measure = DIFFERENCE) -> str:
+    def interval(self, row: Any, scale: Measure = DIFFERENCE, error: float | None = None) -> str:
         """Such as "0.42 (0.21 to 0.63)", for a row of `Estimate.table`."""
-        estimate, lower, upper = self._numbers(row, scale)
+        estimate, lower, upper = self._numbers(row, scale, error)
         return f"{estimate} ({lower} to {upper})" if lower or upper else estimate
 
     def interval_head(self, measure: str = "Estimate") -> str:

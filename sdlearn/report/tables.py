@@ -31,7 +31,7 @@ class Table(SimpleTable):
         super().__init__([[*header], *rows] if header else list(rows), title=title)
         if header:
             self[0].datatype = "header"
-        self._lists_facts = not header
+        self.lists_facts = not header
 
     @classmethod
     def of(cls, table: SimpleTable) -> Table:
@@ -41,7 +41,7 @@ class Table(SimpleTable):
         rows = [[str(cell).strip() for cell in row] for row in table]
         headed = bool(rows) and table[0].datatype == "header"
         made = cls(table.title or "", rows[0] if headed else None, rows[headed:])
-        made._lists_facts = not headed and all(len(row) == 2 for row in rows)
+        made.lists_facts = not headed and all(len(row) == 2 for row in rows)
         return made
 
     def _texts(self) -> list[list[str]]:
@@ -49,7 +49,7 @@ class Table(SimpleTable):
 
     def grid(self) -> Grid:
         title, rows = escape.one_line(str(self.title or "")), self._texts()
-        if self._lists_facts:
+        if self.lists_facts:
             return Grid.of(title, None, rows)
         if rows and getattr(self[0], "datatype", None) == "header":
             return Grid.of(title, rows[0], rows[1:])

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sdlearn.data.samples.new_data import Patients, fitted_patients, read_new_rows
-from sdlearn.data.samples.reading import Data, Layout
+from sdlearn.data.samples.records import Data, Layout
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.terms import Terms
+from sdlearn.evaluation.means import ArmMeans, arm_means
+from sdlearn.evaluation.prespecified import prespecified_scores, refusal
 from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import StorageError
+from sdlearn.inference.overlap import in_regions
 from sdlearn.options import Array
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.report.average import Average
@@ -104,6 +107,25 @@ class Analysis:
     def average(self) -> Average:
         return Average.of(self.data, self.fit, self.scores, self.clustered_scores)
 
+    def prespecified(self, method: str) -> Scores:
+        """The scores of a method that a trial's plan names."""
+        sample = self.fit.sample
+        return prespecified_scores(
+            sample if self.clusters is None else replace(sample, groups=self.clusters),
+            self.outcome,
+            method,
+        )
+
+    @cached_property
+    def beside(self) -> dict[str, ArmMeans]:
+        """The arms' means by the methods that the default's summary shows beside it."""
+        methods = ("unadjusted", "ancova") if self.has_rows else ()
+        return {
+            one: arm_means(self.prespecified(one))
+            for one in methods
+            if not refusal(self.fit.sample, self.outcome, one)
+        }
+
     @property
     def arm_names(self) -> list[str]:
         return arm_names(self.terms.arms, self.layout.treatment_name)
@@ -131,7 +153,16 @@ class Analysis:
         if data is None:
             return fitted_patients(self.data)
         _refuse(self.formula_fault)
-        return read_new_rows(self.layout, len(self.terms.names), data)
+        also = [one.variable for region in self.overview.regions for one in region.conditions]
+        return read_new_rows(self.layout, self.terms.names, data, also)
+
+    def extrapolated(self, patients: Patients, *, fitted: bool) -> Array:
+        """Which of these patients have no counterpart in some arm."""
+        lacking = self.fit.nuisance.propensity.unsupported if fitted else None
+        if lacking is not None:
+            return np.asarray(lacking.any(axis=1))
+        regions = self.overview.regions
+        return in_regions(regions, patients.variables() if regions else {}, len(patients.exog))
 
     def state(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in ROW_FREE}
@@ -145,7 +176,7 @@ class Analysis:
         analysis = cls(state["layout"], state["terms"], state["outcome"], state["maximize"], rows)
         analysis.clusters = state.get("clusters")
         # What was saved stands in for what this version would compute.
-        for name in state.keys() & {"overview", "average"}:
+        for name in state.keys() & {"overview", "average", "beside"}:
             setattr(analysis, name, state[name])
         data = analysis.data if analysis.has_rows else None
         analysis.formula_fault = rule_fault(analysis.layout, data)
@@ -161,4 +192,4 @@ def _refuse(fault: str | None) -> None:
         )
 
 
-ROW_FREE = ("layout", "terms", "outcome", "maximize", "overview", "average")
+ROW_FREE = ("layout", "terms", "outcome", "maximize", "overview", "beside", "average")

@@ -1,30 +1,41 @@
 """The classes of results, for documentation and type hints. Users do not build them."""
 
 from sdlearn.results.bands import PredictionResults
+from sdlearn.results.benefit import BenefitResults
 from sdlearn.results.contrast import ContrastResults
 from sdlearn.results.effects import AverageEffectResults, SubgroupResults
 from sdlearn.results.kernel import KernelResults
 from sdlearn.results.nuisance import NuisanceModel
+from sdlearn.results.observational import BalanceResults, SensitivityResults
 from sdlearn.results.penalised import PostSelectionResults, RegularizedResults
+from sdlearn.results.policy import PolicyResults
 from sdlearn.results.pooled import PooledResults
 from sdlearn.results.rule_summary import RuleSummary
+from sdlearn.results.screening import ScreeningResults
+from sdlearn.results.tipping import TippingPointResults
 from sdlearn.results.unpenalised import SDLearningResults
 from sdlearn.results.validation import ValidationResults
 from sdlearn.results.value import ComparisonResults, ValueResults
 
 __all__ = [
     "AverageEffectResults",
+    "BalanceResults",
+    "BenefitResults",
     "ComparisonResults",
     "ContrastResults",
     "KernelResults",
     "NuisanceModel",
+    "PolicyResults",
     "PooledResults",
     "PostSelectionResults",
     "PredictionResults",
     "RegularizedResults",
     "RuleSummary",
     "SDLearningResults",
+    "ScreeningResults",
+    "SensitivityResults",
     "SubgroupResults",
+    "TippingPointResults",
     "ValidationResults",
     "ValueResults",
 ]

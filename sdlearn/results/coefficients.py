@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrap
 from statsmodels.stats import contrast as tests
 
 from sdlearn.data.formulas.constraints import read_constraints
-from sdlearn.data.samples.reading import Layout
+from sdlearn.data.samples.records import Layout
 from sdlearn.exceptions import InputError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from sdlearn.data.columns.frames import as_frame, is_frame
+from sdlearn.data.columns.labels import find_labels
 from sdlearn.data.samples.new_data import read_labels
 from sdlearn.evaluation import held_out
 from sdlearn.evaluation.value import estimate_values
@@ -81,10 +84,29 @@ def compare(
             final[name] = order[record.final_choice()]
             aims = held_out.other_target(record.analysis.outcome, first.settings.outcome)
             notes += [f"The rule {name!r} {one}" for one in aims]
-    values, caption = estimate_values(first, choices, method, final), Caption.of_held_out(first)
+    costs = _common_costs(fitted.values(), first.data.sample.arms)
+    values, caption = (
+        estimate_values(first, choices, method, final, costs),
+        Caption.of_held_out(first, costs),
+    )
     for message in notes:
         warn(message, DesignWarning)
     return ComparisonResults(values, replace(caption, notes=caption.notes + notes))
+
+
+def _common_costs(records: Iterable[PolicyRecord], arms: tuple[Any, ...]) -> Array | None:
+    """Values can be compared only if every rule pays the same for an arm."""
+    found = {
+        tuple(costs[find_labels(arms, one.analysis.terms.arms)])
+        for one in records
+        if (costs := one.policy.costs) is not None
+    }
+    if len(found) > 1:
+        raise InputError(
+            "The policies have different thresholds, so their net values cannot be compared. "
+            "Give them one threshold."
+        )
+    return np.array(found.pop()) if found else None
 
 
 def _choice_beside(

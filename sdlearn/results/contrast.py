@@ -13,6 +13,7 @@ from sdlearn.report import wording
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
 from sdlearn.results.bands import PredictionResults, given_rows
+from sdlearn.results.benefit import BenefitResults, benefit_of
 from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper, model_with_names
 from sdlearn.results.intervals import Intervals
 from sdlearn.results.saving import SaveableResults
@@ -101,6 +102,22 @@ class ContrastResults(SaveableResults, CoefficientResults):
         rows = self._analysis.covariates(given_rows(data, exog))
         functionals = partial(self._analysis.terms.effect_functionals, rows.exog, *self._positions)
         return PredictionResults(self._estimate, rows, {self.arm: functionals})
+
+    def who_benefits(
+        self, data: Any = None, *, threshold: float = 0, alpha: float = 0.05
+    ) -> BenefitResults:
+        """Sort patients into benefit, harm and unclear, for this arm against the other.
+
+        Parameters
+        ----------
+        data, threshold, alpha
+            As in `SDLearningResults.who_benefits`.
+
+        Returns
+        -------
+        BenefitResults
+        """
+        return benefit_of(self._intervals, self._positions, data, threshold, alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """This contrast's table, with the columns of `SDLearningResults.summary_frame`.

@@ -15,6 +15,7 @@ from sdlearn.estimation.simplex import contrast_vector
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array, check_flag
 from sdlearn.report import plots, wording
+from sdlearn.report.footnote import with_footnote
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Measure, Style
 from sdlearn.results.analysis import Analysis
@@ -81,7 +82,8 @@ def coefficients(
             list(rows)[1]: f"{change} with each term",
         }
     x, title = _effect_axis(intervals.analysis, pairs, yname), _title(list(series), alpha)
-    return plots.forest(series, x, title, ax, ratio=ratio, rows=rows, sections=sections)
+    figure = plots.forest(series, x, title, ax, ratio=ratio, rows=rows, sections=sections)
+    return with_footnote(figure, ax, intervals.analysis.overview.footnote)
 
 
 def effect(
@@ -111,9 +113,11 @@ def effect(
     axis, title = _effect_axis(analysis, pairs, yname), _title(list(series), level, shown)
     if sweep.observed is None:
         levels = dict(enumerate(f"{name} = {level}" for level in sweep.grid))
-        return plots.forest(series, axis, title, ax, ratio=ratio, rows=levels)
+        figure = plots.forest(series, axis, title, ax, ratio=ratio, rows=levels)
+        return with_footnote(figure, ax, analysis.overview.footnote)
     grid = np.array(sweep.grid)
-    return plots.curves(grid, series, (name, axis, title), ax, sweep.observed, ratio=ratio)
+    figure = plots.curves(grid, series, (name, axis, title), ax, sweep.observed, ratio=ratio)
+    return with_footnote(figure, ax, analysis.overview.footnote)
 
 
 def penalty_path(analysis: Analysis, solution: PenalisedSolution, xname: Any, ax: Any) -> Any:

@@ -3,45 +3,78 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.columns.arms import arm_position
 from sdlearn.evaluation.effects import Effects
+from sdlearn.evaluation.hypotheses import NO_MORE_TESTS, Hypotheses
+from sdlearn.evaluation.prognosis import Prognosis
 from sdlearn.evaluation.subgroups import Subgroups
-from sdlearn.exceptions import InputError
 from sdlearn.report import forest
 from sdlearn.report.average import EffectsCaption
-from sdlearn.report.effects import Cells, EffectsTable, average_tables, no_interval_notes
+from sdlearn.report.effects import (
+    Cells,
+    EffectsTable,
+    average_tables,
+    no_interval_notes,
+    noninferiority_table,
+    other_effects_table,
+    prognosis_table,
+)
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
 from sdlearn.results.saving import SaveableResults
+from sdlearn.results.tables import chosen_arm
 
 _ADJUSTED = (
     "Effects are adjusted for the model's covariates and count all patients alike, so they need "
     "not equal the comparison of the observed columns."
 )
+_ADJUSTMENTS = {
+    "dunnett": "P-values and intervals are Dunnett's: they hold for all the comparisons together.",
+    "holm": "P-values are Holm's. No intervals match them, so those shown hold one at a time.",
+}
+_SAVED = ("effects", "words", "hypotheses", "beside", "competing")
+_SHRUNKEN = (
+    "Shrunken effects are pulled towards the overall one, under a horseshoe prior. Their intervals "
+    "cover on average over the levels, and less often for a level that truly stands apart."
+)
+_KAPLAN_MEIER = (
+    "The observed columns are Kaplan-Meier estimates; with competing events, Aalen-Johansen."
+)
+_PROGNOSIS = "The groups come from a held-out prognosis that never saw the arms."
+_ESTIMATE = ["effect", "std_err", "ci_lower", "ci_upper"]
+_OTHER_METHODS = {"unadjusted": "Unadjusted", "ancova": "ANCOVA"}
+
+
+def _about(words: EffectsCaption) -> list[str]:
+    return [_ADJUSTED] if words.method != "unadjusted" and words.target == "all" else []
 
 
 def _shown_arms(effects: Effects, arm: Any) -> list[int]:
     if arm is None:
         return effects.shown_others
-    position = arm_position(arm, effects.arms, "arm")
-    if position == effects.versus:
-        raise InputError(f"Arm {arm!r} is the one that the others are compared with. Name another.")
-    return [position]
+    return [chosen_arm(effects.arms, effects.versus, arm)]
 
 
 @dataclass(frozen=True, eq=False)
 class EffectsRecord:
-    """The effects over all patients, the words of their tables, and those in any subgroups."""
+    """The effects over all patients, the words of their tables, and those in any subgroups.
+
+    `beside` has the same effects by other methods, and `competing` those on a competing event.
+    `prognosis` is there for risk groups.
+    """
 
     effects: Effects
     words: EffectsCaption
     subgroups: Subgroups | None = None
+    hypotheses: Hypotheses = NO_MORE_TESTS
+    beside: dict[str, Effects] | None = None
+    competing: Effects | None = None
+    prognosis: Prognosis | None = None
 
 
 class AverageEffectResults(SaveableResults):
@@ -60,11 +93,11 @@ class AverageEffectResults(SaveableResults):
         self.scale = record.effects.scale
 
     def _state(self) -> dict[str, Any]:
-        return {"effects": self._effects, "words": self._words}
+        return {name: getattr(self._record, name) for name in _SAVED}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(EffectsRecord(state["effects"], state["words"]))
+        return cls(EffectsRecord(**{name: state[name] for name in _SAVED}))
 
     def __repr__(self) -> str:
         return f"<AverageEffectResults: see summary()>\n{self.summary_frame()}"
@@ -81,9 +114,27 @@ class AverageEffectResults(SaveableResults):
         -------
         DataFrame
             ``arm``, ``versus``, ``effect``, ``std_err``, ``statistic``, ``pvalue``, ``ci_lower``
-            and ``ci_upper``. For a ratio, ``std_err`` is that of its log.
+            and ``ci_upper``. For a ratio, ``std_err`` is that of its log. With `adjust` also
+            ``pvalue_adj``; with a margin also ``margin``, the one-sided ``pvalue_noninferiority``,
+            and ``noninferior``, which is its verdict at half of `alpha`.
         """
-        return self._effects.frame(self._effects.estimates.table(alpha))
+        return self._effects.frame(self._table(alpha))
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        return self._record.hypotheses.table(
+            self._effects.estimates, self.scale != "difference", alpha
+        )
+
+    def _test_notes(self) -> list[str]:
+        asked = self._record.hypotheses
+        notes = [] if asked.adjust is None else [_ADJUSTMENTS[asked.adjust]]
+        if asked.boundary is not None:
+            side = "above" if asked.maximize else "below"
+            notes.append(
+                f"An arm is non-inferior if its effect is shown to be {side} the margin, "
+                f"{asked.boundary:g}."
+            )
+        return notes
 
     def arm_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """The mean outcome if all patients had received each arm.
@@ -106,7 +157,7 @@ class AverageEffectResults(SaveableResults):
         return table.rename(columns={"coef": "mean"}).set_axis(index)
 
     def _cells(self, style: Style) -> Cells:
-        return Cells(self._effects, self._effects.estimates.table(style.alpha), self._words, style)
+        return Cells(self._effects, self._table(style.alpha), self._words, style)
 
     def summary(
         self,
@@ -129,8 +180,30 @@ class AverageEffectResults(SaveableResults):
         statsmodels.iolib.summary.Summary
         """
         chosen, words = Style.read(alpha, digits, style), self._words
-        tables = average_tables(self._cells(chosen), yname)
-        notes = [_ADJUSTED, *no_interval_notes(self._effects.reasons), *words.cautions]
+        record, cells = self._record, self._cells(chosen)
+        tables = average_tables(cells, yname)
+        if record.hypotheses.boundary is not None:
+            tables.insert(1, noninferiority_table(cells))
+        if record.competing is not None:
+            tables.append(
+                other_effects_table(
+                    "The same for the competing event", {"": record.competing}, words, chosen
+                )
+            )
+        if record.beside and not chosen.journal:
+            named = {_OTHER_METHODS[method]: one for method, one in record.beside.items()}
+            tables.append(
+                other_effects_table(
+                    "By other methods, one comparison at a time", named, words, chosen
+                )
+            )
+        notes = [
+            *_about(words),
+            *([_KAPLAN_MEIER] if self._effects.counts.kaplan_meier else []),
+            *self._test_notes(),
+            *no_interval_notes(self._effects.reasons),
+            *words.notes,
+        ]
         return chosen.report(title, "Average Effect", words.header(yname, chosen), tables, notes)
 
     def plot(
@@ -140,6 +213,7 @@ class AverageEffectResults(SaveableResults):
         *,
         yname: str | None = None,
         digits: int | None = None,
+        xlim: tuple[float, float] | None = None,
     ) -> Any:
         """Draw a forest plot of the arms against the reference.
 
@@ -149,13 +223,25 @@ class AverageEffectResults(SaveableResults):
             As in `summary`.
         ax : matplotlib Axes, optional
             Where to draw the intervals. The columns of text stand beside it.
+        xlim : pair of floats, optional
+            The ends of the axis. An interval that passes one gets an arrow.
 
         Returns
         -------
         matplotlib Figure
         """
         layout = EffectsTable(self._cells(Style.read(alpha, digits)))
-        return forest.draw(layout.forest(self._effects.shown_others, yname, ""), ax)
+        drawn = layout.forest(
+            self._effects.shown_others, yname, " ".join([*self._test_notes(), self._words.footnote])
+        )
+        return forest.draw(
+            replace(
+                drawn,
+                xlim=forest.read_xlim(xlim, drawn.ratio),
+                margin=self._record.hypotheses.boundary,
+            ),
+            ax,
+        )
 
 
 class SubgroupResults(SaveableResults):
@@ -181,11 +267,18 @@ class SubgroupResults(SaveableResults):
         self.overall = AverageEffectResults(EffectsRecord(found.overall, record.words))
 
     def _state(self) -> dict[str, Any]:
-        return {"subgroups": self._found, "words": self._words}
+        return {"subgroups": self._found, "words": self._words, "prognosis": self._record.prognosis}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(EffectsRecord(state["subgroups"].overall, state["words"], state["subgroups"]))
+        return cls(
+            EffectsRecord(
+                state["subgroups"].overall,
+                state["words"],
+                state["subgroups"],
+                prognosis=state["prognosis"],
+            )
+        )
 
     def __repr__(self) -> str:
         return f"<SubgroupResults: see summary()>\n{self.summary_frame()}"
@@ -205,7 +298,10 @@ class SubgroupResults(SaveableResults):
             `AverageEffectResults.summary_frame`; ``pvalue_adj`` if `joint`; the variable's
             ``pvalue_interaction``; the observed ``n_arm``, ``mean_arm``, ``n_versus`` and
             ``mean_versus``, and ``events_arm`` and ``events_versus`` if the outcome has events;
-            and a ``note`` that says why an interval is missing.
+            and a ``note`` that says why an interval is missing. With `shrink`, the estimate, its
+            error and its interval are shrunken, and the plain ones, to which the test refers, are
+            in ``plain_effect`` and so on. Risk groups add their ``predicted`` and ``observed``
+            means, and the ``difference`` and ``ratio`` with their ends.
         """
         found, effects = self._found, self._found.effects
         table, counts = effects.frame(found.table(alpha)), effects.counts
@@ -220,16 +316,33 @@ class SubgroupResults(SaveableResults):
             table[f"mean_{side}"] = counts.mean[sets, arm]
             if counts.events is not None:
                 table[f"events_{side}"] = counts.events[sets, arm]
+        if found.shrunken is not None:
+            shrunken = effects.frame(found.shrunken.table(alpha))[_ESTIMATE]
+            table = table.assign(**table[_ESTIMATE].add_prefix("plain_")).assign(**shrunken)
+        if (prognosis := self._record.prognosis) is not None:
+            table = table.assign(
+                predicted=prognosis.predicted[sets], observed=prognosis.observed[sets]
+            )
+            for one in filter(None, (found, prognosis.other)):
+                name, own = one.effects.scale, one.effects.frame(one.table(alpha))
+                table[[name, f"{name}_lower", f"{name}_upper"]] = own[
+                    ["effect", "ci_lower", "ci_upper"]
+                ]
         return table.assign(note=effects.reasons)
 
-    def _caveats(self, layout: EffectsTable, style: Style) -> list[str]:
+    def _caveats(self, layout: EffectsTable, style: Style, one_arm: bool = False) -> list[str]:
         """What a reader of either the table or the plot must be told."""
         effects = self._found.effects
-        notes = []
+        notes = [] if self._found.shrunken is None else [_SHRUNKEN]
+        notes += [_KAPLAN_MEIER] if effects.counts.kaplan_meier else []
+        notes += [] if self._record.prognosis is None else [_PROGNOSIS]
         if self.joint:
             notes.append(f"The subgroups' {style.level} intervals are simultaneous.")
         if len(effects.arms) > 2:
-            notes.append("Each interaction test is over all arms.")
+            alone = one_arm and all(one.by_arm for one in layout.variables)
+            notes.append(
+                f"Each interaction test is {'for these two arms' if alone else 'over all arms'}."
+            )
         if any(effects.reasons):
             notes.append("The interaction tests leave out the levels that have no interval.")
         return notes + [
@@ -263,16 +376,20 @@ class SubgroupResults(SaveableResults):
         """
         chosen, words = Style.read(alpha, digits, style), self._words
         layout = EffectsTable.of(self._found, words, chosen, xname)
-        notes = [_ADJUSTED, *self._caveats(layout, chosen)]
-        if not self.joint:
+        notes = [*_about(words), *self._caveats(layout, chosen)]
+        if not self.joint and layout.plain is None:
             notes.append(
                 "Intervals are one at a time. Whether levels differ is for the interaction test "
                 "to say, not for which intervals exclude no effect."
             )
-        elif not chosen.journal:
+        elif self.joint and not chosen.journal:
             notes.append("The levels' p-values are adjusted to match their intervals.")
-        notes += [*no_interval_notes(self._found.effects.reasons), *words.cautions]
+        notes += [*no_interval_notes(self._found.effects.reasons), *words.notes]
         facts, tables = words.header(yname, chosen), layout.tables(yname)
+        if (prognosis := self._record.prognosis) is not None:
+            if prognosis.other is not None:
+                tables += EffectsTable.of(prognosis.other, words, chosen, xname).tables(yname)
+            tables.append(prognosis_table(prognosis, layout))
         return chosen.report(title, "Subgroup Effects", facts, tables, notes)
 
     def plot(
@@ -284,6 +401,7 @@ class SubgroupResults(SaveableResults):
         xname: Mapping[str, str] | Sequence[str] | None = None,
         yname: str | None = None,
         digits: int | None = None,
+        xlim: tuple[float, float] | None = None,
     ) -> Any:
         """Draw the forest plot, with columns of counts, estimates and interaction tests.
 
@@ -295,7 +413,10 @@ class SubgroupResults(SaveableResults):
             Where to draw the intervals. The columns of text stand beside it, and need about six
             inches. By default the figure is sized to fit.
         arm : label, optional
-            One arm only. By default each level has a row for every arm but the reference.
+            One arm only. By default each level has a row for every arm but the reference. With
+            one arm the interaction tests are for that arm alone.
+        xlim : pair of floats, optional
+            The ends of the axis. An interval that passes one gets an arrow.
 
         Returns
         -------
@@ -303,5 +424,8 @@ class SubgroupResults(SaveableResults):
         """
         chosen, shown = Style.read(alpha, digits), _shown_arms(self._found.effects, arm)
         layout = EffectsTable.of(self._found, self._words, chosen, xname)
-        note = " ".join(["Effects are adjusted for covariates.", *self._caveats(layout, chosen)])
-        return forest.draw(layout.forest(shown, yname, note), ax)
+        note = " ".join([*self._caveats(layout, chosen, len(shown) == 1), self._words.footnote])
+        drawn = layout.forest(
+            shown, yname, ("The plain estimates are in grey. " if layout.plain else "") + note
+        )
+        return forest.draw(replace(drawn, xlim=forest.read_xlim(xlim, drawn.ratio)), ax)

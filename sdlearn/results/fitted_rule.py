@@ -8,16 +8,35 @@ from functools import cached_property
 from typing import Any
 
 from sdlearn.data.columns.arms import arm_position
-from sdlearn.data.samples.subgroups import Partition
+from sdlearn.data.samples.subgroups import MOST_LEVELS, Partition, model_covariates, split
+from sdlearn.data.samples.variables import axes_of
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms
 from sdlearn.evaluation import held_out
 from sdlearn.evaluation.baseline import check_baseline
 from sdlearn.evaluation.effects import check_scale, compare_arms
+from sdlearn.evaluation.means import arm_means
 from sdlearn.evaluation.policy import BestArm, Policy
-from sdlearn.evaluation.subgroups import estimate_subgroups
-from sdlearn.exceptions import DesignWarning, warn
-from sdlearn.options import Array, EffectScale, check_flag
+from sdlearn.evaluation.prespecified import can_adjust, prespecified_scores
+from sdlearn.evaluation.prognosis import risk_partition
+from sdlearn.evaluation.sensitivity import Sensitivity, sensitivity_of
+from sdlearn.evaluation.shrinkage import shrink
+from sdlearn.evaluation.subgroups import Subgroups, estimate_subgroups
+from sdlearn.evaluation.targets import target_effects
+from sdlearn.evaluation.tipping import Shiftable, read_shifts
+from sdlearn.exceptions import DesignWarning, InputError, warn
+from sdlearn.inference.estimate import Estimate
+from sdlearn.inference.screening import Screening, screen
+from sdlearn.options import (
+    Array,
+    EffectMethod,
+    EffectScale,
+    Target,
+    check_flag,
+    check_option,
+    listing,
+)
+from sdlearn.report.average import EffectsCaption, caption
 from sdlearn.results.analysis import Analysis, ModelRecord
 from sdlearn.results.effects import EffectsRecord
 from sdlearn.results.intervals import Intervals
@@ -66,6 +85,7 @@ class FittedRule(PolicyRecord):
 
     policy: BestArm
     intervals: Intervals | None = None
+    estimate: Estimate | None = None
 
     @classmethod
     def of(
@@ -74,6 +94,7 @@ class FittedRule(PolicyRecord):
         coefficients: Array,
         rule_from: Callable[[Fit], tuple[Terms, Array]],
         intervals: Intervals | None = None,
+        estimate: Estimate | None = None,
     ) -> FittedRule:
         """`rule_from` gives what these results would hold for a fit on other rows."""
 
@@ -81,24 +102,154 @@ class FittedRule(PolicyRecord):
             return rule_from(analysis.fit.refit(rows, quick=True))
 
         policy = BestArm(analysis.terms, coefficients, analysis.maximize, relearn)
-        return cls(analysis, policy, intervals)
+        return cls(analysis, policy, intervals, intervals.estimate if intervals else estimate)
 
-    def average(self, scale: EffectScale, versus: Any) -> EffectsRecord:
-        average, arms = self.analysis.average, self.analysis.terms.arms
-        check_scale(scale, average.means)
-        base = 0 if versus is None else arm_position(versus, arms, "versus")
-        return EffectsRecord(compare_arms(average.means, arms, scale, base), average.words)
+    def _versus(self, versus: Any) -> int:
+        return 0 if versus is None else arm_position(versus, self.analysis.terms.arms, "versus")
+
+    def caption(self, method: str = "aipw", target: str = "all") -> EffectsCaption:
+        analysis, words = self.analysis, self.analysis.average.words
+        check_option("method", method, EffectMethod)
+        check_option("target", target, Target)
+        if method != "aipw" and target != "all":
+            raise InputError(
+                f"method={method!r} does not combine with target={target!r}. Use method='aipw'."
+            )
+        if method == "aipw" and target == "all":
+            return words
+        scores = (
+            (analysis.clustered_scores or analysis.scores)
+            if method == "aipw"
+            else analysis.prespecified(method)
+        )
+        return replace(
+            caption(analysis.data, analysis.fit, scores, method, target), remarks=words.remarks
+        )
+
+    def average(
+        self, scale: EffectScale, versus: Any, method: str = "aipw", target: str = "all"
+    ) -> EffectsRecord:
+        analysis, words, base = self.analysis, self.caption(method, target), self._versus(versus)
+        check_scale(scale, analysis.average.means)
+        if target != "all":
+            scores = analysis.scores
+            found = [target_effects(scores, analysis.clustered_scores, target, scale, base)]
+            if rival := scores.of_competing_event(analysis.fit.settings):
+                found.append(target_effects(rival, None, target, scale, base))
+        else:
+            means = [analysis.average.means, analysis.average.competing]
+            if method != "aipw":
+                scores = analysis.prespecified(method)
+                means = [arm_means(scores)]
+                if other := analysis.outcome.competing_sample(scores.sample):
+                    means.append(arm_means(prespecified_scores(other, analysis.outcome, method)))
+            found = [compare_arms(one, analysis.terms.arms, scale, base) for one in means if one]
+        return EffectsRecord(found[0], words, competing=found[1] if found[1:] else None)
+
+    def with_other_methods(self, record: EffectsRecord) -> EffectsRecord:
+        if (record.words.method, record.words.target) != ("aipw", "all"):
+            return record
+        effects, found = record.effects, self.analysis.beside.items()
+        return replace(
+            record,
+            beside={
+                name: compare_arms(one, effects.arms, effects.scale, effects.versus)
+                for name, one in found
+            },
+        )
 
     def subgroups(
-        self, partitions: Sequence[Partition], scale: EffectScale, joint: bool, versus: Any
+        self,
+        partitions: Sequence[Partition],
+        scale: EffectScale,
+        joint: bool,
+        versus: Any,
+        method: str = "aipw",
     ) -> EffectsRecord:
         check_flag("joint", joint)
-        analysis, overall = self.analysis, self.average(scale, versus)
+        analysis, overall = self.analysis, self.average(scale, versus, method)
         cautions = check_baseline(partitions, analysis.data, analysis.fit, self.policy)
-        found = estimate_subgroups(
-            analysis.scores, partitions, overall.effects, bool(joint), analysis.clustered_scores
-        )
+        scores, clustered = analysis.scores, analysis.clustered_scores
+        if method != "aipw":
+            scores, clustered = analysis.prespecified(method), None
+            levels = [
+                (f"{one.name} = {level}", rows)
+                for one in partitions
+                for level, rows in zip(one.levels, one.rows, strict=True)
+            ]
+            if small := [
+                name for name, rows in levels if not can_adjust(scores.sample.take(rows), method)
+            ]:
+                cautions.append(
+                    "These levels are too small for the covariates, and are not adjusted: "
+                    f"{listing(small)}."
+                )
+        found = estimate_subgroups(scores, partitions, overall.effects, bool(joint), clustered)
         words = overall.words
         digests = words.digests and words.digests.with_subgroups(partitions)
         words = replace(words, cautions=[*cautions, *words.cautions], digests=digests)
         return EffectsRecord(overall.effects, words, found)
+
+    def shrunken(self, record: EffectsRecord, partitions: Sequence[Partition]) -> EffectsRecord:
+        found = record.subgroups
+        assert found is not None
+        if found.joint:
+            raise InputError(
+                "shrink does not combine with joint: shrinking is its own allowance for many "
+                "subgroups."
+            )
+        weights = self.analysis.data.sample.case_weights
+        return replace(
+            record,
+            subgroups=replace(
+                found, shrunken=shrink(found.effects, found.overall, partitions, weights)
+            ),
+        )
+
+    def risk_groups(self, n_groups: int, scale: EffectScale, versus: Any) -> EffectsRecord:
+        partition, prognosis = risk_partition(self.analysis.fit, n_groups)
+        record, other = self.subgroups([partition], scale, False, versus), None
+        if scale != "difference" or self.analysis.fit.sample.seen_outcome.min() >= 0:
+            other = self.subgroups(
+                [partition], "ratio" if scale == "difference" else "difference", False, versus
+            ).subgroups
+        return replace(record, prognosis=replace(prognosis, other=other))
+
+    def screening(self) -> tuple[Screening, Subgroups]:
+        """The ranking, and the effects along the leading variables."""
+        analysis, fit = self.analysis, self.analysis.fit
+        groups = fit.sample.groups if analysis.clusters is None else analysis.clusters
+        found = screen(analysis.data.sample, fit.settings, axes_of(analysis.data), groups)
+        named = {one.name: one for one in model_covariates(analysis.data).values()}
+        drawable = [
+            one
+            for one in map(named.__getitem__, found.variables)
+            if one.is_continuous or one.column.nunique() <= MOST_LEVELS
+        ]
+        leading = self.subgroups(
+            [split([one], 5)[0] for one in drawable[:3]],
+            analysis.outcome.natural_scale,
+            False,
+            None,
+        ).subgroups
+        assert leading is not None
+        return found, leading
+
+    def tipping(self, shifts: Any, scale: EffectScale, versus: Any) -> tuple[Shiftable, Array]:
+        analysis = self.analysis
+        check_scale(scale, analysis.average.means)
+        found = Shiftable.of(
+            analysis.scores, analysis.clustered_scores, scale, self._versus(versus)
+        )
+        return found, found.default_shifts() if shifts is None else read_shifts(shifts)
+
+    def sensitivity(
+        self, scale: EffectScale, versus: Any, target: str, shares: tuple[float, float]
+    ) -> Sensitivity:
+        analysis, effects = self.analysis, self.average(scale, versus, target=target).effects
+        has_ratio = scale != "difference" or analysis.average.means.is_risk
+        ratios = self.average("ratio", versus, target=target).effects if has_ratio else None
+        clusters = (analysis.clustered_scores or analysis.scores).sample.groups
+        return sensitivity_of(
+            analysis.data, analysis.scores, clusters, effects, ratios, target, shares
+        )

@@ -31,7 +31,6 @@ from sdlearn.results.trial import TrialResults
 class InferentialResults(TrialResults, CoefficientResults):
     """A linear rule whose coefficients have a covariance."""
 
-    _is_linear = True
     B_star, B = B_STAR, B_MATRIX
 
     def __init__(self, intervals: Intervals, model: Model) -> None:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,14 +13,16 @@ from statsmodels.stats import contrast as tests
 
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.kernel.basis import KernelTerms
+from sdlearn.estimation.kernel.misfit import missed_variance, widened_covariance
 from sdlearn.estimation.kernel.options import KernelOptions
 from sdlearn.estimation.kernel.rule import kernel_rule
 from sdlearn.estimation.terms import Terms
-from sdlearn.exceptions import InputError, StorageError
+from sdlearn.exceptions import InputError
 from sdlearn.inference import kernel as computed
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 from sdlearn.report import kernel as words
+from sdlearn.report.footnote import with_footnote
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
@@ -31,6 +33,10 @@ from sdlearn.results.trial import TrialResults
 from sdlearn.results.unsupported import unsupported
 from sdlearn.runtime import single_threaded
 
+_MISSED = (
+    "On held-out rows, trees clearly find part of the effect that this rule missed. The bands are "
+    "widened by its size."
+)
 _NO_COEFFICIENTS = (
     "A kernel rule has no coefficients to report. Use get_prediction(), importance or "
     "plot_effect(), or fit() for a linear rule."
@@ -61,7 +67,7 @@ class KernelResults(TrialResults):
         options: KernelOptions,
         review: words.KernelReview,
     ) -> None:
-        super().__init__(analysis, estimate.coefficients)
+        super().__init__(analysis, estimate.coefficients, estimate=estimate)
         self._estimate, self._options, self._review = estimate, options, review
         self.kernel, self.nobs = options.kernel, float(analysis.overview.n_rows)
 
@@ -72,23 +78,6 @@ class KernelResults(TrialResults):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
         return cls(Analysis.from_state(state), state["estimate"], state["options"], state["review"])
-
-    def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
-        """Save to a file that `sdlearn.load` opens.
-
-        Parameters
-        ----------
-        path, remove_data
-            As in `SDLearningResults.save`. The landmarks are means of three or more patients,
-            so they stay.
-        """
-        joint = self._terms.basis.joint
-        if remove_data and joint is not None and joint.landmarks_are_rows:
-            raise StorageError(
-                "Cannot save with remove_data=True: every patient's row is a landmark of this "
-                "rule. Fit with n_landmarks below the number of rows, or leave it out."
-            )
-        super().save(path, remove_data)
 
     def _rule_from(self, refit: Fit) -> tuple[Terms, Array]:
         found = kernel_rule(refit, self._options)
@@ -189,7 +178,7 @@ class KernelResults(TrialResults):
         effect = analysis.outcome.effect_label(self._outcome_label(yname))
         tables = review.tables(relabelled(names, known, xname), arms, effect, chosen)
         notes = ([words.IMPORTANCE] if names else []) + review.reading_notes(chosen)
-        notes += [*review.notes, *analysis.overview.notes(chosen)]
+        notes += [*review.notes, *self._average_notes(), *analysis.overview.notes(chosen)]
         return chosen.report(title, "Kernel Rule Results", facts, tables, notes)
 
     def plot_effect(
@@ -243,12 +232,18 @@ class KernelResults(TrialResults):
         -------
         matplotlib Figure
         """
-        return rule_map.recommendation(self._analysis, self._coefficients, [x, y], xname, ax)
+        figure = rule_map.recommendation(self._analysis, self._coefficients, [x, y], xname, ax)
+        return with_footnote(figure, ax, self._analysis.overview.footnote)
 
 
 def kernel_results(model: Any, linear: Fit, options: KernelOptions) -> KernelResults:
     found = kernel_rule(linear, options)
     with single_threaded():
-        estimate = Estimate(found.coefficients, found.covariance, "sandwich", np.inf)
+        missed = missed_variance(found) if options.alpha is None else 0.0
+        estimate = Estimate(
+            found.coefficients, widened_covariance(found, missed), "sandwich", np.inf
+        )
         review = words.KernelReview.of(linear, found, options)
+    if missed:
+        review = replace(review, notes=[*review.notes, _MISSED])
     return KernelResults(Analysis.of(model, found.fit, found.terms), estimate, options, review)

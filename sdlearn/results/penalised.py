@@ -54,7 +54,6 @@ class RegularizedResults(TrialResults):
     """
 
     _kind = "penalised"
-    _is_linear = True
     B_star, B = B_STAR, B_MATRIX
 
     bse = unsupported("bse", _NO_INFERENCE)
@@ -156,7 +155,7 @@ class RegularizedResults(TrialResults):
         facts = analysis.overview.header(yname, analysis.maximize, chosen)
         facts += self._overall_facts(chosen)
         notes = [note, _SHRUNK if chosen.journal else _NO_INFERENCE]
-        notes += analysis.overview.notes(chosen)
+        notes += [*self._average_notes(), *analysis.overview.notes(chosen)]
         tables = [Table(heading, ["", *heads], rows)]
         return chosen.report(title, "Penalised Direct Learning Results", facts, tables, notes)
 

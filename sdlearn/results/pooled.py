@@ -77,13 +77,27 @@ def _pooled_intervals(parts: Sequence[Intervals], changes: Sequence[Array]) -> I
     return intervals
 
 
+def _pooled_record(parts: Sequence[EffectsRecord]) -> EffectsRecord:
+    text = words.pooled_words([part.words for part in parts])
+    if parts[0].subgroups is not None:
+        found = pool_subgroups([part.subgroups for part in parts if part.subgroups])
+        return EffectsRecord(found.overall, text, found)
+    competing = [part.competing for part in parts if part.competing]
+    effects = pool_effects([part.effects for part in parts])
+    return EffectsRecord(
+        effects,
+        text,
+        None,
+        parts[0].hypotheses,
+        None,
+        pool_effects(competing) if competing else None,
+    )
+
+
 def pool_tables(parts: Sequence[EffectsRecord]) -> Any:
     """Average effects, or subgroup effects."""
-    text = words.pooled_words([part.words for part in parts])
-    if parts[0].subgroups is None:
-        return AverageEffectResults(EffectsRecord(pool_effects([p.effects for p in parts]), text))
-    found = pool_subgroups([part.subgroups for part in parts if part.subgroups])
-    return SubgroupResults(EffectsRecord(found.overall, text, found))
+    record = _pooled_record(parts)
+    return AverageEffectResults(record) if record.subgroups is None else SubgroupResults(record)
 
 
 class PooledResults(InferentialResults):
@@ -133,41 +147,28 @@ class PooledResults(InferentialResults):
         lost = f"up to {self.missing_information.fmi.max():.0%} of a coefficient's information"
         return super()._overall_facts(style) + ([] if style.journal else [("Missing", lost)])
 
-    def average_effect(
-        self, scale: EffectScale = "difference", *, versus: Any = None
-    ) -> AverageEffectResults:
-        """The imputations' average effects, pooled.
+    def _average(
+        self, scale: EffectScale, versus: Any = None, method: str = "aipw", target: str = "all"
+    ) -> EffectsRecord:
+        return _pooled_record(
+            [record_of(part).average(scale, versus, method, target) for part in self._parts]
+        )
 
-        Parameters
-        ----------
-        scale, versus
-            As in `SDLearningResults.average_effect`.
-
-        Returns
-        -------
-        AverageEffectResults
-        """
-        return pool_tables([record_of(part).average(scale, versus) for part in self._parts])
-
-    def subgroup_effects(
-        self, by: Any, scale: EffectScale = "difference", joint: bool = False, *, versus: Any = None
-    ) -> SubgroupResults:
-        """The imputations' subgroup effects, pooled.
-
-        Parameters
-        ----------
-        by, scale, joint, versus
-            As in `SDLearningResults.subgroup_effects`. A name takes each imputation's own values,
-            and the tertiles are those of all imputations together.
-
-        Returns
-        -------
-        SubgroupResults
-        """
+    def _subgroups(
+        self, by: Any, scale: EffectScale, joint: bool, versus: Any, method: str, shrink: bool
+    ) -> EffectsRecord:
+        """A name takes each imputation's own values, and all are cut at the same tertiles."""
+        if shrink:
+            raise InputError(
+                "shrink does not combine with pool. Use it on one imputation's results."
+            )
         records = list(map(record_of, self._parts))
-        versions = read_subgroups([one.analysis.data for one in records], by)
-        pairs = zip(records, versions, strict=True)
-        return pool_tables([one.subgroups(levels, scale, joint, versus) for one, levels in pairs])
+        pairs = zip(
+            records, read_subgroups([one.analysis.data for one in records], by), strict=True
+        )
+        return _pooled_record(
+            [one.subgroups(levels, scale, joint, versus, method) for one, levels in pairs]
+        )
 
 
 def pool_fits(parts: Sequence[InferentialResults]) -> Any:

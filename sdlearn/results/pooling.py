@@ -41,6 +41,10 @@ def _description(record: Any) -> dict[str, Any]:
     """What must be the same in every imputation."""
     if isinstance(record, EffectsRecord):
         effects, words = record.effects, record.words
+        if record.prognosis is not None or (record.subgroups and record.subgroups.shrunken):
+            raise InputError(
+                "pool does not combine with shrink or risk_groups. Pool the plain subgroup effects."
+            )
         return {
             "outcome": words.outcome,
             "estimand": words.quantity,
@@ -48,6 +52,8 @@ def _description(record: Any) -> dict[str, Any]:
             "arms, or their order": effects.arms,
             "versus": effects.arms[effects.versus],
             "scale": effects.scale,
+            "method or target": (words.method, words.target),
+            "margin or adjust": (record.hypotheses.boundary, record.hypotheses.adjust),
             "joint": record.subgroups is not None and record.subgroups.joint,
             "maximize": words.maximize,
             "number of rows": int(effects.counts.rows.sum()),

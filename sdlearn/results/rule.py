@@ -10,10 +10,11 @@ import pandas as pd
 from sdlearn.data.columns.arms import arm_position, arms_in_order, label_series
 from sdlearn.data.columns.bulk import bulk
 from sdlearn.data.samples.new_data import Patients
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms
-from sdlearn.exceptions import InputError
+from sdlearn.exceptions import InputError, PropensityWarning, warn
+from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 from sdlearn.report import plots, wording
 from sdlearn.results.analysis import Analysis
@@ -33,18 +34,32 @@ def rows_frame(rows: Patients, values: Array, columns: list[Any]) -> pd.Series |
 def recommendations(record: PolicyRecord, data: Any) -> pd.Series:
     analysis, rows = record.analysis, record.analysis.covariates(data)
     arms, name = analysis.terms.arms, analysis.layout.treatment_name
-    return label_series(arms, record.policy.recommend(rows), rows.kept, rows.index, name)
+    found = label_series(arms, record.policy.recommend(rows), rows.kept, rows.index, name)
+    if (beyond := analysis.extrapolated(rows, fitted=data is None)).any():
+        found.attrs["extrapolated"] = tuple(rows.index[rows.kept][beyond])
+        warn(
+            f"{beyond.sum():,} of these recommendations are extrapolations: no such patient had "
+            "one "
+            "of the arms. Their labels are in .attrs['extrapolated'], and summary() describes "
+            "them.",
+            PropensityWarning,
+        )
+    return found
 
 
 class RuleResults(SaveableResults):
     """What every fit shows: its predictions, its recommendations and its nuisance models."""
 
     def __init__(
-        self, analysis: Analysis, coefficients: Array, intervals: Intervals | None = None
+        self,
+        analysis: Analysis,
+        coefficients: Array,
+        intervals: Intervals | None = None,
+        estimate: Estimate | None = None,
     ) -> None:
         """`coefficients` are in the standard units of the analysis's terms."""
         self._analysis, self._terms, self._coefficients = analysis, analysis.terms, coefficients
-        self._record = FittedRule.of(analysis, coefficients, self._rule_from, intervals)
+        self._record = FittedRule.of(analysis, coefficients, self._rule_from, intervals, estimate)
 
     def _rule_from(self, refit: Fit) -> tuple[Terms, Array]:
         """What these results would hold for a fit on other rows."""
@@ -164,9 +179,13 @@ class RuleResults(SaveableResults):
     def weights(self) -> pd.Series:
         """The weights of the last regression: 1/(c²σ²), or 1/π without a variance model.
 
-        Under a link σ² is that of the working response.
+        Under a link σ² is that of the working response. Any `sample_weight` multiplies them.
         """
-        return pd.Series(self._fit.regression.weights, self._data.index, name="weight", copy=True)
+        return pd.Series(
+            self._fit.regression.weights / self._fit.sample.case_weights,
+            self._data.index,
+            name="weight",
+        )
 
     @property
     def fitted_variance(self) -> pd.DataFrame | None:
@@ -247,7 +266,7 @@ class RuleResults(SaveableResults):
         -------
         matplotlib Figure
         """
-        weights = self._fit.regression.weights / self._fit.regression.weights.mean()
+        weights = (self.weights / self.weights.mean()).to_numpy()
         labels = ("Weight, relative to the mean", "Share of the arm", f"Weights of {self.method}")
         return plots.histograms(
             self._by_arm_received(weights), labels, ax, (0, 1.02 * bulk(weights)[1])

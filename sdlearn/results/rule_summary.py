@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sdlearn.estimation.kernel.basis import KernelTerms
+from sdlearn.evaluation.benefit import unclear_share
+from sdlearn.evaluation.decisions import Constrained
 from sdlearn.evaluation.policy import BestArm
-from sdlearn.evaluation.profile import Trait, traits_of
-from sdlearn.evaluation.statement import Case, cases_of, score_of, used_covariates
+from sdlearn.evaluation.profile import traits_of
+from sdlearn.evaluation.statement import cases_of, score_of, used_covariates
+from sdlearn.inference.estimate import Estimate
 from sdlearn.report import header, wording
+from sdlearn.report.decisions import constraint_facts
 from sdlearn.report.rule import RuleText, StatedRule
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
@@ -19,32 +25,73 @@ from sdlearn.results.analysis import Analysis
 from sdlearn.results.saving import SaveableResults
 
 
-def state_rule(analysis: Analysis, policy: BestArm, *, linear: bool) -> StatedRule:
-    terms, coefficients = policy.terms, policy.coefficients
-    data = analysis.data if analysis.has_rows else None
-    choice, counts = None, None
-    cases: tuple[Case, ...] = ()
-    traits: tuple[Trait, ...] = ()
-    if data is not None:
-        choice = policy.recommend(analysis.covariates(None))
-        counts = np.bincount(choice, minlength=len(terms.arms))
-        columns: Any = terms.contrasts(coefficients).any(axis=1) if linear else None
-        used = used_covariates(data, columns)
-        traits = traits_of(used.values(), choice, len(terms.arms))
-        if analysis.formula_fault is None and np.count_nonzero(counts) > 1:
-            cases = cases_of(data, used, policy, choice)
-    return StatedRule(
+def state_rule(
+    analysis: Analysis,
+    base: BestArm,
+    estimate: Estimate | None,
+    constrained: Constrained | None = None,
+) -> StatedRule:
+    """A fit's own rule, or a policy that is built on it."""
+    terms, policy, asked = (
+        base.terms,
+        constrained or base,
+        constrained.constraints if constrained else None,
+    )
+    hurdles, tree = (asked.hurdles, asked.tree) if asked else (np.zeros(terms.n_arms), None)
+    linear = not isinstance(terms, KernelTerms) and tree is None and np.isfinite(hurdles).all()
+    facts = header.shown(analysis.overview.facts, None, analysis.maximize, Style(journal=True))
+    stated = StatedRule(
         terms.arms,
         analysis.layout.treatment_name,
         analysis.layout.outcome_name,
         analysis.maximize,
         analysis.outcome.measure,
-        header.of_the_trial(analysis.overview.facts),
+        [
+            *(constraint_facts(asked, analysis.arm_names, analysis.maximize) if asked else ()),
+            *facts,
+        ],
         [message for message, _ in analysis.overview.concerns],
-        cases,
-        score_of(terms, coefficients, analysis.maximize, data, choice) if linear else None,
-        counts,
-        traits,
+        (),
+        None,
+        None,
+        (),
+        tree=tree,
+        is_net=bool(hurdles.any()),
+    )
+    data, choice = analysis.data if analysis.has_rows else None, None
+    if data is not None:
+        patients = analysis.covariates(None)
+        choice = policy.recommend(patients)
+        columns: Any = terms.contrasts(base.coefficients).any(axis=1) if linear else None
+        used = used_covariates(data, columns)
+        stated = replace(
+            stated,
+            counts=np.bincount(choice, minlength=terms.n_arms),
+            traits=traits_of(used.values(), choice, terms.n_arms),
+        )
+        if tree is not None:
+            stated = replace(
+                stated,
+                leaf_shares=np.bincount(tree.leaf_of(patients.variables(), len(choice)))
+                / len(choice),
+            )
+        elif analysis.formula_fault is None and np.ptp(choice):
+            stated = replace(stated, cases=cases_of(data, used, policy, choice))
+        if estimate is not None:
+            thresholds = asked.thresholds if asked else hurdles
+            stated = replace(
+                stated,
+                unclear=unclear_share(
+                    terms, estimate, patients.exog, analysis.maximize, thresholds
+                ),
+            )
+    return (
+        replace(
+            stated,
+            score=score_of(terms, base.coefficients, analysis.maximize, data, choice, hurdles),
+        )
+        if linear
+        else stated
     )
 
 
@@ -85,6 +132,11 @@ class RuleSummary(SaveableResults):
         return pd.Series(
             np.nan if counts is None else counts / counts.sum(), self._arms, name="share"
         )
+
+    @property
+    def unclear_share(self) -> float:
+        """The share for whom the data do not separate the arms; NaN without intervals."""
+        return np.nan if self._rule.unclear is None else self._rule.unclear
 
     @property
     def scores(self) -> pd.DataFrame | None:
@@ -140,6 +192,12 @@ class RuleSummary(SaveableResults):
         if chosen.journal:
             sentences = [" ".join(sentences)]
         facts = [("" if k else "Rule", one) for k, one in enumerate(sentences)]
+        if rule.unclear is not None:
+            text = (
+                f"for {rule.unclear:.0%} of patients the data do not separate the best arm from "
+                "the next (95% intervals)"
+            )
+            facts.append(("Doubt", text))
         facts += header.with_outcome(rule.facts, yname, rule.maximize)
         tables = [*telling.score_table(chosen), *telling.patient_table(chosen)]
         return chosen.report(title, "Treatment Rule", facts, tables, telling.notes(outcome))

@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 from sdlearn.data.columns.arms import arm_position
 from sdlearn.data.samples.subgroups import read_subgroups
+from sdlearn.evaluation.balance import balance_of
+from sdlearn.evaluation.decisions import Constraints
+from sdlearn.evaluation.hypotheses import Hypotheses
 from sdlearn.evaluation.validation import validate_pair
 from sdlearn.exceptions import InputError
 from sdlearn.options import (
+    ArmAdjustment,
+    EffectMethod,
     EffectScale,
+    Target,
     ValueMethod,
     check_count,
+    check_flag,
     check_fraction,
 )
-from sdlearn.report import curves
+from sdlearn.report import curves, header
 from sdlearn.report.average import average_facts, average_notes
+from sdlearn.report.footnote import with_footnote
 from sdlearn.report.overview import Caption
 from sdlearn.report.style import Fact, Style
-from sdlearn.results.effects import AverageEffectResults, SubgroupResults
+from sdlearn.results.benefit import BenefitResults, benefit_of
+from sdlearn.results.effects import AverageEffectResults, EffectsRecord, SubgroupResults
+from sdlearn.results.observational import BalanceResults, SensitivityResults
+from sdlearn.results.policy import PolicyResults
 from sdlearn.results.rule import RuleResults
 from sdlearn.results.rule_summary import RuleSummary, state_rule
-from sdlearn.results.saving import record_of
+from sdlearn.results.screening import ScreeningResults
+from sdlearn.results.tipping import TippingPointResults
 from sdlearn.results.validation import ValidationResults
 from sdlearn.results.value import ValueResults, value_of
 
@@ -29,22 +43,42 @@ from sdlearn.results.value import ValueResults, value_of
 class TrialResults(RuleResults):
     """The questions of a trial's paper, which every fit can answer."""
 
-    _is_linear: ClassVar[bool] = False
+    def _average(
+        self, scale: EffectScale, versus: Any = None, method: str = "aipw", target: str = "all"
+    ) -> EffectsRecord:
+        return self._record.average(scale, versus, method, target)
+
+    def _subgroups(
+        self, by: Any, scale: EffectScale, joint: bool, versus: Any, method: str, shrink: bool
+    ) -> EffectsRecord:
+        (partitions,) = read_subgroups([self._data], by)
+        record = self._record.subgroups(partitions, scale, joint, versus, method)
+        return self._record.shrunken(record, partitions) if shrink else record
 
     def _average_facts(self, style: Style) -> list[Fact]:
-        average = record_of(self.average_effect(self._analysis.outcome.natural_scale))
-        return average_facts(average.effects, average.words, style)
+        average = self._average(self._analysis.outcome.natural_scale)
+        facts = average_facts(average.effects, average.words, style)
+        if average.competing is not None:
+            facts += average_facts(average.competing, average.words, style, "On competing")
+        return facts
 
     def _average_notes(self) -> list[str]:
-        return average_notes(self._terms)
+        return [*average_notes(self._terms), *self._average("difference").words.remarks]
 
     def average_effect(
-        self, scale: EffectScale = "difference", *, versus: Any = None
+        self,
+        scale: EffectScale = "difference",
+        *,
+        versus: Any = None,
+        method: EffectMethod = "aipw",
+        target: Target = "all",
+        margin: float | None = None,
+        adjust: ArmAdjustment | None = None,
     ) -> AverageEffectResults:
         """Each arm against the reference over all patients, whatever the rule's terms.
 
-        It averages the doubly robust scores, so it is adjusted for the rule's terms and the
-        controls, counts all patients alike, and does not need the effect to be linear.
+        By default it averages the doubly robust scores, so it is adjusted for the rule's terms and
+        the controls, counts all patients alike, and does not need the effect to be linear.
 
         Parameters
         ----------
@@ -52,6 +86,16 @@ class TrialResults(RuleResults):
             How the arms' means are compared. Ratios are marginal, not conditional on covariates.
         versus : label, optional
             The arm to compare with; by default the reference.
+        method : {"aipw", "unadjusted", "ancova", "lin"}
+            Doubly robust; the arms' own means, or Kaplan-Meier; one regression on the arm, the
+            terms, the controls and the strata; or one in each arm. The last three use no folds
+            and no seed.
+        target : {"all", "treated", "overlap"}
+            All patients; for each arm, those who received it; or those who could have had any.
+        margin : float, optional
+            Tests non-inferiority: the largest acceptable loss, or the worst acceptable ratio.
+        adjust : {"dunnett", "holm"}, optional
+            Adjusts the p-values for comparing several arms. Dunnett's widens the intervals too.
 
         Returns
         -------
@@ -66,10 +110,19 @@ class TrialResults(RuleResults):
                  arm   versus  effect
         0  treatment  control     0.4
         """
-        return AverageEffectResults(self._record.average(scale, versus))
+        record = self._record.with_other_methods(self._average(scale, versus, method, target))
+        asked = Hypotheses.read(margin, adjust, scale, record.words.maximize)
+        return AverageEffectResults(replace(record, hypotheses=asked))
 
     def subgroup_effects(
-        self, by: Any, scale: EffectScale = "difference", joint: bool = False, *, versus: Any = None
+        self,
+        by: Any,
+        scale: EffectScale = "difference",
+        joint: bool = False,
+        *,
+        versus: Any = None,
+        method: EffectMethod = "aipw",
+        shrink: bool = False,
     ) -> SubgroupResults:
         """`average_effect` within each level of some baseline variables.
 
@@ -80,10 +133,13 @@ class TrialResults(RuleResults):
             Numbers with more than nine distinct values are cut at their tertiles, unless they
             are categorical or under ``C()``. Rows where a variable is missing are in none of its
             levels.
-        scale, versus
-            As in `average_effect`. The interaction tests are on this scale.
+        scale, versus, method
+            As in `average_effect`. The interaction tests are on this scale. A regression is fitted
+            within each level.
         joint : bool, default False
             Whether the intervals hold together, over all variables, levels and arms.
+        shrink : bool, default False
+            Whether to pull the levels towards the overall effect, as far as the data warrant.
 
         Returns
         -------
@@ -98,8 +154,194 @@ class TrialResults(RuleResults):
         >>> frame.groupby("variable", sort=False).size().to_dict()
         {'pd_baseline': 3, 'clinic': 4}
         """
-        (partitions,) = read_subgroups([self._data], by)
-        return SubgroupResults(self._record.subgroups(partitions, scale, joint, versus))
+        check_flag("shrink", shrink)
+        return SubgroupResults(self._subgroups(by, scale, joint, versus, method, shrink))
+
+    def risk_groups(
+        self, n_groups: int = 4, scale: EffectScale = "difference", *, versus: Any = None
+    ) -> SubgroupResults:
+        """The effects in groups by predicted prognosis, on the absolute and the relative scale.
+
+        The prognosis is held out, and learned from the terms and controls without the arm. For a
+        score of your own use `subgroup_effects`.
+
+        Parameters
+        ----------
+        n_groups : int, default 4
+            How many groups of equal size.
+        scale, versus
+            As in `average_effect`. The plot and the first table are on this scale.
+
+        Returns
+        -------
+        SubgroupResults
+        """
+        check_count("n_groups", n_groups, 2)
+        return SubgroupResults(self._record.risk_groups(n_groups, scale, versus))
+
+    def screen_modifiers(self) -> ScreeningResults:
+        """Test whether any covariate changes the effect, and rank them.
+
+        Each of the rule's variables and the controls is tried alone, as a slope, steps and a U,
+        on the scale of the fit's link. There may be more of them than rows.
+
+        Returns
+        -------
+        ScreeningResults
+        """
+        found = self._record.screening()
+        test = (
+            header.ESTIMATOR,
+            "score tests under the variance weights; effects are doubly robust (AIPW)",
+        )
+        return ScreeningResults(
+            found, self._record.caption().with_facts(test, without=["Covariance"])
+        )
+
+    def policy(
+        self,
+        *,
+        threshold: float | Mapping[Any, float] = 0,
+        budget: float | None = None,
+        depth: int | None = None,
+    ) -> PolicyResults:
+        """A rule that allows for a cost or a budget, or that takes the form of a tree.
+
+        Parameters
+        ----------
+        threshold : float or dict, default 0
+            The least benefit over the reference that justifies another arm, or one for each. It is
+            a gain in the outcome's units, or under a link a ratio.
+        budget : float, optional
+            The largest share of patients who may get an arm other than the reference.
+        depth : int, optional
+            From 1 to 4: the most questions that a tree on the rule's variables may ask.
+
+        Returns
+        -------
+        PolicyResults
+        """
+        return PolicyResults(
+            self,
+            Constraints.read(
+                threshold, budget, depth, self._terms.arms, self._analysis.outcome.ratio
+            ),
+        )
+
+    def who_benefits(
+        self,
+        data: Any = None,
+        *,
+        threshold: float = 0,
+        arm: Any = None,
+        versus: Any = None,
+        alpha: float = 0.05,
+    ) -> BenefitResults:
+        """Sort patients into benefit, harm and unclear, with confidence in all verdicts together.
+
+        It needs a linear rule with intervals: that of ``fit()``, or debiased ones.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            New patients; by default the fitted rows.
+        threshold : float, default 0
+            The least gain that counts as benefit, as in `policy`. Harm is a gain surely below it.
+        arm, versus : label, optional
+            As in `validate`.
+        alpha : float, default 0.05
+            The chance that any verdict is wrong.
+
+        Returns
+        -------
+        BenefitResults
+        """
+        if self._record.intervals is None:
+            raise InputError(
+                "who_benefits does not combine with fit_kernel or fit_regularized, which have no "
+                "intervals that hold for every patient at once. Use fit(), with spline terms if "
+                "need be, or post_selection('debiased')."
+            )
+        return benefit_of(self._record.intervals, self._pair(arm, versus), data, threshold, alpha)
+
+    def tipping_point(
+        self,
+        shifts: Sequence[float] | None = None,
+        scale: EffectScale = "difference",
+        *,
+        versus: Any = None,
+    ) -> TippingPointResults:
+        """How bad the missing outcomes must be to change the conclusion. It needs `dropout`.
+
+        Parameters
+        ----------
+        shifts : list of float, optional
+            Amounts to add to an arm's missing outcomes, in the outcome's units. Every pair is
+            tried, for an arm and the reference. By default nine that span the tipping point.
+        scale, versus
+            As in `average_effect`.
+
+        Returns
+        -------
+        TippingPointResults
+        """
+        return TippingPointResults(
+            self._record.tipping(shifts, scale, versus), self._record.caption()
+        )
+
+    def balance(self, target: Target = "all") -> BalanceResults:
+        """Each covariate by arm, before and after weighting by the propensities.
+
+        In a randomised trial it is the baseline table.
+
+        Parameters
+        ----------
+        target : {"all", "treated", "overlap"}
+            As in `average_effect`.
+
+        Returns
+        -------
+        BalanceResults
+        """
+        words = self._record.caption(target=target).with_facts(
+            without=(header.ESTIMATOR, header.ADJUSTED, "Covariance")
+        )
+        return BalanceResults(balance_of(self._data, self._analysis.scores, target), words)
+
+    def sensitivity(
+        self,
+        scale: EffectScale | None = None,
+        *,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        target: Target = "all",
+        versus: Any = None,
+    ) -> SensitivityResults:
+        """How strong an unmeasured confounder would have to be to erase the average effect.
+
+        Parameters
+        ----------
+        scale : {"difference", "ratio", "odds_ratio"}, optional
+            By default that of the fit's link.
+        cf_y, cf_d : float, default 0.03
+            The confounder for which bounds are given: its share of the outcome's unexplained
+            variance, and of the variance of the inverse-probability weights.
+        target, versus
+            As in `average_effect`.
+
+        Returns
+        -------
+        SensitivityResults
+        """
+        check_fraction("cf_y", cf_y, closed=True)
+        check_fraction("cf_d", cf_d, closed=cf_d == 0)
+        found = self._record.sensitivity(
+            scale or self._analysis.outcome.natural_scale,
+            versus,
+            target,
+            (float(cf_y), float(cf_d)),
+        )
+        return SensitivityResults(found, self._record.caption(target=target))
 
     def rule_summary(self) -> RuleSummary:
         """The rule as a reader would apply it, the share sent to each arm, and those patients.
@@ -119,7 +361,7 @@ class TrialResults(RuleResults):
         >>> print(model.fit().rule_summary().text)
         Everyone gets the same arm: give treatment. All 659 rows fitted get it.
         """
-        return RuleSummary(state_rule(self._analysis, self._record.policy, linear=self._is_linear))
+        return RuleSummary(state_rule(self._analysis, self._record.policy, self._record.estimate))
 
     def value(self, data: Any = None, method: ValueMethod = "aipw") -> ValueResults:
         """The mean outcome if every patient got the recommended arm.
@@ -293,4 +535,31 @@ class TrialResults(RuleResults):
             raise InputError("plot_survival needs a time to an event. Fit with status and horizon.")
         only = None if recommended is None else arm_position(recommended, self.arms, "recommended")
         found, arms = self._record.held_out(data), self._analysis.arm_names
-        return curves.by_recommendation(found, arms, only, self._outcome_label(yname), ax)
+        figure = curves.by_recommendation(found, arms, only, self._outcome_label(yname), ax)
+        return with_footnote(figure, ax, Caption.of_held_out(found).footnote)
+
+    def plot_kaplan_meier(self, ax: Any = None, *, yname: str | None = None) -> Any:
+        """Plot each arm's unadjusted curve up to the horizon, with the numbers at risk.
+
+        For a risk or the time lost it is the cumulative incidence.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+        yname : str, optional
+            The label for the time.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        analysis = self._analysis
+        if not analysis.outcome.censored:
+            raise InputError(
+                "plot_kaplan_meier needs a time to an event. Fit with status and horizon."
+            )
+        figure = curves.by_arm(
+            analysis.prespecified("unadjusted"), analysis.arm_names, self._outcome_label(yname), ax
+        )
+        return with_footnote(figure, ax, self._record.caption("unadjusted").footnote)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sdlearn.evaluation.validation import GRID, Validation
 from sdlearn.report import plots, wording
+from sdlearn.report.footnote import with_footnote
 from sdlearn.report.overview import Caption
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
@@ -131,7 +132,9 @@ class ValidationResults(SaveableResults):
         if maximize is not None:
             x += f"\n({wording.favours('the arm named first', maximize)})"
         labels = (x, "Observed effect (held out)", f"Calibration: {self._comparison}")
-        return plots.calibration(self.calibration, labels, ax)
+        return with_footnote(
+            plots.calibration(self.calibration, labels, ax), ax, self._caption.footnote
+        )
 
     def _plot_curve(self, name: str, y: str, ax: Any, yname: str | None) -> Any:
         area = self._areas.loc[name]
@@ -141,7 +144,9 @@ class ValidationResults(SaveableResults):
         )
         y += f" in {self._caption.outcome_label(yname)}\n(above 0 is better than chance)"
         labels = ("Share treated, most promising first", y, title)
-        return plots.curves(GRID, {name: self._curves[name]}, labels, ax)
+        return with_footnote(
+            plots.curves(GRID, {name: self._curves[name]}, labels, ax), ax, self._caption.footnote
+        )
 
     def plot_qini(self, ax: Any = None, *, yname: str | None = None) -> Any:
         """Plot the Qini curve with its band.

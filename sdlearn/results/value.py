@@ -10,7 +10,8 @@ import pandas as pd
 
 from sdlearn.evaluation.value import Values, estimate_values
 from sdlearn.options import Array, ValueMethod, check_option, listing
-from sdlearn.report import plots
+from sdlearn.report import header, plots
+from sdlearn.report.footnote import with_footnote
 from sdlearn.report.overview import Caption
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
@@ -199,7 +200,7 @@ class ComparisonResults(SaveableResults):
         chosen, values, labels = Style.read(alpha, digits, style), self._values, self._labels()
         facts = [
             *self._caption.header(yname, chosen),
-            *([] if chosen.journal else [("Estimator", _METHOD_NAMES[self.method])]),
+            (header.ESTIMATOR, _METHOD_NAMES[self.method]),
             ("Verdict", " ".join(self._verdicts(alpha))),
         ]
         means = values.table(alpha).drop(columns=["statistic", "pvalue"])
@@ -237,7 +238,10 @@ class ComparisonResults(SaveableResults):
         x = f"Mean {self._caption.outcome_label(yname)} ({better} is better)"
         where = "cross-validated" if self.cross_validated else "on new data"
         title = f"Value, {where}, with {Style(alpha).level} intervals"
-        return plots.forest(series, x, title, ax, reference=None, rows=self._labels())
+        figure = plots.forest(series, x, title, ax, reference=None, rows=self._labels())
+        return with_footnote(
+            figure, ax, f"Estimator: {_METHOD_NAMES[self.method]}. {self._caption.footnote}"
+        )
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: see summary()>\n{self.summary_frame()}"
@@ -294,5 +298,7 @@ class ValueResults(ComparisonResults):
 def value_of(record: PolicyRecord, data: Any, method: ValueMethod) -> ValueResults:
     check_option("method", method, ValueMethod)
     found = record.held_out(data)
-    values = estimate_values(found, {"rule": found.choice}, method, {"rule": record.final_choice()})
-    return ValueResults(values, Caption.of_held_out(found))
+    values = estimate_values(
+        found, {"rule": found.choice}, method, {"rule": record.final_choice()}, record.policy.costs
+    )
+    return ValueResults(values, Caption.of_held_out(found, record.policy.costs))

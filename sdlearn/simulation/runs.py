@@ -19,7 +19,7 @@ from sdlearn.options import Array
 from sdlearn.runtime import single_threaded
 from sdlearn.simulation import metrics
 from sdlearn.simulation.scenarios import Scenario, draw_trial
-from sdlearn.simulation.splits import TrialSplits
+from sdlearn.simulation.splits import TrialSplits, rows_of
 
 Method = Callable[[pd.DataFrame], Any]
 # Warning filters and thread limits belong to the whole process. Runs that overlapped in threads
@@ -48,9 +48,9 @@ def draw_split(
         train, test = design.sample(random_state=rng), draw_trial(design, n_test, rng)
         chance = test.propensity[np.arange(n_test), test.arm]
         return Split(train, test.frame(), test.outcome, test.arm, chance, test.effects)
-    chosen, rest = np.split(rng.permutation(len(design._data)), [design.n_train])
-    known = design._outcome[rest], design._arm[rest], design._chance[rest]
-    return Split(design._data.iloc[chosen], design._data.iloc[rest], *known)
+    data, *known = rows_of(design)
+    chosen, rest = np.split(rng.permutation(len(data)), [design.n_train])
+    return Split(data.iloc[chosen], data.iloc[rest], known[0][rest], known[1][rest], known[2][rest])
 
 
 def _score(rule: Any, split: Split) -> dict[str, float]:

@@ -14,7 +14,8 @@ from sdlearn.data.columns.rows import Rows
 from sdlearn.data.columns.values import as_numbers
 from sdlearn.data.samples.sources import bind_source, request_source
 from sdlearn.exceptions import InputError
-from sdlearn.options import check_count
+from sdlearn.options import Array, check_count
+from sdlearn.results.saving import record_of
 
 
 class TrialSplits:
@@ -67,8 +68,14 @@ class TrialSplits:
         codes, arms = read_arms(rows.labels(treatment_key, kept), treatment, None)
         known = bind_source(request, columns, len(kept), arms, treatment).known
         self.n_train = n_train
-        self._data: pd.DataFrame = rows.frame.copy()
-        self._outcome = as_numbers(columns[outcome_key], outcome_key)
-        self._arm = label_array(arms.labels)[codes]
+        frame = rows.frame.copy()
+        outcomes = as_numbers(columns[outcome_key], outcome_key)
+        received = label_array(arms.labels)[codes]
         shares = np.bincount(codes)[codes] / len(codes)
-        self._chance = shares if known is None else known[np.arange(len(codes)), codes]
+        chances = shares if known is None else known[np.arange(len(codes)), codes]
+        self._record = frame, outcomes, received, chances
+
+
+def rows_of(design: Any) -> tuple[pd.DataFrame, Array, Array, Array]:
+    """A design's data, with each row's outcome, its arm and that arm's chance."""
+    return record_of(design)  # type: ignore[no-any-return]

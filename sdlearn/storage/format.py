@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
 from sdlearn.exceptions import StorageError
 from sdlearn.storage import format_1
 from sdlearn.storage.records import COMPUTED, LEFT_OUT, REQUIRED, Record, State
@@ -178,6 +178,9 @@ def _too_new(what: str) -> StorageError:
 def _check_lengths(data: Data) -> None:
     """A count in the document could otherwise ask for any amount of memory."""
     formulas = [one for one in (data.layout.rule, data.layout.outcome) if one is not None]
+    if data.sample.has_outcome is not None and data.layout.outcome is not None:
+        # Its rows are those that have an outcome, whether or not they were kept.
+        formulas = formulas[: 1 if data.layout.outcome.n_rows <= len(data.kept) else 2]
     counts = {int(data.kept.sum()), len(data.sample.exog), *(one.n_rows for one in formulas)}
     if len(data.all_rows) != len(data.kept) or counts != {data.sample.n}:
         raise StorageError("These results are damaged: their parts differ in the number of rows.")

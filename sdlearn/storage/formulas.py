@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from sdlearn.data.formulas.formula import Formula
-from sdlearn.data.samples.reading import Data, Layout
+from sdlearn.data.samples.records import Data, Layout
 from sdlearn.exceptions import StorageError
 from sdlearn.options import Array
 from sdlearn.storage.fingerprints import fingerprint, is_unchanged
@@ -123,4 +123,11 @@ def trial_fault(layout: Layout, data: Data | None) -> str | None:
     fault = _lost_helper(layout.outside) or _lost_helper(outcome.outside if outcome else {})
     if fault or data is None or outcome is None or not outcome.outside:
         return fault
+    if data.sample.has_outcome is not None:  # its rows are those with an outcome, kept or not
+        seen = data.sample.outcome[data.sample.has_outcome]
+        return _mismatch(
+            outcome,
+            lambda: 1.0 * np.isin(seen, outcome.outcome(outcome.columns)),
+            np.ones(len(seen)),
+        )
     return _mismatch(outcome, lambda: outcome.outcome(outcome.columns), data.sample.outcome)

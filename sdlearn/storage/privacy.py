@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.formulas.formula import Formula
+from sdlearn.estimation.kernel.basis import Joint
 from sdlearn.evaluation.effects import Effects, Estimates
 from sdlearn.evaluation.profile import LEAST_PATIENTS
 from sdlearn.evaluation.subgroups import Subgroups
@@ -79,7 +80,7 @@ def _blanked(effects: Effects, small: Array) -> Effects:
 def without_small_cells(found: Subgroups, keep_rows: bool) -> dict[str, Any]:
     """Without the outcomes of any level's arm that has one or two rows, or one cluster."""
     counts = found.effects.counts
-    small = counts.rows < LEAST_PATIENTS
+    small = counts.with_outcome < LEAST_PATIENTS
     if counts.clusters is not None:
         small |= counts.clusters == 1
     small &= counts.rows > 0
@@ -93,3 +94,12 @@ def without_small_cells(found: Subgroups, keep_rows: bool) -> dict[str, Any]:
         "effects": _blanked(found.effects, small),
         "overall": replace(found.overall, counts=total),
     }
+
+
+def without_landmark_rows(joint: Joint, keep_rows: bool) -> dict[str, Any]:
+    if joint.landmarks_are_rows and not keep_rows:
+        raise StorageError(
+            "Cannot save with remove_data=True: every patient's row is a landmark of this "
+            "rule. Fit with n_landmarks below the number of rows, or leave it out."
+        )
+    return {}

@@ -18,9 +18,19 @@ from __future__ import annotations
 import math
 
 from sdlearn.data.formulas.formula import Formula
+from sdlearn.data.samples.conditions import Condition
 from sdlearn.data.samples.digests import Digests
-from sdlearn.data.samples.reading import Data, Layout
-from sdlearn.data.samples.sample import ROW_COLUMNS, CensoredTimes, Design, Sample, Scaling, Source
+from sdlearn.data.samples.incomplete import AbsentVisits
+from sdlearn.data.samples.records import Data, Layout, Region
+from sdlearn.data.samples.sample import (
+    ROW_COLUMNS,
+    CensoredTimes,
+    Completion,
+    Design,
+    Sample,
+    Scaling,
+    Source,
+)
 from sdlearn.estimation.clustered import ClusteredRegression
 from sdlearn.estimation.correlation import WorkingCorrelation
 from sdlearn.estimation.fit import Fit
@@ -31,12 +41,21 @@ from sdlearn.estimation.regressions import Nuisance
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.simplex import Regression
 from sdlearn.estimation.terms import Terms
+from sdlearn.evaluation.balance import Balance
+from sdlearn.evaluation.benefit import Benefit
+from sdlearn.evaluation.decisions import Constraints
 from sdlearn.evaluation.effects import Effects, Estimates
+from sdlearn.evaluation.hypotheses import NO_MORE_TESTS, Hypotheses
 from sdlearn.evaluation.means import ArmMeans, Counts
 from sdlearn.evaluation.profile import Trait
+from sdlearn.evaluation.prognosis import Prognosis
+from sdlearn.evaluation.sensitivity import Sensitivity
+from sdlearn.evaluation.shrinkage import Shrunken
 from sdlearn.evaluation.statement import Case, LinearScore
 from sdlearn.evaluation.subgroups import Subgroups, Variable
 from sdlearn.evaluation.tails import Tails
+from sdlearn.evaluation.tipping import Shiftable
+from sdlearn.evaluation.tree_search import Tree
 from sdlearn.evaluation.validation import Validation
 from sdlearn.evaluation.value import Values
 from sdlearn.inference.added_terms import ChiSquared
@@ -44,6 +63,7 @@ from sdlearn.inference.covariance import CovarianceChoice
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.few_clusters import SandwichMoments
 from sdlearn.inference.pooling import PooledEstimate
+from sdlearn.inference.screening import Screening
 from sdlearn.inference.truncated import Polyhedron
 from sdlearn.nuisance.propensity import Propensity
 from sdlearn.nuisance.task import CandidateScores
@@ -57,13 +77,14 @@ from sdlearn.report.overview import Caption, Overview
 from sdlearn.report.review import Review
 from sdlearn.report.rule import StatedRule
 from sdlearn.storage import formulas, older_text
-from sdlearn.storage.privacy import without_small_cells
+from sdlearn.storage.privacy import without_landmark_rows, without_small_cells
 from sdlearn.storage.records import COMPUTED, LEFT_OUT, Field, Record, State, fields, record
 
 _ANALYSIS = fields(
     "layout terms outcome maximize",
     Field("overview", default=COMPUTED),
     Field("average", default=COMPUTED),
+    Field("beside", default=LEFT_OUT),
     Field("clusters", default=None, in_rows=True),
     Field("model", in_rows=True),
     Field("fit", in_rows=True),
@@ -86,8 +107,20 @@ _KINDS = {
     "value": record(State, "values caption"),
     "comparison": record(State, "values caption"),
     "validation": record(State, Field("curves", "validation"), "caption comparison alpha"),
-    "average_effect": record(State, "effects words"),
-    "subgroup_effects": record(State, "subgroups words"),
+    "average_effect": record(
+        State,
+        "effects words",
+        Field("hypotheses", default=NO_MORE_TESTS),
+        Field("beside", default=None),
+        Field("competing", default=None),
+    ),
+    "subgroup_effects": record(State, "subgroups words", Field("prognosis", default=None)),
+    "tipping_point": record(State, "found words"),
+    "balance": record(State, "found words"),
+    "sensitivity": record(State, "found words"),
+    "screening": record(State, "found words"),
+    "benefit": record(State, "found words"),
+    "policy": record(State, "results constraints rule"),
     "rule_summary": record(State, "rule"),
     "pooled": record(State, "imputations changes"),
     "sdlearning": record(State, *_MODEL),
@@ -123,7 +156,9 @@ _PARTS = {
     "terms": record(Terms, "arms names terms scaling variation"),
     "scaling": record(Scaling, "centre scale constant"),
     "numeric_outcome": record(Outcome),
-    "survival_outcome": record(Survival, "estimand horizon unit"),
+    "survival_outcome": record(
+        Survival, "estimand horizon unit", Field("has_competing", default=False)
+    ),
     "ratio_outcome": record(
         RatioOutcome, Field("link", "link_name"), "binary has_exposure learn_variance"
     ),
@@ -132,8 +167,11 @@ _PARTS = {
         "method n_rows weighted facts concerns candidates",
         Field("digests", default=None),
         Field("n_imputations", default=LEFT_OUT),
+        Field("regions", default=()),
         build=older_text.with_imputations,
     ),
+    "region": record(Region, "arm conditions n_rows"),
+    "condition": record(Condition, "variable cut levels others negated"),
     "digests": record(Digests, "values labels sequence"),
     "candidate_scores": record(
         CandidateScores,
@@ -170,7 +208,11 @@ _PARTS = {
     "kernel_box": record(Box, "inputs cuts steepness"),
     "kernel_inputs": record(Inputs, "matrix offset term names"),
     "kernel_curve": record(Curve, "input knots matrix roughness"),
-    "joint_kernel": record(Joint, "kernel inverse_length rough landmarks landmarks_are_rows root"),
+    "joint_kernel": record(
+        Joint,
+        "kernel inverse_length rough landmarks landmarks_are_rows root",
+        take_apart=without_landmark_rows,
+    ),
     "kernel_options": record(KernelOptions, "kernel alpha length_scale n_landmarks"),
     "kernel_review": record(
         KernelReview,
@@ -183,17 +225,24 @@ _PARTS = {
         "sizes predicted observed observed_covariance qini qini_covariance n_clusters",
         Field("df", default=None),
     ),
-    "average": record(Average, "means words"),
+    "average": record(Average, "means words", Field("competing", default=None)),
     "arm_means": record(
         ArmMeans, "means covariance noise overlap counts is_risk", Field("tails", default=None)
     ),
     "tails": record(Tails, "borrowed excess"),
     "counts": record(
-        Counts, "rows clusters mean events varies", Field("kaplan_meier", default=False)
+        Counts,
+        "rows clusters mean events varies",
+        Field("kaplan_meier", default=False),
+        Field("seen", default=None),
     ),
     "trial_words": record(
         EffectsCaption,
         "facts cautions outcome treatment maximize quantity described",
+        Field("method", default="aipw"),
+        Field("target", default="all"),
+        Field("remarks", default=()),
+        Field("by_visit", default=False),
         Field("digests", default=None),
         Field("n_imputations", default=LEFT_OUT),
         build=older_text.with_imputations,
@@ -203,12 +252,39 @@ _PARTS = {
         Estimates, "values covariance df", Field("limits", default=(-math.inf, math.inf))
     ),
     "subgroups": record(
-        Subgroups, "variables effects overall joint", take_apart=without_small_cells
+        Subgroups,
+        "variables effects overall joint",
+        Field("shrunken", default=None),
+        take_apart=without_small_cells,
     ),
-    "subgroup_variable": record(Variable, "name levels n_missing interaction"),
+    "subgroup_variable": record(
+        Variable, "name levels n_missing interaction", Field("by_arm", default=())
+    ),
+    "hypotheses": record(Hypotheses, "boundary adjust maximize"),
+    "shiftable_means": record(
+        Shiftable, "means missing covariance arms scale versus spread imputed"
+    ),
+    "covariates_by_arm": record(
+        Balance, "arms variables levels means sds differences sizes effective weighted"
+    ),
+    "bias_bounds": record(
+        Sensitivity, "effects unit unit_variance covariance variables yardsticks ratios cf_y cf_d"
+    ),
+    "shrunken": record(Shrunken, "values std_err quantiles"),
+    "prognosis": record(Prognosis, "predicted observed other"),
+    "ranking": record(Screening, "variables statistic pvalue adjusted shapes overall"),
+    "constraints": record(Constraints, "thresholds budget depth ratio price tree"),
+    "tree": record(Tree, "arm condition yes no"),
+    "verdicts": record(
+        Benefit,
+        "comparison threshold alpha counts traits cases pvalue",
+        Field("patients", in_rows=True, without_rows=None),
+    ),
     "stated_rule": record(
         StatedRule,
         "arms treatment outcome maximize measure facts cautions cases score counts traits",
+        *(Field(name, default=None) for name in ("unclear", "tree", "leaf_shares")),
+        Field("is_net", default=False),
     ),
     "rule_case": record(Case, "levels covariate cuts arms"),
     "rule_score": record(LinearScore, "names weights constant digits"),
@@ -236,6 +312,10 @@ ROW_RECORDS = {
         Field("dropped_by_arm", default=None),
         Field("covariates", default={}),
         Field("concerns", default=()),
+        Field("n_no_outcome", default=0),
+        Field("absent_visits", default=None),
+        Field("regions", default=()),
+        Field("rule_columns", default=None),
     ),
     "sample": record(
         Sample,
@@ -248,13 +328,21 @@ ROW_RECORDS = {
         Field("adjustment", default=None),
         Field("visit_labels", default=()),
         Field("visits_ordered", default=True),
-        Field("status_coding", default=""),
+        *(Field(name, default="") for name in ("status_coding", "strata_name", "auxiliary_text")),
+        *(
+            Field(name, default=None)
+            for name in ("strata", "has_outcome", "auxiliary", "completion", "unsupported")
+        ),
+        Field("dropout", default=Source()),
     ),
     "censoring_adjustment": record(
         CensoredTimes,
         "time seen uncensored event_model censoring_model",
         Field("variance", default=None),
+        Field("competing", default=None),
     ),
+    "completion": record(Completion, "given chance residual"),
+    "absent_visits": record(AbsentVisits, "patient visit count"),
     "source": record(Source, "known candidates"),
     "design": record(Design, "text matrix"),
     "settings": record(

@@ -106,7 +106,7 @@ def test_value_errors(trial):
 def test_curves_match_their_closed_forms():
     predicted = (np.arange(4000) + 0.5) / 4000
     noise = np.random.default_rng(0).normal(size=4000)
-    design = np.zeros(4000), np.arange(4000), 0
+    design = np.zeros(4000), np.arange(4000), np.ones(4000), 0
     share = np.arange(1, 101) / 100
     qini, _ = _qini_with_covariance(predicted, predicted, *design)
     assert_allclose(qini, share * (1 - share) / 2, atol=1e-6)

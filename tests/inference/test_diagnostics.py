@@ -110,7 +110,7 @@ def test_propensity_warnings():
     trial["arm"] = np.where(trial.x1 + trial.x3 / 4 > 0, "a", "b")
     with pytest.warns(PropensityWarning, match="covariates clearly predict"):
         quick_model(trial).fit()
-    with pytest.warns(PropensityWarning, match=r"clipped at 0.01 in \d+ row"):
+    with pytest.warns(PropensityWarning, match=r"Poor overlap: \d+ of 600 rows"):
         quick_model(trial, propensity="~ x1").fit()
 
 

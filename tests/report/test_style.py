@@ -65,7 +65,7 @@ def test_a_journal_table_has_the_estimates_and_no_fitting(results):
     for form in FORMATS:
         text = getattr(summary, form)()
         assert "Effect on Pain: b vs a" in text and "a (n=129)" in text
-        assert not re.search("Nuisance|Covariance|Precision|Learning| y ", text)
+        assert not re.search("Nuisance|Covariance|Precision|random_state| y ", text)
 
 
 def test_a_journal_table_keeps_what_casts_doubt():

@@ -39,6 +39,9 @@ def every_kind():
     trial = make_trial(N_ROWS, "abc")
     model = quick_model(trial, FORMULA, main_effect=Ridge(), cv=3, repeats=1)
     clustered = sdf.dlearning("y ~ tens(x1)", trial, "arm", groups="site", eval_env={"tens": tens})
+    incomplete = sdf.dlearning(
+        "y ~ x1", trial.assign(y=trial.y.mask(trial.site < 4)), "arm", dropout="auto"
+    )
     plain, lasso = model.fit(), model.fit_regularized(group=False)
     return {
         "plain": plain,
@@ -52,6 +55,14 @@ def every_kind():
         "validation": lasso.validate(arm="c"),
         "average_effect": plain.average_effect(),
         "subgroup_effects": plain.subgroup_effects("x1"),
+        "shrunken": plain.subgroup_effects(["x1", "x2"], shrink=True),
+        "risk_groups": plain.risk_groups(2),
+        "screening": plain.screen_modifiers(),
+        "policy": plain.policy(threshold=0.1, depth=2),
+        "benefit": plain.who_benefits(arm="c"),
+        "balance": plain.balance(),
+        "sensitivity": plain.sensitivity(),
+        "tipping_point": incomplete.fit().tipping_point([-1, 0]),
     }
 
 
@@ -61,7 +72,7 @@ def figures(results):
         "params": lambda: results.params,
         "conf_int": lambda: results.conf_int(),
         "predict": lambda: results.predict(NEW),
-        "summary_frame": lambda: results.summary_frame().select_dtypes("number"),
+        "summary_frame": lambda: results.summary_frame().select_dtypes("number").fillna(0),
         "calibration": lambda: results.calibration,
     }
     return {

@@ -58,8 +58,7 @@ class Rows:
         self._screens: list[Screen] = []
         self.concerns: list[Concern] = []
         if subset is not None:
-            self._chosen = self._positions(subset)
-            self.index = frame.index[self._chosen]
+            self.choose(self._positions(subset))
 
     @classmethod
     def of_data(cls, data: Any, subset: Any = None) -> Rows:
@@ -73,6 +72,34 @@ class Rows:
                 return cls(pd.DataFrame(index=values.index), labelled=True)
         name, first = next(iter(arrays.items()))
         return cls(pd.DataFrame(index=pd.RangeIndex(len(as_table(first, name)))), labelled=False)
+
+    def sibling(self) -> Rows:
+        """The same rows, with no column asked for yet."""
+        twin = Rows(self.frame, labelled=self._labelled)
+        if self._chosen is not None:
+            twin.choose(self._chosen)
+        return twin
+
+    def choose(self, positions: Array) -> None:
+        self._chosen, self.index = positions, self.frame.index[positions]
+
+    def keep_only(self, wanted: Array) -> None:
+        """Narrow the subset, before any column is asked for."""
+        if not wanted.all():
+            chosen = np.arange(self.n_given) if self._chosen is None else self._chosen
+            self.choose(chosen[wanted])
+
+    def append(self, count: int, extend: Callable[[str, pd.Series], pd.Series]) -> None:
+        """Add rows, once every column has been asked for. `extend` gives a column on all rows."""
+        self._columns = {key: extend(key, column) for key, column in self._columns.items()}
+        labels = pd.Index([f"added {k + 1}" for k in range(count)])
+        if self.index.dtype.kind in "iu":
+            labels = pd.RangeIndex(count) + self.frame.index.max() + 1
+        self.index = self.index.to_flat_index().append(labels)
+
+    def computed(self, values: Array, key: str) -> str:
+        """Add a column that was computed on these rows, and may have missing values."""
+        return self._add(key, pd.Series(values), allow_missing=True)
 
     def _positions(self, subset: Any) -> Array:
         table = as_table(subset, "subset")
@@ -178,7 +205,7 @@ class Rows:
                     f"{name}={values!r} names a column, but there is no data frame. Pass the "
                     "values themselves, or use from_formula."
                 )
-            return self.column(values, name)
+            return self.column(values, name, allow_missing=allow_missing)
         table = self._aligned(values, name)
         if table.shape[1] != 1:
             raise InputError(f"{name} must be one column, but it has {table.shape[1]}.")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 
+from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.arms import typo_advice
 from sdlearn.data.samples.sample import Sample, is_flat, standardise
 from sdlearn.exceptions import DesignWarning, InputError, warn
@@ -14,6 +16,7 @@ from sdlearn.options import Array, listing
 _SINGULAR = 1e-12  # a ratio of eigenvalues, so 1e-6 in singular values
 _LEAST_ROWS_FOR_PATTERNS = 20
 _LEAST_ROWS_IN_AN_ARM = 5  # below this not even a penalty can be cross-validated
+_SHRINKING = "fit_regularized() and fit_kernel() shrink, and so take the terms as they are."
 ALREADY_A_RATE = (
     "The outcome is already divided by the exposure, and would be divided by it again. Give the "
     "count or the total itself, with exposure."
@@ -53,8 +56,6 @@ def check_sample(sample: Sample, outcome_name: str) -> None:
     if sample.n >= _LEAST_ROWS_FOR_PATTERNS and len(names):
         _check_no_treatment(sample, names)
         _check_no_outcome(sample, names, outcome_name)
-    if sample.n >= 2 * len(sample.names):
-        _check_collinearity(sample)
 
 
 def _check_no_treatment(sample: Sample, names: Array) -> None:
@@ -99,6 +100,7 @@ def _check_collinearity(sample: Sample) -> None:
             f"The columns {listing(dependent, 12)} are collinear: one is a combination of the "
             "others. Remove one of them."
             + (" A cr(), cc() or te() spline needs constraints='center'." if has_spline else "")
+            + f" {_SHRINKING}"
         )
 
 
@@ -119,8 +121,7 @@ def _gap_in_an_arm(sample: Sample) -> str | None:
     return None
 
 
-def check_unpenalised(sample: Sample) -> None:
-    """What least squares needs besides: every coefficient identified within every arm."""
+def check_enough_rows(sample: Sample) -> None:
     n_terms = len(sample.names)
     n_coefficients = n_terms * (sample.n_arms - 1)
     if n_coefficients >= sample.n:
@@ -140,11 +141,36 @@ def check_unpenalised(sample: Sample) -> None:
                 f"Arm {arm!r} is too small: {size} row(s) for {n_terms} coefficients per arm. "
                 + (typo_advice(position, sample.arms, sample.arm_sizes) or advice)
             )
-    if sample.n < 2 * n_terms:
-        _check_collinearity(sample)
+
+
+def check_unpenalised(sample: Sample, levels: Iterable[tuple[str, pd.Series]] = ()) -> None:
+    """What least squares needs: every coefficient identified within every arm.
+
+    `levels` are the rule's factors, by name.
+    """
+    check_enough_rows(sample)
+    _check_collinearity(sample)
     gap = _gap_in_an_arm(sample)
     if gap:
-        raise InputError(gap)
+        raise InputError(f"{_lacking_levels(sample, levels) or gap} {_SHRINKING}")
+
+
+def _lacking_levels(sample: Sample, factors: Iterable[tuple[str, pd.Series]]) -> str:
+    found = []
+    for name, column in factors:
+        codes, levels = cols.codes_and_used_levels(column)
+        for position, arm in enumerate(sample.arms):
+            absent = np.setdiff1d(codes[codes >= 0], codes[sample.arm == position])
+            if len(absent):
+                found.append(
+                    f"arm {arm!r} has no row where {name} is {listing(levels[k] for k in absent)}"
+                )
+    if not found:
+        return ""
+    return (
+        "A level is seen in only some arms, so they cannot be compared there: "
+        f"{'; '.join(found[:5])}. Merge rare levels, or remove the term."
+    )
 
 
 def check_penalised(sample: Sample) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import Partition
 from sdlearn.exceptions import BiasWarning, Concern
 from sdlearn.options import Array

@@ -12,7 +12,7 @@ import pandas as pd
 from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.bulk import bulk
 from sdlearn.data.columns.labels import label_array
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, listing
 

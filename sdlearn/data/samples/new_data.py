@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.arms import find_arm, match_arms
 from sdlearn.data.columns.frames import as_table, is_frame
 from sdlearn.data.columns.labels import label_array
 from sdlearn.data.columns.rows import Rows, Screen
 from sdlearn.data.columns.values import Columns
+from sdlearn.data.columns.weights import leave_out_zero_weights
 from sdlearn.data.formulas.formula import Formula
 from sdlearn.data.samples.clusters import cluster_codes
 from sdlearn.data.samples.follow_up import is_duration, request_durations
-from sdlearn.data.samples.reading import Data, Layout, Reading, stack_columns
+from sdlearn.data.samples.incomplete import spread
+from sdlearn.data.samples.reading import Reading, stack_columns
+from sdlearn.data.samples.records import Data, Layout, on_all_rows
 from sdlearn.data.samples.sources import BY_VALUE
+from sdlearn.data.samples.subgroups import model_covariates
 from sdlearn.exceptions import InputError, InputTypeError, warn
 from sdlearn.model_options import ModelOptions
 from sdlearn.options import Array
@@ -28,17 +33,19 @@ Builder = Callable[[Columns, int], Array]
 
 @dataclass(frozen=True, eq=False)
 class Patients:
-    """The rule's columns on the complete rows, which `kept` marks among `index`."""
+    """The rule's columns on the complete rows, which `kept` marks among `index`.
+
+    `variables` gives the user's own columns on those rows, by name.
+    """
 
     exog: Array
     index: pd.Index
     kept: Array
+    variables: Callable[[], Columns] = dict
 
     def spread(self, values: Array) -> Array:
         """One row per input row, missing where a covariate is."""
-        full = np.full((len(self.kept), *values.shape[1:]), np.nan)
-        full[self.kept] = values
-        return full
+        return spread(values, self.kept)
 
 
 def _request_formula(
@@ -90,11 +97,18 @@ def _request_rule(
 def fitted_patients(data: Data, rows: Any = slice(None)) -> Patients:
     """A model's own rows, or some of them."""
     index = data.index[rows]
-    return Patients(data.sample.exog[rows], index, np.ones(len(index), dtype=bool))
+
+    def variables() -> Columns:
+        return cols.take({name: one.column for name, one in model_covariates(data).items()}, rows)
+
+    return Patients(data.sample.exog[rows], index, np.ones(len(index), dtype=bool), variables)
 
 
-def read_new_rows(layout: Layout, width: int, data: Any) -> Patients:
-    """The rule's `width` columns on new rows. No training row is needed."""
+def read_new_rows(
+    layout: Layout, names: Sequence[str], data: Any, also: Iterable[Hashable] = ()
+) -> Patients:
+    """The rule's columns on new rows, and `also` these columns if they are there."""
+    width = len(names)
     by_name = layout.rule is not None or layout.exog_labels is not None
     if isinstance(data, pd.Series) and by_name and (layout.rule is not None or width > 1):
         data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
@@ -106,11 +120,22 @@ def read_new_rows(layout: Layout, width: int, data: Any) -> Patients:
             data = as_table(data, "data").to_numpy().T
         rows = Rows.of_arrays({"data": data})
         build = _request_rule(layout, width, rows, data)
+    wanted = [*(layout.rule.column_names if layout.rule is not None else ()), *also]
+    keys = {
+        name: rows.column(name, "The rule", allow_missing=True) for name in wanted if rows.has(name)
+    }
     kept, columns = rows.complete(drop=True)
     exog = build(columns, int(kept.sum()))
     defined = np.isfinite(exog).all(axis=1)
     kept[np.flatnonzero(kept)[~defined]] = False
-    return Patients(exog if defined.all() else exog[defined], rows.index, kept)
+
+    def variables() -> Columns:
+        found = {name: columns[key] for name, key in keys.items()}
+        if layout.rule is None:
+            found |= dict(zip(layout.exog_labels or names, map(pd.Series, exog.T), strict=True))
+        return cols.take(found, defined)
+
+    return Patients(exog if defined.all() else exog[defined], rows.index, kept, variables)
 
 
 def read_trial(trained: Data, data: Any) -> Data:
@@ -140,27 +165,34 @@ def read_trial(trained: Data, data: Any) -> Data:
     else:
         rows = Rows.of_data(data)
         endog, exog, treatment = layout.outcome_name, None, layout.treatment_name
-    if layout.outcome is not None:
-        pick_outcome = (
-            request_durations(layout.outcome, rows)
-            if trained.sample.status is not None and is_duration(layout.outcome)
-            else _request_formula(layout.outcome, rows, "The outcome", screen=True)
-        )
+    arguments = ModelOptions(variance=None, missing="drop", **portable)
+    leave_out_zero_weights(rows, arguments.sample_weight)
+    own, key = rows if arguments.dropout is None else rows.sibling(), ""
+    if layout.outcome is None:
+        key = rows.vector(endog, "The outcome", allow_missing=own is not rows)
+    elif trained.sample.status is not None and is_duration(layout.outcome):
+        pick_outcome = request_durations(layout.outcome, rows)
     else:
-        outcome_key = rows.vector(endog, "The outcome")
+        pick_outcome = _request_formula(layout.outcome, own, "The outcome", screen=True)
+        if own is not rows:
+            seen, columns = own.complete(drop=True)
+            key = rows.computed(
+                spread(layout.outcome.outcome(pick_outcome(columns)), seen), "The outcome"
+            )
     build = _request_rule(layout, len(trained.sample.names), rows, exog, screen=True)
-    reading = Reading(
-        rows, treatment, ModelOptions(variance=None, missing="drop", **portable), layout.outside
-    )
-    if layout.outcome is not None:
-        outcome = reading.outcome(layout.outcome, "The outcome", pick_outcome(reading.columns))
+    names = layout.rule.column_names if layout.rule is not None else []
+    keys = {name: rows.column(name, "The rule", allow_missing=True) for name in names}
+    reading = Reading(rows, treatment, arguments, layout.outside, key)
+    if layout.outcome is None or key:
+        outcome = reading.outcome(key, "The outcome")
     else:
-        outcome = reading.outcome(outcome_key, "The outcome")
+        outcome = reading.outcome(layout.outcome, "The outcome", pick_outcome(reading.columns))
     old = trained.sample
     arm, arms = reading.arms(old.arms)
     matrix = build(reading.columns, reading.n)
     sample = reading.sample(outcome, matrix, list(old.names), list(old.terms), arm, arms)
-    return reading.data(sample, layout)
+    found = reading.data(sample, layout)
+    return replace(found, rule_columns={name: reading.columns[key] for name, key in keys.items()})
 
 
 def _is_vector(value: Any) -> bool:
@@ -169,6 +201,7 @@ def _is_vector(value: Any) -> bool:
 
 def _on_complete_rows(data: Data, values: Any, name: str) -> pd.Series:
     """A vector given for all of the rows, or for the complete ones, on the complete ones."""
+    values = on_all_rows(data, values)
     given = len(as_table(values, name))
     whole = given != data.sample.n and not isinstance(values, pd.Series)
     if isinstance(values, pd.Series):

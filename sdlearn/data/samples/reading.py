@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,27 @@ from sdlearn.data.columns.rows import Rows
 from sdlearn.data.columns.status import check_status, describe_status, status_values
 from sdlearn.data.columns.values import Columns
 from sdlearn.data.columns.visits import describe_visits
+from sdlearn.data.columns.weights import leave_out_zero_weights
 from sdlearn.data.formulas.formula import Formula, FormulaRequest, request_formula
 from sdlearn.data.formulas.parsing import split_formula
+from sdlearn.data.samples import strata
 from sdlearn.data.samples.checks import ALREADY_A_RATE, check_sample
-from sdlearn.data.samples.clusters import cluster_codes, combination_concerns, request_labels
+from sdlearn.data.samples.clusters import (
+    cluster_codes,
+    combination_codes,
+    combination_concerns,
+    request_labels,
+)
 from sdlearn.data.samples.dropped import MERGED, dropped_classes
 from sdlearn.data.samples.follow_up import read_times, request_censoring
+from sdlearn.data.samples.incomplete import (
+    add_absent_visits,
+    request_optional,
+    spread,
+)
 from sdlearn.data.samples.learner_roles import check_classifiers
-from sdlearn.data.samples.sample import ROW_COLUMNS, Sample, is_flat
+from sdlearn.data.samples.records import Data, Layout
+from sdlearn.data.samples.sample import ROW_COLUMNS, Design, Sample, Source, is_flat
 from sdlearn.data.samples.sources import (
     BY_VALUE,
     SourceRequest,
@@ -38,67 +52,26 @@ from sdlearn.exceptions import Concern, InputError, InputTypeError
 from sdlearn.model_options import ModelOptions
 from sdlearn.options import Array, listing
 
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """How a sample was read, so that new data can be read the same way.
-
-    `portable` holds the arguments that name columns, or BY_VALUE for one that was given as
-    values and so cannot be found in new data. `outside` holds their formulas' outside names.
-    `formula` is the model's formula as it was typed.
-    """
-
-    outcome_name: str
-    treatment_name: str
-    outcome: Formula | None
-    rule: Formula | None
-    exog_labels: tuple[Hashable, ...] | None
-    labelled_output: bool
-    portable: dict[str, Any]
-    outside: dict[str, Any]
-    formula: str | None = None
-
-    def __deepcopy__(self, _: Any) -> Layout:
-        """Nothing changes a layout, and the modules among its names cannot be copied."""
-        return self
-
-
-@dataclass(frozen=True, eq=False)
-class Data:
-    """A sample with its row labels. `kept` marks the complete rows among `all_rows`.
-
-    `dropped_by_arm` counts the other rows, where their arm is known, in the order of the arms.
-    `covariates` has the columns of the controls and the nuisance formulas, for subgroups.
-    `concerns` say what reading did that the user may not expect.
-    """
-
-    sample: Sample
-    layout: Layout
-    all_rows: pd.Index
-    kept: Array
-    dropped_by_arm: tuple[int, ...] | None = None
-    covariates: dict[Hashable, pd.Series] = field(default_factory=dict)
-    concerns: tuple[Concern, ...] = ()
-
-    @property
-    def index(self) -> pd.Index:
-        return self.all_rows if self.kept.all() else self.all_rows[self.kept]
-
-    @property
-    def n_dropped(self) -> int:
-        return int(np.count_nonzero(~self.kept))
+_IF_GIVEN = ("strata", "dropout", "auxiliary")
 
 
 class Reading:
     """Everything but the outcome and the rule: asked for, masked together, then checked."""
 
     def __init__(
-        self, rows: Rows, treatment: Any, arguments: ModelOptions, namespace: Mapping[str, Any]
+        self,
+        rows: Rows,
+        treatment: Any,
+        arguments: ModelOptions,
+        namespace: Mapping[str, Any],
+        outcome_key: str = "",
     ) -> None:
+        """With `dropout`, `outcome_key` names the outcome, which may be missing."""
         self.rows, self.arguments = rows, arguments
         self.treatment_key = rows.vector(treatment, "treatment")
         self.treatment_name = _name_of(treatment, "treatment")
         self.groups_keys = request_labels(arguments.groups, "groups", rows)
+        self.strata_keys = request_labels(arguments.strata, "strata", rows)
         self.vector_keys = {
             name: rows.vector(getattr(arguments, name), name)
             for name in (one.argument for one in ROW_COLUMNS.values())
@@ -111,6 +84,18 @@ class Reading:
         }
         if arguments.status is not None:
             self.sources["censoring"] = request_censoring(arguments.censoring, rows, namespace)
+        self.optional = {
+            name: request_optional(given, name, rows, namespace)
+            for name, given in (("dropout", arguments.dropout), ("auxiliary", arguments.auxiliary))
+            if given is not None
+            and not (name == "dropout" and isinstance(given, str) and given == "auto")
+        }
+        self.absent_visits = None
+        if arguments.dropout is not None and "time" in self.vector_keys:
+            keys = [key for one in self.optional.values() for key in one.keys]
+            self.absent_visits = add_absent_visits(
+                rows, self.groups_keys, self.vector_keys["time"], outcome_key, keys
+            )
         self.time_unit = ""
         self.kept, self.columns = rows.complete(drop=arguments.missing == "drop")
         self.n = int(self.kept.sum())
@@ -154,6 +139,10 @@ class Reading:
         if self.arguments.status is not None:
             times, self.time_unit = read_times(found, columns)
             return times
+        if self.arguments.dropout is not None and isinstance(found, pd.Series):
+            values = cols.as_floats(found, name)
+            cols.check_finite(values[~np.isnan(values)], name)
+            return values
         return (
             found.outcome(columns) if isinstance(found, Formula) else cols.as_numbers(found, name)
         )
@@ -182,6 +171,17 @@ class Reading:
             vectors |= describe_visits(self.columns[self.vector_keys["time"]])
         if "status" in self.vector_keys:
             vectors["status_coding"] = describe_status(*self._status)
+        if self.strata_keys:
+            codes, labels, name = self._strata
+            more, more_names = strata.indicators(codes, labels, name)
+            controls, control_names = np.hstack([controls, more]), [*control_names, *more_names]
+            vectors |= {"strata": codes, "strata_name": name}
+        if self.arguments.dropout is not None:
+            seen = ~np.isnan(outcome)
+            if not seen.any():
+                raise InputError("The outcome is missing in every row.")
+            outcome = np.where(seen, outcome, np.quantile(outcome[seen], 0.5, method="lower"))
+            vectors |= {"has_outcome": seen, **self._dropout()}
         return Sample(
             outcome,
             arm,
@@ -197,13 +197,50 @@ class Reading:
             **vectors,
         )
 
+    @cached_property
+    def _strata(self) -> tuple[Array, list[str], str]:
+        """Each row's stratum, their labels, and the name of them all."""
+        columns = self._labels(self.strata_keys)
+        codes = combination_codes(columns, "strata")
+        return codes, strata.stratum_labels(codes, columns), " × ".join(self._strata_columns)
+
+    @property
+    def _strata_columns(self) -> dict[str, str]:
+        names = [_name_of(self.rows.given(key), "strata") for key in self.strata_keys]
+        return dict(zip(names, self.strata_keys, strict=True))
+
+    def _dropout(self) -> dict[str, Any]:
+        """The fields of a `Sample` for the models of missing outcomes."""
+        designs = {
+            name: Design(
+                one.text,
+                np.column_stack([np.empty((self.n, 0)), *(self.columns[key] for key in one.keys)]),
+            )
+            for name, one in self.optional.items()
+        }
+        found: dict[str, Any] = {"dropout": Source(candidates=(designs.get("dropout", "auto"),))}
+        if auxiliary := designs.get("auxiliary"):
+            found |= {"auxiliary": auxiliary.matrix, "auxiliary_text": auxiliary.text}
+        return found
+
     def data(self, sample: Sample, layout: Layout) -> Data:
         dropped = count_by_arm(self.rows.labels(self.treatment_key, ~self.kept), sample.arms)
         keys = {name: key for _, one in self.formulas() for name, key in one.keys.items()}
         keys |= {} if isinstance(self.controls, FormulaRequest) else self.controls
         used = {name: self.columns[key] for name, key in keys.items() if key != self.treatment_key}
+        for name, key in self._strata_columns.items():
+            used.setdefault(name, cols.categorical(*cols.codes_and_used_levels(self.columns[key])))
         index, concerns = self.rows.index.copy(deep=True), tuple(self.rows.concerns)
-        return Data(sample, layout, index, self.kept, dropped, used, concerns)
+        return Data(
+            sample,
+            layout,
+            index,
+            self.kept,
+            dropped,
+            used,
+            concerns,
+            absent_visits=self.absent_visits,
+        )
 
     def _controls(self) -> tuple[Array, list[str]]:
         if isinstance(self.controls, FormulaRequest):
@@ -243,6 +280,7 @@ class Reading:
                 *self._status, renamed=renamed and not isinstance(given.status, str)
             )
         no_outcome = cols.any_missing(map(rows.given, outcome_keys), len(self.kept))
+        no_outcome &= given.dropout is None
         if no_outcome.any() and sample.status is None and (sample.outcome == 1).all():
             raise InputError(
                 f"The outcome is 1 in every complete row, and missing in {no_outcome.sum()}. "
@@ -265,10 +303,16 @@ class Reading:
         self.rows.concerns += self._concerns(sample, outcome_keys, rule_keys)
         check_sample(sample, layout.outcome_name)
         check_classifiers(sample)
+        if self.strata_keys:
+            strata.check_strata(sample, self._strata[1])
         arguments = self.arguments
         portable = {name: one.portable for name, one in self.sources.items() if name != "variance"}
         portable["controls"] = _portable(arguments.controls)
-        for name in ("groups", *self.vector_keys):
+        for name in (
+            "groups",
+            *(one for one in _IF_GIVEN if getattr(arguments, one) is not None),
+            *self.vector_keys,
+        ):
             portable[name] = _portable(getattr(arguments, name))
         if arguments.event is not None:
             portable |= {
@@ -281,7 +325,14 @@ class Reading:
             if name != "variance"
             for key, value in formula.outside.items()
         }
-        return self.data(sample, replace(layout, portable=portable, outside=outside))
+        outside |= {
+            key: value for one in self.optional.values() for key, value in one.outside.items()
+        }
+        data = self.data(sample, replace(layout, portable=portable, outside=outside))
+        lacking = cols.any_missing(map(self.rows.given, outcome_keys), len(self.kept)) & ~self.kept
+        return replace(
+            data, n_no_outcome=0 if arguments.dropout is not None else int(lacking.sum())
+        )
 
 
 def _n_levels(column: pd.Series) -> int:
@@ -330,26 +381,42 @@ def read_formula(
 ) -> Data:
     outcome_text, rule_text = split_formula(formula)
     rows = Rows.of_data(data, subset)
-    outcome_request = request_formula(outcome_text, rows, namespace, "The formula")
+    leave_out_zero_weights(rows, arguments.sample_weight)
+    own = rows if arguments.dropout is None else rows.sibling()
+    outcome_request, key = request_formula(outcome_text, own, namespace, "The formula"), ""
     rule_request = request_formula(rule_text, rows, namespace, "The formula")
-    reading = Reading(rows, treatment, arguments, namespace)
+    if own is not rows:
+        seen, columns = own.complete(drop=True)
+        if not seen.any():
+            raise InputError(own.why_empty())
+        outcome = outcome_request.bind(columns, int(seen.sum()))
+        key = rows.computed(spread(outcome.outcome(), seen), "The outcome")
+    reading = Reading(rows, treatment, arguments, namespace, key)
     _check_roles(reading, outcome_request, rule_request)
     arm, arms = reading.arms()
-    outcome = outcome_request.bind(reading.columns, reading.n)
+    if not key:
+        outcome = outcome_request.bind(reading.columns, reading.n)
     rule = rule_request.bind(reading.columns, reading.n)
-    endog = reading.outcome(outcome, "The outcome")
+    endog = reading.outcome(key or outcome, "The outcome")
     exog = rule.build(copies=len(arms.labels) - 1)
     sample = reading.sample(endog, exog, rule.names, rule.terms, arm, arms)
     outcome_name = re.sub(r"""^Q\(["']([^"']*)["']\)$""", r"\1", outcome_text.removeprefix("0 + "))
     layout = Layout(
         outcome_name, reading.treatment_name, outcome, rule, None, True, {}, {}, formula
     )
-    return reading.finish(sample, layout, outcome_request.keys.values(), rule_request.keys.values())
+    return reading.finish(
+        sample, layout, [key] if key else outcome_request.keys.values(), rule_request.keys.values()
+    )
 
 
 def _check_roles(reading: Reading, outcome: FormulaRequest, rule: FormulaRequest) -> None:
     if "/" in outcome.text and reading.vector_keys.get("exposure") in outcome.keys.values():
         raise InputError(ALREADY_A_RATE)
+    for name, one in reading.optional.items():
+        if outcome.keys and set(outcome.keys.values()) <= one.sources:
+            raise InputError(
+                f"The outcome {listing(outcome.keys)} is among the terms of {name}. Remove it."
+            )
     for name, request in [("the formula", rule), *reading.formulas()]:
         used = request.keys.values()
         if reading.vector_keys.get("status") in used:
@@ -385,8 +452,10 @@ def read_arrays(
     check_size({"exog": table.shape[1]}, len(table), 1)
     if is_frame(exog) and rows.index.equals(table.index):
         rows.frame = table  # so that nuisance formulas can name its columns
-    outcome_key, exog_keys = rows.vector(endog, "endog"), rows.table(exog, "exog")
-    reading = Reading(rows, treatment, arguments, namespace)
+    leave_out_zero_weights(rows, arguments.sample_weight)
+    outcome_key = rows.vector(endog, "endog", allow_missing=arguments.dropout is not None)
+    exog_keys = rows.table(exog, "exog")
+    reading = Reading(rows, treatment, arguments, namespace, outcome_key)
     arm, arms = reading.arms()
     check_size({"exog": len(exog_keys)}, reading.n, len(arms.labels) - 1)
     outcome = reading.outcome(outcome_key, "The outcome (endog)")

@@ -14,6 +14,7 @@ from sdlearn.data.columns.ordering import joint_ranks
 from sdlearn.data.columns.status import read_status
 from sdlearn.data.columns.values import as_numbers
 from sdlearn.data.columns.visits import read_visits
+from sdlearn.data.columns.weights import read_weights
 from sdlearn.options import Array
 
 _GLANCE = 1_000
@@ -57,7 +58,7 @@ class CensoredTimes:
 
     `seen` is the response if no censored row had had the event. `uncensored` is each row's chance
     of remaining so until the horizon. The models are named. `variance` is that of the
-    response under each arm, as they imply it.
+    response under each arm, as they imply it. `competing` is the response for the competing event.
     """
 
     time: Array
@@ -66,15 +67,34 @@ class CensoredTimes:
     event_model: str = ""
     censoring_model: str = ""
     variance: Array | None = None
+    competing: Array | None = None
 
-    def take(self, rows: Array) -> CensoredTimes:
-        return replace(
-            self,
-            time=self.time[rows],
-            seen=self.seen[rows],
-            uncensored=self.uncensored[rows],
-            variance=None if self.variance is None else self.variance[rows],
-        )
+
+@dataclass(frozen=True, eq=False)
+class Completion:
+    """What is kept once missing outcomes have been replaced by a response.
+
+    The outcome as it was `given`, its `chance` of being observed, and its `residual` if it was.
+    """
+
+    given: Array
+    chance: Array
+    residual: Array
+
+
+def _taken(record: Any, rows: Array) -> Any:
+    """A record with each of its arrays, and of its parts, cut down to these rows."""
+    parts = {one.name: getattr(record, one.name) for one in fields(record)}
+    taken: dict[str, Any] = {
+        name: one[rows] for name, one in parts.items() if isinstance(one, np.ndarray)
+    }
+    taken |= {name: one.take(rows) for name, one in parts.items() if isinstance(one, Source)}
+    taken |= {
+        name: _taken(one, rows)
+        for name, one in parts.items()
+        if isinstance(one, CensoredTimes | Completion)
+    }
+    return replace(record, **taken)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +206,17 @@ class Sample:
     visit_labels: tuple[Any, ...] = ()
     visits_ordered: bool = True
     status_coding: str = ""
+    sample_weight: Array | None = _row_column("sample_weight", read_weights)
+    strata: Array | None = None
+    strata_name: str = ""
+    # With `dropout`, a missing outcome has a stand-in, and `auxiliary` may hold NaN.
+    has_outcome: Array | None = None
+    dropout: Source = Source()
+    auxiliary: Array | None = None
+    auxiliary_text: str = ""
+    completion: Completion | None = None
+    # n×K: whether the row lies in a region where nobody had the arm.
+    unsupported: Array | None = None
 
     @property
     def n(self) -> int:
@@ -203,7 +234,17 @@ class Sample:
     @property
     def seen_outcome(self) -> Array:
         """To tell which rows differ, as an adjusted response does even with no event."""
-        return self.outcome if self.adjustment is None else self.adjustment.seen
+        return self.given_outcome if self.adjustment is None else self.adjustment.seen
+
+    @property
+    def given_outcome(self) -> Array:
+        """The outcome before any missing ones were replaced by a response."""
+        return self.outcome if self.completion is None else self.completion.given
+
+    @property
+    def case_weights(self) -> Array:
+        """The sampling weights, or ones."""
+        return np.ones(self.n) if self.sample_weight is None else self.sample_weight
 
     @cached_property
     def arm_sizes(self) -> Array:
@@ -270,6 +311,8 @@ class Sample:
         others = [getattr(self, name) for name in ROW_COLUMNS]
         vectors = self.main_effect.known, *others, self.outcome
         yield from (one for one in vectors if one is not None)
+        if self.auxiliary is not None:
+            yield from np.nan_to_num(self.auxiliary).T
 
     @cached_property
     def _ranks(self) -> Array:
@@ -302,16 +345,8 @@ class Sample:
         return by_arm[np.arange(self.n), self.arm]
 
     def take(self, rows: Array) -> Sample:
-        taken: dict[str, Any] = {
-            "groups": None if self.groups is None else recode(self.groups[rows])
-        }
-        for name in (one.name for one in fields(self) if one.name != "groups"):
-            value = getattr(self, name)
-            if isinstance(value, np.ndarray):
-                taken[name] = value[rows]
-            elif isinstance(value, Source | CensoredTimes):
-                taken[name] = value.take(rows)
-        return replace(self, **taken)
+        taken: Sample = _taken(self, rows)
+        return taken if taken.groups is None else replace(taken, groups=recode(taken.groups))
 
 
 ROW_COLUMNS: dict[str, RowColumn] = {

@@ -15,7 +15,7 @@ from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.frames import as_table, is_frame
 from sdlearn.data.columns.labels import check_levels
 from sdlearn.data.columns.rows import Rows
-from sdlearn.data.samples.reading import Data
+from sdlearn.data.samples.records import Data, on_all_rows
 from sdlearn.data.samples.sample import is_flat
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, is_number, listing, suggestion
@@ -58,7 +58,7 @@ def rule_covariates(data: Data) -> dict[Hashable, Covariate]:
     if rule is not None:
         return {
             name: Covariate(str(name), column, rule.is_factor(name))
-            for name, column in rule.columns.items()
+            for name, column in (data.rule_columns or rule.columns).items()
         }
     labels = data.layout.exog_labels or sample.names
     return {
@@ -100,6 +100,7 @@ def _named(data: Data, name: Hashable) -> Covariate:
 
 def _given(data: Data, values: Any, default_name: str) -> list[Covariate]:
     """Values for all of the rows, or for those in use."""
+    values = on_all_rows(data, values)
     table = as_table(values, "by")
     labelled = data.layout.labelled_output and isinstance(values, pd.Series | pd.DataFrame)
     whole = table.index.equals(data.all_rows) if labelled else len(table) != data.sample.n
@@ -157,12 +158,12 @@ def _shortest(low: float, high: float) -> str:
     return repr(float(low))
 
 
-def _tertiles(columns: Sequence[Array]) -> tuple[list[Array], list[str]]:
-    """Each label's cut splits the rows exactly as the tertile does. Ties may leave two levels."""
+def _quantile_groups(columns: Sequence[Array], count: int) -> tuple[list[Array], list[str]]:
+    """Each label's cut splits the rows as the quantile does. Ties may leave fewer levels."""
     values = np.concatenate(columns)
     values = values[~np.isnan(values)]
     below_top = values[values < values.max()]
-    edges = pd.qcut(np.arange(len(values)), 3, labels=False).searchsorted([1, 2]) - 1
+    edges = pd.qcut(np.arange(len(values)), count, labels=False).searchsorted(range(1, count)) - 1
     cuts = np.unique(np.minimum(np.sort(values)[edges], below_top.max()))
     # Whole numbers keep a cut that patients have; a gap in a measurement may hold a rounder one.
     whole = (values == values.round()).all()
@@ -184,14 +185,14 @@ def _levels(covariate: Covariate) -> tuple[Array, list[Any]]:
     return codes, levels
 
 
-def _split(versions: Sequence[Covariate]) -> list[Partition]:
+def split(versions: Sequence[Covariate], count: int = 3) -> list[Partition]:
     """One variable in each of several versions of the data, all cut at the same points."""
     name = versions[0].name
     if any(one.is_continuous for one in versions):
         columns = [cols.as_floats(one.column, repr(name)) for one in versions]
         for column in columns:
             cols.check_finite(column[~np.isnan(column)], repr(name))
-        all_codes, labels = _tertiles(columns)
+        all_codes, labels = _quantile_groups(columns, count)
         coded = [(codes, labels) for codes in all_codes]
     else:
         coded = [_levels(one) for one in versions]
@@ -217,4 +218,4 @@ def read_subgroups(versions: Sequence[Data], by: Any) -> list[tuple[Partition, .
         raise InputError(
             f"by has several variables named {listing(names[names.duplicated()])}. Rename them."
         )
-    return list(zip(*map(_split, zip(*covariates, strict=True)), strict=True))
+    return list(zip(*map(split, zip(*covariates, strict=True)), strict=True))

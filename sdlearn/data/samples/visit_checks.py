@@ -35,7 +35,7 @@ def check_visits(sample: Sample, cov_struct: str) -> None:
                 "order, use cov_struct='exchangeable'."
             )
         return
-    _check_no_repeat(sample, sample.groups, sample.visit)
+    check_no_repeat(sample, sample.groups, sample.visit)
     if cov_struct == "ar1" and not sample.visits_ordered:
         raise InputError(
             f"{asked} needs to know how far apart the visits are, but time holds labels such as "
@@ -52,7 +52,7 @@ def check_visits(sample: Sample, cov_struct: str) -> None:
         )
 
 
-def _check_no_repeat(sample: Sample, groups: Array, visit: Array) -> None:
+def check_no_repeat(sample: Sample, groups: Array, visit: Array) -> None:
     order = np.lexsort((visit, groups))
     repeated = order[1:][(np.diff(groups[order]) == 0) & (np.diff(visit[order]) == 0)]
     if len(repeated):

@@ -1,0 +1,139 @@
+"""Read what `dropout` needs: values that may be missing, and visits that have no row."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data.columns import values as cols
+from sdlearn.data.columns.ordering import joint_ranks
+from sdlearn.data.columns.rows import Rows
+from sdlearn.data.columns.visits import read_visits
+from sdlearn.data.formulas.formula import request_formula
+from sdlearn.data.formulas.parsing import parse_terms
+from sdlearn.data.samples.sources import is_formula
+from sdlearn.data.samples.visit_checks import MOST_VISITS
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array
+
+
+def spread(values: Array, present: Array) -> Array:
+    """On all rows, with NaN on those that are not `present`."""
+    full = np.full((len(present), *values.shape[1:]), np.nan)
+    full[present] = values
+    return full
+
+
+@dataclass(frozen=True)
+class OptionalTerms:
+    """A formula whose missing values drop no row: the keys of its design's columns.
+
+    `sources` are the keys of the data's columns behind them, and `outside` its other names.
+    """
+
+    text: str
+    keys: list[str]
+    sources: set[str]
+    outside: dict[str, Any]
+
+
+def request_optional(
+    text: Any, name: str, rows: Rows, namespace: Mapping[str, Any]
+) -> OptionalTerms:
+    """Each term is computed on the rows that have it."""
+    if not is_formula(text):
+        others = "'auto', or " if name == "dropout" else ""
+        raise InputError(
+            f"{name}={text!r:.60} is not valid. Give {others}a formula such as '~ age + interim'."
+        )
+    found = OptionalTerms(text, [], set(), {})
+    for term in filter(None, parse_terms(text, name)):
+        own = rows.sibling()
+        request = request_formula(":".join(term), own, namespace, name)
+        present, columns = own.complete(drop=True)
+        if not present.any():
+            raise InputError(f"The term {':'.join(term)!r} of {name} is missing in every row.")
+        design = spread(request.bind(columns, int(present.sum())).build()[:, 1:], present)
+        for column in design.T:
+            found.keys.append(rows.computed(column, f"{name} {len(found.keys)}"))
+        found.sources.update(request.keys.values())
+        found.outside.update(request.outside)
+    return found
+
+
+def _is_fixed_by(column: pd.Series, codes: Array) -> bool:
+    known = ~cols.is_missing(column) & (codes >= 0)
+    values = pd.factorize(column[known])[0]
+    return len(np.unique(joint_ranks([codes[known], values], len(values)))) == len(
+        np.unique(codes[known])
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class AbsentVisits:
+    """The rows that were added for visits that had none, after all of the rows given.
+
+    `patient` and `visit` are the codes of the given rows, and then of the added ones.
+    """
+
+    patient: Array
+    visit: Array
+    count: int
+
+    def extended(self, column: pd.Series) -> pd.Series | None:
+        """On all rows, if the visit or the patient decides the column's value."""
+        given = len(column)
+        for codes in (self.visit, self.patient):
+            if _is_fixed_by(column, codes[:given]):
+                order = np.argsort(cols.is_missing(column), kind="stable")
+                found, first = np.unique(codes[order], return_index=True)
+                donors = order[first][np.searchsorted(found, codes[given:])]
+                return column.iloc[np.append(np.arange(given), donors)].reset_index(drop=True)
+        return None
+
+    def padded(self, column: pd.Series) -> pd.Series:
+        return column.reset_index(drop=True).reindex(range(len(self.patient)))
+
+
+def _absent_visits(rows: Rows, groups: Sequence[str], time: str) -> AbsentVisits:
+    known = ~cols.any_missing(map(rows.given, [*groups, time]), len(rows.index))
+    patient, visit = np.full((2, len(known)), -1)
+    labels = (cols.codes_and_levels(rows.labels(key, known))[0] for key in groups)
+    patient[known] = joint_ranks(labels, int(known.sum()))
+    times = read_visits(cols.normalise(rows.given(time)[known], time), time)
+    visit[known] = np.unique(times, return_inverse=True)[1]
+    if visit.max() >= MOST_VISITS:
+        raise InputError(
+            f"With dropout, time must be the planned visit, but it has {visit.max() + 1} values "
+            f"against a limit of {MOST_VISITS}. Give the visit, and not its exact time."
+        )
+    has_row = np.zeros((patient.max() + 1, visit.max() + 1), dtype=bool)
+    has_row[patient[known], visit[known]] = True
+    who, when = np.nonzero(~has_row)
+    return AbsentVisits(np.append(patient, who), np.append(visit, when), len(who))
+
+
+def add_absent_visits(
+    rows: Rows, groups: Sequence[str], time: str, outcome: str, optional: Collection[str]
+) -> AbsentVisits | None:
+    """Give every patient a row for every visit. The `optional` columns may stay missing there."""
+    absent = _absent_visits(rows, groups, time)
+    if not absent.count:
+        return None
+
+    def extend(key: str, column: pd.Series) -> pd.Series:
+        found = None if key == outcome else absent.extended(column)
+        if found is None and key != outcome and key not in optional:
+            raise InputError(
+                f"{absent.count} visit(s) have no row, and dropout needs one for each. {key} "
+                "changes within patients, so it cannot be filled in. Add those rows, with their "
+                "covariates and a missing outcome."
+            )
+        return absent.padded(column) if found is None else found
+
+    rows.append(absent.count, extend)
+    return absent

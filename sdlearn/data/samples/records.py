@@ -1,0 +1,107 @@
+"""A sample with its row labels, and how it was read."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data.columns.frames import as_table, is_frame
+from sdlearn.data.formulas.formula import Formula
+from sdlearn.data.samples.conditions import Condition
+from sdlearn.data.samples.incomplete import (
+    AbsentVisits,
+)
+from sdlearn.data.samples.sample import Sample
+from sdlearn.exceptions import Concern
+from sdlearn.options import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a sample was read, so that new data can be read the same way.
+
+    `portable` holds the arguments that name columns, or BY_VALUE for one that was given as
+    values and so cannot be found in new data. `outside` holds their formulas' outside names.
+    `formula` is the model's formula as it was typed.
+    """
+
+    outcome_name: str
+    treatment_name: str
+    outcome: Formula | None
+    rule: Formula | None
+    exog_labels: tuple[Hashable, ...] | None
+    labelled_output: bool
+    portable: dict[str, Any]
+    outside: dict[str, Any]
+    formula: str | None = None
+
+    def __deepcopy__(self, _: Any) -> Layout:
+        """Nothing changes a layout, and the modules among its names cannot be copied."""
+        return self
+
+
+@dataclass(frozen=True)
+class Region:
+    """The patients who meet some conditions, none of whom had the `arm`."""
+
+    arm: int
+    conditions: tuple[Condition, ...]
+    n_rows: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A sample with its row labels. `kept` marks the complete rows among `all_rows`.
+
+    `dropped_by_arm` counts the other rows, where their arm is known, in the order of the arms.
+    `covariates` has the columns of the controls and the nuisance formulas, for subgroups.
+    `concerns` say what reading did that the user may not expect. `n_no_outcome` of the
+    dropped rows lacked the outcome.
+    """
+
+    sample: Sample
+    layout: Layout
+    all_rows: pd.Index
+    kept: Array
+    dropped_by_arm: tuple[int, ...] | None = None
+    covariates: dict[Hashable, pd.Series] = field(default_factory=dict)
+    concerns: tuple[Concern, ...] = ()
+    n_no_outcome: int = 0
+    absent_visits: AbsentVisits | None = None
+    regions: tuple[Region, ...] = ()
+    # Of new rows, whose layout holds those of the training rows.
+    rule_columns: dict[Hashable, pd.Series] | None = None
+
+    @property
+    def index(self) -> pd.Index:
+        return self.all_rows if self.kept.all() else self.all_rows[self.kept]
+
+    @property
+    def n_dropped(self) -> int:
+        return int(np.count_nonzero(~self.kept))
+
+
+def on_all_rows(data: Data, values: Any) -> Any:
+    """Values for the rows that were given, extended to those added for absent visits."""
+    absent = data.absent_visits
+    if absent is None:
+        return values
+    given, table = data.all_rows[: -absent.count], as_table(values, "The values")
+    if isinstance(values, pd.Series | pd.DataFrame) and not table.index.equals(given):
+        if data.all_rows.isin(table.index).all() or not (
+            table.index.is_unique and given.isin(table.index).all()
+        ):
+            return values
+        table = table.loc[given]
+    if len(table) != len(given):
+        return values
+    columns = {
+        name: absent.padded(one) if (found := absent.extended(one)) is None else found
+        for name, one in table.items()
+    }
+    table = pd.DataFrame(columns).set_axis(data.all_rows)
+    return table if is_frame(values) else table.iloc[:, 0].rename(getattr(values, "name", None))

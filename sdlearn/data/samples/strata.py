@@ -1,0 +1,84 @@
+"""The strata within which patients were randomised."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sdlearn.data.columns.labels import plain
+from sdlearn.data.columns.limits import check_size
+from sdlearn.data.samples.sample import Sample
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array, listing
+
+_LEAST_IN_AN_ARM = 2
+_DIFFERS = 0.01
+
+
+def stratum_labels(codes: Array, columns: Sequence[pd.Series]) -> list[str]:
+    first = np.unique(codes, return_index=True)[1]
+    return [", ".join(str(plain(column.iloc[row])) for column in columns) for row in first]
+
+
+def indicators(codes: Array, labels: Sequence[str], name: str) -> tuple[Array, list[str]]:
+    """The strata as controls, with their names."""
+    check_size({name: len(labels)}, len(codes), 1)
+    columns = (codes[:, None] == np.arange(1, len(labels))).astype(float)
+    return columns, [f"{name}[T.{label}]" for label in labels[1:]]
+
+
+def cell_totals(sample: Sample, values: Array | None = None) -> Array:
+    """Strata × arms: the sum of the values, or else the number of rows."""
+    assert sample.strata is not None
+    size = (int(sample.strata.max()) + 1) * sample.n_arms
+    cells = sample.strata * sample.n_arms + sample.arm
+    return np.bincount(cells, values, size).reshape(-1, sample.n_arms).astype(float)
+
+
+def cell_units(sample: Sample) -> Array:
+    """Strata × arms: the number of patients, or of clusters where each has one arm."""
+    if sample.groups is None:
+        return cell_totals(sample)
+    if len(np.unique(sample.groups * sample.n_arms + sample.arm)) > len(np.unique(sample.groups)):
+        return cell_totals(sample)
+    return cell_totals(sample, 1 / np.bincount(sample.groups)[sample.groups])
+
+
+def check_strata(sample: Sample, labels: Sequence[str]) -> None:
+    small = np.flatnonzero(cell_units(sample).min(axis=1) < _LEAST_IN_AN_ARM - 1e-9)
+    if len(small):
+        raise InputError(
+            f"{len(small)} of the {len(labels)} strata have fewer than {_LEAST_IN_AN_ARM} patients "
+            f"or clusters in some arm: {listing((labels[k] for k in small.tolist()), 5)}. Merge "
+            "each with "
+            "a similar stratum, or stratify by fewer columns and put the others in controls."
+        )
+
+
+def imbalance(sample: Sample) -> tuple[float, int]:
+    """Pearson's statistic for one allocation in all strata, and its degrees of freedom."""
+    counts = cell_units(sample)
+    counts = counts[counts.any(axis=1)][:, counts.any(axis=0)]
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    return float(np.sum((counts - expected) ** 2 / expected)), (len(counts) - 1) * (
+        counts.shape[1] - 1
+    )
+
+
+def allocation_differs(sample: Sample) -> bool:
+    return sample.strata is not None and bool(stats.chi2.sf(*imbalance(sample)) < _DIFFERS)
+
+
+def arm_shares(sample: Sample) -> Array:
+    """n×K: the observed shares of the arms, within each row's stratum if there are any."""
+    overall = np.bincount(sample.arm, sample.sample_weight, sample.n_arms)
+    overall = overall / overall.sum()
+    if sample.strata is None:
+        return np.tile(overall, (sample.n, 1))
+    totals = cell_totals(sample, sample.sample_weight)[sample.strata]
+    # Some of the rows, as a fold has, may leave a stratum without an arm.
+    totals = np.where(totals.all(axis=1, keepdims=True), totals, overall)
+    return totals / totals.sum(axis=1, keepdims=True)

@@ -1,0 +1,128 @@
+"""Tests of non-inferiority, and adjustment for comparing several arms with one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+from statsmodels.stats.multitest import multipletests
+
+from sdlearn.evaluation.effects import Estimates
+from sdlearn.exceptions import InputError
+from sdlearn.options import ArmAdjustment, Array, check_fraction, check_option, is_number
+
+_POINTS = 20_000
+_NORMAL_DF = 1e6
+
+
+def _boundary(margin: Any, ratio: bool, maximize: bool) -> float:
+    """The worst effect that is still acceptable."""
+    better = "larger" if maximize else "smaller"
+    if not is_number(margin) or not np.isfinite(margin):
+        raise InputError(f"margin must be a number on the scale of the effect, not {margin!r}.")
+    if ratio:
+        if margin <= 0 or (margin > 1 if maximize else margin < 1):
+            side = "between 0 and 1, such as 0.8" if maximize else "above 1, such as 1.25"
+            raise InputError(
+                f"margin={margin:g} is no loss: a {better} ratio is better, so the margin lies "
+                f"{side}. If the direction is wrong, change maximize."
+            )
+        return float(margin)
+    if margin < 0 and not maximize:
+        raise InputError(
+            f"margin={margin:g} is no loss, as a smaller outcome is better. Give the largest "
+            "acceptable loss as a positive number."
+        )
+    return 0.0 + (-abs(float(margin)) if maximize else float(margin))
+
+
+class _LargestStatistic:
+    """Dunnett's distribution: that of the largest |t| among correlated estimates."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        usable = ~np.isnan(estimates.df)
+        errors = estimates.std_err[usable]
+        self.correlation = estimates.covariance[np.ix_(usable, usable)] / np.outer(errors, errors)
+        self.count = len(errors)
+
+    def pvalue(self, each: float, df: float) -> float:
+        """From the two-sided p-value of one estimate, which has `df` degrees of freedom."""
+        if np.isnan(each) or self.count < 2:
+            return each
+        df = min(df, _NORMAL_DF)
+        edge = np.full(self.count, stats.t.isf(each / 2, df))
+        joint = stats.multivariate_t(shape=self.correlation, df=df, allow_singular=True)
+        inside = joint.cdf(edge, lower_limit=-edge, maxpts=_POINTS, random_state=0)
+        return float(np.clip(1 - inside, each, min(self.count * each, 1)))
+
+    def level(self, alpha: float, df: float) -> float:
+        """The level of one estimate's interval at which all hold together."""
+        if np.isnan(df) or self.count < 2:
+            return alpha
+        return float(
+            optimize.brentq(
+                lambda each: self.pvalue(each, df) - alpha,
+                0.99 * alpha / self.count,
+                alpha,
+                rtol=1e-6,
+            )
+        )
+
+
+@dataclass(frozen=True)
+class Hypotheses:
+    """What is tested beyond no effect. `boundary` is the margin as an effect, never a log."""
+
+    boundary: float | None = None
+    adjust: str | None = None
+    maximize: bool = True
+
+    @classmethod
+    def read(cls, margin: Any, adjust: Any, scale: str, maximize: bool) -> Hypotheses:
+        if adjust is not None:
+            check_option("adjust", adjust, ArmAdjustment)
+        return cls(
+            None if margin is None else _boundary(margin, scale != "difference", maximize),
+            adjust,
+            maximize,
+        )
+
+    def _adjusted(self, pvalues: Array, estimates: Estimates) -> Array:
+        """Two-sided ones."""
+        if self.adjust == "dunnett":
+            return np.array(list(map(_LargestStatistic(estimates).pvalue, pvalues, estimates.df)))
+        found, known = pvalues.copy(), ~np.isnan(pvalues)
+        if self.adjust == "holm" and known.any():
+            found[known] = multipletests(pvalues[known], method="holm")[1]
+        return found
+
+    def table(self, estimates: Estimates, ratio: bool, alpha: float) -> pd.DataFrame:
+        """As `Estimates.table`, with the columns of these tests."""
+        check_fraction("alpha", alpha)
+        table = estimates.table(alpha)
+        if self.adjust == "dunnett":
+            largest = _LargestStatistic(estimates)
+            levels = {
+                df: largest.level(alpha, df) for df in set(estimates.df[~np.isnan(estimates.df)])
+            }
+            for k, df in enumerate(estimates.df):
+                table.iloc[k] = estimates.table(levels.get(df, alpha)).iloc[k]
+        if self.adjust is not None:
+            table["pvalue_adj"] = self._adjusted(table.pvalue.to_numpy(), estimates)
+        if self.boundary is not None:
+            gap = estimates.values - (np.log(self.boundary) if ratio else self.boundary)
+            one_sided = stats.t.sf(
+                (gap if self.maximize else -gap) / estimates.std_err, estimates.df
+            )
+            # An interval has two ends, so a test that matches it is at half of its level.
+            halved = self._adjusted(np.minimum(2 * one_sided, 1), estimates) / 2
+            table["margin"] = self.boundary
+            table["pvalue_noninferiority"] = np.maximum(halved, one_sided)
+            table["noninferior"] = table.pvalue_noninferiority < alpha / 2
+        return table
+
+
+NO_MORE_TESTS = Hypotheses()

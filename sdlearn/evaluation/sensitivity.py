@@ -1,0 +1,217 @@
+"""Bounds on an average effect under an unmeasured confounder.
+
+They are those of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis. The confounder explains a
+share cf_y of the outcome's residual variance, and a share cf_d of the variance of the weights.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, stats
+
+from sdlearn.data.samples.records import Data
+from sdlearn.data.samples.sample import cluster_sums
+from sdlearn.data.samples.variables import axes_of, linear_columns
+from sdlearn.evaluation.effects import Effects, functionals_of
+from sdlearn.evaluation.means import joint_means
+from sdlearn.evaluation.scores import Scores
+from sdlearn.evaluation.targets import tilted
+from sdlearn.nuisance.propensity import CLIP, logistic
+from sdlearn.options import Array
+from sdlearn.runtime import ignoring_convergence, single_threaded
+
+_MOST_ROWS = 20_000
+
+
+def strength(cf_y: Array | float, cf_d: Array | float) -> Array:
+    """The largest bias, in units of `Sensitivity.unit`."""
+    return np.sqrt(cf_y * cf_d / (1 - np.asarray(cf_d)))
+
+
+def _equal_shares(size: float) -> float:
+    """The cf_y = cf_d that has this `strength`."""
+    return float((np.sqrt(size**4 + 4 * size**2) - size**2) / 2)
+
+
+def e_value(ratio: float) -> float:
+    """VanderWeele and Ding's."""
+    ratio = max(ratio, 1 / ratio)
+    return float(ratio + np.sqrt(ratio * (ratio - 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """For each of the `effects`: the `unit` of its bias, its variance, and their covariance.
+
+    `yardsticks` has cf_y and cf_d for each effect and each of the measured `variables`. `ratios`
+    are the same effects as ratios, where they have E-values.
+    """
+
+    effects: Effects
+    unit: Array
+    unit_variance: Array
+    covariance: Array
+    variables: tuple[str, ...]
+    yardsticks: Array
+    ratios: Effects | None
+    cf_y: float
+    cf_d: float
+
+    def bound(self, k: int, size: float, alpha: float | None = None) -> float:
+        """At a signed strength; with `alpha`, the far end of that bound's interval."""
+        estimates = self.effects.estimates
+        value = float(estimates.values[k] + size * self.unit[k])
+        if alpha is None:
+            return value
+        variance = (
+            estimates.covariance[k, k]
+            + 2 * size * self.covariance[k]
+            + size**2 * self.unit_variance[k]
+        )
+        return float(
+            value
+            + np.copysign(stats.t.isf(alpha / 2, estimates.df[k]) * np.sqrt(max(variance, 0)), size)
+        )
+
+    def robustness(self, k: int, alpha: float | None = None) -> float:
+        """The equal shares at which the effect, or with `alpha` its interval, reaches no effect."""
+        value = self.effects.estimates.values[k]
+        if np.isnan(self.effects.estimates.df[k]):
+            return np.nan
+        erased, sign = abs(value) / self.unit[k], -np.sign(value)
+        if alpha is None:
+            return _equal_shares(erased)
+        if self.bound(k, sign * 1e-300, alpha) * value <= 0:
+            return 0.0
+        return _equal_shares(
+            optimize.brentq(lambda size: self.bound(k, sign * size, alpha), 1e-300, erased)
+        )
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        size, count = max(float(strength(self.cf_y, self.cf_d)), 1e-300), len(self.unit)
+        columns = {
+            "bound_lower": (-size, None),
+            "bound_upper": (size, None),
+            "ci_lower": (-size, alpha),
+            "ci_upper": (size, alpha),
+        }
+        table = self.effects.frame(self.effects.estimates.table(alpha))[["arm", "versus", "effect"]]
+        for name, (signed, level) in columns.items():
+            values = np.array([self.bound(k, signed, level) for k in range(count)])
+            table[name] = values if self.effects.scale == "difference" else np.exp(values)
+        table["robustness_value"] = [self.robustness(k) for k in range(count)]
+        table["robustness_value_ci"] = [self.robustness(k, alpha) for k in range(count)]
+        if self.ratios is not None:
+            ratios = self.ratios.frame(self.ratios.estimates.table(alpha))
+            table["e_value"] = ratios.effect.map(e_value)
+            table["e_value_ci"] = np.clip(1, ratios.ci_lower, ratios.ci_upper).map(e_value)
+        return table
+
+
+def _unit(scores: Scores, slopes: Array, clusters: Array | None) -> tuple[float, float, float]:
+    """√(σ²ν²), its variance, and its covariance with the effect, which has these `slopes`."""
+    sample, weights = scores.sample, scores.sample.case_weights / scores.sample.n
+    total = weights @ scores.row_weights
+    representer, squares = scores.arm_weights @ slopes / total, scores.residuals**2
+    moment = (
+        scores.tilt_counts
+        * scores.tilt_weights
+        * (slopes**2 / scores.propensity.by_arm).sum(axis=1)
+        / total**2
+    )
+    sizes = 2 * moment - representer**2
+    if sample.exposure is not None or weights @ sizes <= 0:
+        sizes = representer**2
+    sigma2, nu2 = weights @ squares, weights @ sizes
+    unit = float(np.sqrt(sigma2 * nu2))
+    of_unit = (sigma2 * (sizes - nu2) + nu2 * (squares - sigma2)) / (2 * unit)
+    of_effect = (
+        (scores.values - np.outer(scores.row_weights, weights @ scores.values / total))
+        @ slopes
+        / total
+    )
+    sums = cluster_sums(np.column_stack([of_unit, of_effect]) * weights[:, None], clusters)
+    return unit, float(sums[:, 0] @ sums[:, 0]), float(sums[:, 0] @ sums[:, 1])
+
+
+def _yardsticks(
+    data: Data, scores: Scores, effects: Effects, target: str
+) -> tuple[tuple[str, ...], Array]:
+    """Each variable's cf_y and cf_d, from linear and logistic regressions with and without it."""
+    axes, sample = axes_of(data), scores.sample
+    rows = sample.shuffled_rows()[:_MOST_ROWS]
+    blocks, arm, weights = (
+        [linear_columns(axis)[rows] for axis in axes],
+        sample.arm[rows],
+        sample.case_weights[rows],
+    )
+    if not blocks or 2 * sum(one.shape[1] for one in blocks) > len(rows):
+        return (), np.zeros((len(effects.others), 0, 2))
+
+    def sizes(columns: Array) -> Array:
+        """σ², and then ν² for each effect."""
+        root = np.sqrt(weights)
+        design = np.hstack([np.eye(sample.n_arms)[arm], columns]) * root[:, None]
+        response = sample.outcome[rows] * root
+        residuals = (
+            response
+            - design @ np.linalg.lstsq(design.T @ design, response @ design, rcond=1e-10)[0]
+        )
+        features = np.column_stack([np.zeros(len(arm)), columns])
+        chances = np.maximum(
+            logistic(1.0).fit(features, arm, sample_weight=weights).predict_proba(features), CLIP
+        )
+        found = [residuals @ residuals / (len(arm) - design.shape[1])]
+        for k in effects.others:
+            tilt = {
+                "all": np.ones(len(arm)),
+                "treated": chances[:, k],
+                "overlap": 1 / (1 / chances).sum(axis=1),
+            }[target]
+            found.append(
+                weights
+                @ (tilt**2 * (1 / chances[:, [k, effects.versus]]).sum(axis=1))
+                / (weights @ tilt) ** 2
+            )
+        return np.array(found)
+
+    with single_threaded(), ignoring_convergence():
+        full = sizes(np.hstack(blocks))
+        without = np.array(
+            [
+                sizes(np.hstack([blocks[0][:, :0], *blocks[:k], *blocks[k + 1 :]]))
+                for k in range(len(blocks))
+            ]
+        )
+    cf_y, cf_d = without[:, 0] / full[0] - 1, 1 - without[:, 1:] / full[1:]
+    shares = np.stack([np.broadcast_to(cf_y, cf_d.T.shape), cf_d.T], axis=2)
+    return tuple(str(axis.variable) for axis in axes), np.clip(shares, 0, [1, 0.99])
+
+
+def sensitivity_of(
+    data: Data,
+    scores: Scores,
+    clusters: Array | None,
+    effects: Effects,
+    ratios: Effects | None,
+    target: str,
+    shares: tuple[float, float],
+) -> Sensitivity:
+    found = []
+    for position, arm in enumerate(effects.others):
+        own = tilted(scores, target, arm)
+        slopes = functionals_of(joint_means([own]), effects.scale, effects.versus)[position]
+        found.append(_unit(own, slopes, clusters) if slopes.any() else (np.nan,) * 3)
+    unit, variance, covariance = np.transpose(found)
+    return Sensitivity(
+        effects,
+        unit,
+        variance,
+        covariance,
+        *_yardsticks(data, scores, effects, target),
+        ratios,
+        *shares,
+    )

@@ -1,0 +1,152 @@
+"""The average effect if each arm's missing outcomes were shifted. It needs no refit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from sdlearn.evaluation.effects import Effects, compare_arms
+from sdlearn.evaluation.means import ArmMeans, arm_means, joint_means
+from sdlearn.evaluation.scores import OutcomeModel, Scores
+from sdlearn.exceptions import InputError
+from sdlearn.options import Array
+
+_STEPS = 4  # on each side of no shift
+_FARTHEST = 20.0  # standard deviations of the outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Shiftable:
+    """The arms' means, and their shares of missing outcomes, with the `covariance` of them all.
+
+    `spread` is the observed outcomes' standard deviation, and `imputed` each arm's mean for its
+    missing outcomes.
+    """
+
+    means: ArmMeans
+    missing: Array
+    covariance: Array
+    arms: tuple[Any, ...]
+    scale: str
+    versus: int
+    spread: float
+    imputed: Array
+
+    @classmethod
+    def of(cls, scores: Scores, clustered: Scores | None, scale: str, versus: int) -> Shiftable:
+        sample = scores.sample
+        if sample.has_outcome is None:
+            raise InputError(
+                "tipping_point shifts the missing outcomes that dropout keeps in the analysis. "
+                "Build the model with dropout='auto'."
+            )
+        if sample.has_outcome.all():
+            raise InputError("No outcome is missing, so there is no tipping point.")
+        absent, weights = 1.0 - sample.has_outcome, scores.inverse_probability * sample.case_weights
+        totals = np.bincount(sample.arm, weights * absent)
+        shares = totals / np.bincount(sample.arm, weights)
+        varied = clustered or scores
+        model = OutcomeModel(np.tile(shares, (sample.n, 1)))
+        of_missing = replace(
+            varied, sample=replace(varied.sample, outcome=absent), learn_model=lambda: model
+        )
+        means, covariance = (
+            arm_means(scores, None, clustered),
+            joint_means([varied, of_missing]).covariance,
+        )
+        predicted = np.bincount(sample.arm, weights * absent * sample.outcome) / np.where(
+            totals > 0, totals, np.nan
+        )
+        return cls(
+            means,
+            shares,
+            covariance,
+            sample.arms,
+            scale,
+            versus,
+            float(sample.given_outcome[sample.has_outcome].std()),
+            predicted,
+        )
+
+    def at(self, arm: int, shift: float, shift_versus: float) -> Effects:
+        shifts = np.zeros(len(self.arms))
+        shifts[[arm, self.versus]] = shift, shift_versus
+        change = np.hstack([np.eye(len(shifts)), np.diag(shifts)])
+        moved = replace(
+            self.means,
+            means=self.means.means + shifts * self.missing,
+            covariance=change @ self.covariance @ change.T,
+        )
+        return compare_arms(moved, self.arms, self.scale, self.versus)
+
+    @property
+    def others(self) -> list[int]:
+        return [arm for arm in range(len(self.arms)) if arm != self.versus]
+
+    def _row(self, arm: int, shift: float, shift_versus: float, alpha: float) -> pd.Series:
+        return self.at(arm, shift, shift_versus).estimates.table(alpha).iloc[self.others.index(arm)]
+
+    def table(self, shifts: Array, alpha: float) -> pd.DataFrame:
+        cells = [(arm, one, other) for arm in self.others for one in shifts for other in shifts]
+        rows = []
+        for arm, one, other in cells:
+            effects = self.at(arm, one, other)
+            rows.append(
+                effects.frame(effects.estimates.table(alpha)).iloc[[self.others.index(arm)]]
+            )
+        table = pd.concat(rows, ignore_index=True)
+        table.insert(2, "shift_arm", [cell[1] for cell in cells])
+        table.insert(3, "shift_versus", [cell[2] for cell in cells])
+        return table
+
+    def tipping_shift(self, arm: int, alpha: float) -> float:
+        """The least shift in this arm alone that changes the test's verdict; NaN if none does."""
+        start = self._row(arm, 0, 0, alpha)
+        if np.isnan(start.pvalue) or not self.missing[arm]:
+            return np.nan
+        sign = 1.0 if start.coef > 0 else -1.0
+        direction, end = (
+            -sign if start.pvalue < alpha else sign,
+            "ci_lower" if sign > 0 else "ci_upper",
+        )
+        reach = _FARTHEST * self.spread
+        if self.means.is_risk:  # the missing outcomes' own risk stays within 0 to 1
+            reach = float(
+                np.clip(1 - self.imputed[arm] if direction > 0 else self.imputed[arm], 0, 1)
+            )
+
+        def edge(size: float) -> float:
+            return float(self._row(arm, direction * size, 0, alpha)[end])
+
+        sizes = reach * np.linspace(0, 1, 13) ** 2
+        for near, far in pairwise(sizes):
+            if edge(far) * start[end] <= 0:
+                return float(direction * optimize.brentq(edge, near, far))
+        return np.nan
+
+    def default_shifts(self) -> Array:
+        """Round steps that reach past the tipping point, and at least one standard deviation."""
+        tips = np.nan_to_num([abs(self.tipping_shift(arm, 0.05)) for arm in self.others])
+        reach = max(1.2 * tips.max(), self.spread)
+        decade = 10 ** np.floor(np.log10(reach / _STEPS))
+        step = next(one * decade for one in (1, 2, 2.5, 5, 10) if one * decade * _STEPS >= reach)
+        step = min(step, 1 / _STEPS) if self.means.is_risk else step
+        return np.array([float(f"{k * step:.12g}") for k in range(-_STEPS, _STEPS + 1)])
+
+
+def read_shifts(shifts: Any) -> Array:
+    try:
+        values = np.atleast_1d(np.asarray(shifts, dtype=float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not 0 < len(values) <= 101 or not np.isfinite(values).all():
+        raise InputError(
+            "shifts must be a list of up to 101 numbers in the outcome's units, not "
+            f"{shifts!r:.60}."
+        )
+    return np.unique(values)

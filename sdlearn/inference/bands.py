@@ -1,0 +1,85 @@
+"""Intervals for many patients' effects that hold all at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sdlearn.inference.estimate import Estimate
+from sdlearn.options import Array
+
+_DRAWS, _CHUNK = 2**14, 1_000
+_MOST_PATIENTS = 50_000
+_LEAST_TAIL = 20 / _DRAWS  # beyond this the draws are too sparse, and Scheffé's bound takes over
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The distribution of the largest |z| over some patients: sorted draws, or Scheffé's bound.
+
+    No standard error is below that of `second`, another covariance of the same coefficients.
+    """
+
+    estimate: Estimate
+    largest: Array | None
+    second: Estimate | None = None
+
+    @classmethod
+    def of(cls, estimate: Estimate, functionals: Array | None, second: Estimate | None) -> Band:
+        """Over the patients with these `functionals`; or with None, over all possible patients."""
+        distinct = None if functionals is None else np.unique(functionals, axis=0)
+        if distinct is None or len(distinct) > _MOST_PATIENTS:
+            return cls(estimate, None, second)
+        values, vectors = np.linalg.eigh(estimate.covariance)
+        directions = distinct @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+        draws = (
+            stats.qmc.MultivariateNormalQMC(np.zeros(len(values)), seed=0)
+            .random(_DRAWS)
+            .astype(np.float32)
+        )
+        parts = np.array_split(directions.astype(np.float32), len(directions) // _CHUNK + 1)
+        return cls(
+            estimate,
+            np.sort(np.max([abs(draws @ one.T).max(axis=1) for one in parts], axis=0)).astype(
+                float
+            ),
+            second,
+        )
+
+    def _df(self, functionals: Array) -> Array | float:
+        return self.estimate.df_of(functionals) if self.estimate.use_t else np.inf
+
+    def _errors(self, functionals: Array) -> Array:
+        return np.maximum(
+            self.estimate.standard_errors(functionals),
+            (self.second or self.estimate).standard_errors(functionals),
+        )
+
+    def table(self, functionals: Array, rank: int, alpha: float) -> pd.DataFrame:
+        """`rank` is the number of coefficients in one patient's effect."""
+        edge = np.sqrt(stats.chi2.isf(alpha, rank))
+        if self.largest is not None and alpha > _LEAST_TAIL:
+            edge = np.clip(np.quantile(self.largest, 1 - alpha), stats.norm.isf(alpha / 2), edge)
+        effect = functionals @ self.estimate.coefficients
+        half = stats.t.isf(stats.norm.sf(edge), self._df(functionals)) * self._errors(functionals)
+        return pd.DataFrame(
+            {"effect": effect, "ci_lower": effect - half, "ci_upper": effect + half}
+        )
+
+    def pvalues(self, functionals: Array, rank: int, boundary: float) -> tuple[float, float]:
+        """That nobody's effect is below the boundary, and that nobody's is above it."""
+        statistic = (functionals @ self.estimate.coefficients - boundary) / (
+            self._errors(functionals) + 1e-300
+        )
+        z = np.sign(statistic) * stats.norm.isf(stats.t.sf(abs(statistic), self._df(functionals)))
+        ends = np.maximum([-z.min(initial=0), z.max(initial=0)], 0)
+        found = stats.chi2.sf(ends**2, rank)
+        if self.largest is not None:
+            found = np.minimum(
+                found, np.maximum(1 - np.searchsorted(self.largest, ends) / _DRAWS, _LEAST_TAIL)
+            )
+        return float(found[0]), float(found[1])

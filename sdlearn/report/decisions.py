@@ -1,0 +1,103 @@
+"""A policy in words, and a tree as a diagram."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sdlearn.data.samples.conditions import Condition
+from sdlearn.evaluation.decisions import Constraints
+from sdlearn.evaluation.tree_search import Tree
+from sdlearn.options import Array
+from sdlearn.report import canvas
+from sdlearn.report.style import Fact
+
+
+def path_text(path: Sequence[Condition], labels: Mapping[str, str] | None = None) -> str:
+    """A later condition on a variable stands for an earlier one that it narrows."""
+    kept: dict[Any, Condition] = {}
+    for one in path:
+        if one.cut is not None:
+            kept[one.variable, one.negated] = one
+            continue
+        levels, earlier = one.others if one.negated else one.levels, kept.get(one.variable)
+        kept[one.variable] = Condition(
+            one.variable, None, tuple(k for k in levels if earlier is None or k in earlier.levels)
+        )
+    return " and ".join(one.text(labels) for one in kept.values()) or "everyone"
+
+
+def tree_sentences(tree: Tree, arms: Sequence[str], labels: Mapping[str, str]) -> list[str]:
+    return [f"If {path_text(path, labels)}, give {arms[arm]}." for path, arm in tree.leaves()]
+
+
+def constraint_facts(found: Constraints, arms: Sequence[str], maximize: bool) -> list[Fact]:
+    def gain(value: float) -> str:
+        return (
+            f"a ratio {'above' if maximize else 'below'} "
+            f"{np.exp(value if maximize else -value):.4g}"
+            if found.ratio
+            else f"a gain above {value:.4g}"
+        )
+
+    facts = []
+    if found.thresholds.any():
+        needs = (
+            f"{arm} needs {gain(value)}"
+            for arm, value in zip(arms[1:], found.thresholds[1:], strict=True)
+        )
+        facts.append(("Threshold", f"against {arms[0]}, {'; '.join(needs)}"))
+    if found.budget is not None:
+        text = f"at most {100 * found.budget:g}% of patients get an arm other than {arms[0]}"
+        raised = (
+            f"{arm} needs {gain(value)}"
+            for arm, value in zip(arms[1:], found.hurdles[1:], strict=True)
+        )
+        facts.append(
+            ("Budget", text + (f", so {'; '.join(raised)}" if 0 < found.price < np.inf else ""))
+        )
+    if found.depth is not None:
+        facts.append(("Tree", f"of depth {found.depth} at most, searched on the predicted effects"))
+    return facts
+
+
+def draw_tree(
+    tree: Tree, arms: Sequence[str], shares: Array, labels: Mapping[str, str], ax: Any
+) -> Any:
+    """From left to right, so that long labels have room. `shares` are those of the leaves."""
+    count, depth = len(shares), max(len(path) for path, _ in tree.leaves())
+    ax, places = canvas.axes(ax, 1.0 + 0.7 * count, 3.5 + 2.2 * max(depth, 1)), iter(range(count))
+
+    def box(text: str, x: float, y: float, colour: str) -> None:
+        frame = {
+            "boxstyle": "round,pad=0.4",
+            "facecolor": "white",
+            "edgecolor": colour,
+            "linewidth": 1.4,
+        }
+        ax.text(x, y, canvas.folded(text, 24), ha="center", va="center", fontsize=9, bbox=frame)
+
+    def place(node: Tree, level: int) -> tuple[float, float]:
+        if node.condition is None or node.yes is None or node.no is None:
+            k = next(places)
+            box(
+                f"Give {arms[node.arm]}\n{shares[k]:.0%} of patients",
+                depth,
+                k,
+                canvas.colour(node.arm),
+            )
+            return depth, k
+        ends = place(node.yes, level + 1), place(node.no, level + 1)
+        y = (ends[0][1] + ends[1][1]) / 2
+        for (x, end), answer in zip(ends, ("yes", "no"), strict=True):
+            ax.plot([level, level, x], [y, end, end], color=canvas.GREY, linewidth=1)
+            ax.annotate(answer, (level + 0.25, end), (0, 3), textcoords="offset points", fontsize=8)
+        box(f"{node.condition.text(labels)}?", level, y, canvas.GREY)
+        return level, y
+
+    place(tree, 0)
+    ax.set(xlim=(-0.5, depth + 0.5), ylim=(count - 0.5, -0.5), xticks=[], yticks=[])
+    ax.spines[:].set_visible(False)
+    return canvas.finish(ax, "", "", "Treatment rule")

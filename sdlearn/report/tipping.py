@@ -1,0 +1,103 @@
+"""A tipping-point analysis as a sentence, a table and a figure."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.evaluation.tipping import Shiftable
+from sdlearn.report import canvas
+from sdlearn.report.numbers import p_value
+from sdlearn.report.style import Style
+from sdlearn.report.tables import Table
+
+MEANING = (
+    "A shift is added to every missing outcome of one arm, on top of what the models predict for "
+    "it. No shift is the analysis under missing at random."
+)
+_SHADES = ("#F6D3BC", "#F2F2F2", "#BFDCEE")
+_MOST_LABELLED = 11
+
+
+def sentence(found: Shiftable, arm: int, names: list[str], alpha: float) -> str:
+    shift, pair = found.tipping_shift(arm, alpha), f"{names[arm]} vs {names[found.versus]}"
+    effects = found.at(arm, 0, 0)
+    shown = effects.estimates.table(alpha).pvalue.iloc[found.others.index(arm)] < alpha
+    state = f"The effect of {pair} is {'' if shown else 'not '}significant at {100 * alpha:g}%"
+    if not found.missing[arm]:
+        return (
+            f"{state}. No outcome is missing in {names[arm]}: see the shifts in "
+            f"{names[found.versus]}."
+        )
+    if np.isnan(shift):
+        reach = "possible" if found.means.is_risk else "plausible"
+        return (
+            f"{state}, and no {reach} shift of the missing outcomes in {names[arm]} alone changes "
+            "that."
+        )
+    size = f"{abs(shift):.3g}" + (
+        "" if found.means.is_risk else f" ({abs(shift) / found.spread:.2g} standard deviations)"
+    )
+    return (
+        f"{state}. That changes if the missing outcomes in {names[arm]} are {size} "
+        f"{'higher' if shift > 0 else 'lower'} than predicted, with those in "
+        f"{names[found.versus]} as predicted."
+    )
+
+
+def grid_table(cells: pd.DataFrame, arm: str, versus: str, label: str, style: Style) -> Table:
+    error, brief = float(cells.std_err.median()), Style(style.alpha, style.digits, journal=True)
+    texts = [
+        brief.number(row.effect, error) + ("*" if row.pvalue < style.alpha else "")
+        for row in cells.itertuples()
+    ]
+    grid = cells.assign(text=texts).pivot(index="shift_arm", columns="shift_versus", values="text")
+    title = f"{label}: {arm} vs {versus}. Rows shift {arm}, and columns {versus}"
+    return Table(
+        title,
+        ["", *(f"{one:g}" for one in grid.columns)],
+        [[f"{one:g}", *row] for one, row in grid.iterrows()],
+    )
+
+
+def draw(cells: pd.DataFrame, arm: str, versus: str, null: float, alpha: float, ax: Any) -> Any:
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    ax = canvas.axes(ax, 5.0, 8.0)
+    cells = cells.assign(side=np.sign(cells.effect - null).fillna(0) * (cells.pvalue < alpha))
+    sides, pvalues = (
+        cells.pivot(index="shift_versus", columns="shift_arm", values=name)
+        for name in ("side", "pvalue")
+    )
+    ax.pcolormesh(
+        sides.to_numpy(),
+        cmap=ListedColormap(_SHADES),
+        vmin=-1,
+        vmax=1,
+        edgecolors="white",
+        linewidth=0.5,
+    )
+    count = len(sides)
+    for (row, column), pvalue in (
+        np.ndenumerate(pvalues.to_numpy()) if count <= _MOST_LABELLED else ()
+    ):
+        unshifted = sides.index[row] == 0 and sides.columns[column] == 0
+        ax.text(
+            column + 0.5,
+            row + 0.5,
+            p_value(pvalue),
+            ha="center",
+            va="center",
+            fontsize=7,
+            weight="bold" if unshifted else "normal",
+        )
+    places = np.arange(0, count, -(-count // _MOST_LABELLED))
+    for put in (ax.set_xticks, ax.set_yticks):
+        put(places + 0.5, [f"{one:g}" for one in sides.index[places]])
+    names = f"{arm} lower", f"p ≥ {alpha:g}", f"{arm} higher"
+    legend = {name: Patch(color=shade) for name, shade in zip(names, _SHADES, strict=True)}
+    x, y = (f"Shift of the missing outcomes in {name}" for name in (arm, versus))
+    return canvas.finish(ax, x, y, f"P-value of {arm} vs {versus}", legend)

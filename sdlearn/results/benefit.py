@@ -1,0 +1,267 @@
+"""Each patient's verdict of benefit or harm, as users hold it."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data.columns.labels import label_array
+from sdlearn.data.samples.subgroups import Covariate, rule_covariates
+from sdlearn.evaluation.benefit import VERDICTS, Benefit, Verdicts
+from sdlearn.evaluation.decisions import least_gain
+from sdlearn.evaluation.profile import traits_of
+from sdlearn.evaluation.statement import Case, cases_of
+from sdlearn.exceptions import BiasWarning, InputError, StorageError, warn
+from sdlearn.inference.bands import Band
+from sdlearn.inference.covariance import estimate_from, robust_choice
+from sdlearn.inference.estimate import Estimate
+from sdlearn.inference.linearity import linearity
+from sdlearn.options import check_fraction
+from sdlearn.report import canvas, header, wording
+from sdlearn.report.average import EffectsCaption
+from sdlearn.report.labels import relabelled
+from sdlearn.report.numbers import level_text
+from sdlearn.report.rule import patient_table
+from sdlearn.report.style import Measure, Style
+from sdlearn.results.intervals import Intervals
+from sdlearn.results.tables import Contents, TableResults
+
+_COLUMNS = ["effect", "ci_lower", "ci_upper"]
+_NOT_LINEAR = 0.01
+_PROMISE = (
+    "With {} confidence every verdict is right, if the effect is linear in the rule's terms. A "
+    "verdict is on the mean effect of patients with these covariates. Unclear does not mean no "
+    "effect."
+)
+
+
+def _sandwich(intervals: Intervals) -> Estimate | None:
+    """A second opinion on U₀⁻¹, as a band leans on its weakest direction."""
+    analysis = intervals.analysis
+    if intervals.estimate.cov_type == "asymptotic" and analysis.has_rows:
+        with suppress(InputError):
+            return estimate_from(analysis.fit.least_squares, robust_choice(None))
+    return None
+
+
+def _linearity_cautions(intervals: Intervals) -> list[str]:
+    analysis = intervals.analysis
+    if not analysis.has_rows:
+        return ["These results hold no one set of rows, so the linear model was not checked."]
+    with suppress(InputError):
+        fit = analysis.fit
+        wide = 2 * fit.regression.n_coefficients > fit.sample.n
+        if (
+            not wide
+            and (
+                pvalue := linearity(
+                    fit, fit.sample.groups if analysis.clusters is None else analysis.clusters
+                ).pvalue
+            )
+            < _NOT_LINEAR
+        ):
+            message = (
+                "The effect does not look linear in these terms (test_linearity: "
+                f"{wording.p_clause(pvalue)}), "
+                "so verdicts may be wrong. Add terms, such as bs(age, df=4)."
+            )
+            warn(message, BiasWarning)
+            return [message]
+    return []
+
+
+def benefit_of(
+    intervals: Intervals, pair: tuple[int, int], data: Any, threshold: Any, alpha: float
+) -> BenefitResults:
+    if intervals.selection_method not in (None, "debiased"):
+        raise InputError(
+            f"who_benefits does not combine with post_selection({intervals.selection_method!r}), "
+            "whose intervals are for the selected model alone. Use post_selection('debiased')."
+        )
+    check_fraction("alpha", alpha)
+    analysis, terms, scale = (
+        intervals.analysis,
+        intervals.analysis.terms,
+        Measure.of(intervals.analysis.outcome),
+    )
+    boundary = least_gain(threshold, scale.ratio) * (1 if analysis.maximize else -1) + 0.0
+    patients, functionals, known = analysis.covariates(data), None, {}
+    if analysis.has_rows:
+        functionals = terms.effect_functionals(
+            np.vstack([analysis.data.sample.exog, patients.exog]), *pair
+        )
+        known = rule_covariates(analysis.data)
+    verdicts = Verdicts(
+        terms,
+        Band.of(intervals.estimate, functionals, _sandwich(intervals)),
+        pair,
+        boundary,
+        analysis.maximize,
+        alpha,
+    )
+    choice, columns = verdicts.recommend(patients), patients.variables()
+    cases: tuple[Case, ...] = ()
+    if known and analysis.formula_fault is None:
+        cases = cases_of(
+            analysis.data, known, verdicts, verdicts.recommend(analysis.covariates(None))
+        )
+    described = [
+        replace(known.get(name) or Covariate(str(name), one), column=one)
+        for name, one in columns.items()
+        if name in known or not known
+    ]
+    found = Benefit(
+        analysis.pair_name(*pair),
+        f"{scale.measure} {'above' if analysis.maximize else 'below'} {scale.values(boundary):.4g}",
+        alpha,
+        np.bincount(choice, minlength=len(VERDICTS)),
+        traits_of(described, choice, len(VERDICTS)),
+        cases,
+        verdicts.pvalue(patients),
+        (
+            patients.index,
+            patients.spread(np.column_stack([scale.values(verdicts.table(patients)), choice])),
+        ),
+    )
+    cautions = [
+        *_linearity_cautions(intervals),
+        *(message for message, _ in analysis.overview.concerns),
+    ]
+    layout = analysis.layout
+    facts = header.shown(analysis.overview.facts, None, analysis.maximize, Style(journal=True))
+    return BenefitResults(
+        found,
+        EffectsCaption(
+            facts,
+            cautions,
+            layout.outcome_name,
+            layout.treatment_name,
+            analysis.maximize,
+            scale.measure,
+            "",
+        ),
+    )
+
+
+def _region(case: Case, labels: dict[str, str]) -> str:
+    name, cuts = (
+        labels.get(case.covariate or "", case.covariate),
+        [f"{one + 0.0:.15g}" for one in case.cuts],
+    )
+    stretches = (
+        [
+            f" if {name} ≤ {cuts[0]}",
+            *(f" if {a} < {name} ≤ {b}" for a, b in pairwise(cuts)),
+            f" if {name} > {cuts[-1]}",
+        ]
+        if cuts
+        else [" for all"]
+    )
+    text = "; ".join(VERDICTS[k] + where for k, where in zip(case.arms, stretches, strict=True))
+    levels = " and ".join(
+        f"{labels.get(name, name)} = {level_text(level)}" for name, level in case.levels
+    )
+    return f"For {levels}: {text}." if levels else f"{text[0].upper()}{text[1:]}."
+
+
+class BenefitResults(TableResults):
+    """Each patient's verdict; see `SDLearningResults.who_benefits`."""
+
+    _kind, _title = "benefit", "Who Benefits"
+    _found: Benefit
+
+    def __repr__(self) -> str:
+        return f"<BenefitResults: see summary() and summary_frame()>\n{self.shares}"
+
+    @property
+    def pvalue(self) -> float:
+        """The test of qualitative interaction: small if both benefit and harm occur."""
+        return self._found.pvalue
+
+    @property
+    def shares(self) -> pd.Series:
+        """The share of the patients with each verdict."""
+        return pd.Series(
+            self._found.counts / max(self._found.counts.sum(), 1), VERDICTS, name="share"
+        )
+
+    def summary_frame(self) -> pd.DataFrame:
+        """A row for each patient, missing where a covariate is.
+
+        Returns
+        -------
+        DataFrame
+            ``effect``, the simultaneous ``ci_lower`` and ``ci_upper``, and ``verdict``. Under a
+            link the first three are ratios.
+        """
+        if self._found.patients is None:
+            raise StorageError(
+                "These results were saved with remove_data=True, and hold no patient's verdict."
+            )
+        index, values = self._found.patients
+        verdicts = label_array([*VERDICTS, np.nan])[np.nan_to_num(values[:, 3], nan=-1).astype(int)]
+        return pd.DataFrame(values[:, :3], index, _COLUMNS, copy=True).assign(verdict=verdicts)
+
+    @property
+    def _promise(self) -> str:
+        return _PROMISE.format(Style(self._found.alpha).level)
+
+    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
+        found = self._found
+        if style.alpha not in (Style.alpha, found.alpha):
+            raise InputError("The verdicts are at one level. Pass alpha to who_benefits().")
+        names = list(dict.fromkeys(one.name for one in found.traits))
+        labels = dict(zip(names, relabelled(names, names, xname), strict=True))
+        facts = [("Benefit", f"{found.comparison}: {found.threshold}")]
+        if found.cases:
+            facts.append(("Regions", " ".join(_region(case, labels) for case in found.cases)))
+        facts.append(
+            ("Both occur", f"{wording.p_clause(found.pvalue)} (test of qualitative interaction)")
+        )
+        return (
+            facts,
+            [
+                patient_table(
+                    "Patients by verdict", VERDICTS, found.counts, found.traits, labels, style
+                )
+            ],
+            [self._promise],
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the patients' effects in order, each with its interval and verdict.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        table = self.summary_frame().dropna().sort_values("effect")
+        table = table.assign(share=(np.arange(len(table)) + 0.5) / len(table)).iloc[
+            :: len(table) // 1_000 + 1
+        ]
+        axes, legend = canvas.axes(ax), {}
+        for verdict, colour in zip(
+            VERDICTS, (canvas.colour(0), "#BBBBBB", canvas.colour(1)), strict=True
+        ):
+            own = table[table.verdict == verdict]
+            legend[f"{verdict} ({self.shares[verdict]:.0%})"] = axes.vlines(
+                own.share, own.ci_lower, own.ci_upper, colour, linewidth=0.8
+            )
+        axes.plot(table.share, table.effect, color="black", linewidth=1.2)
+        y = f"{self._words.quantity.capitalize()} for {self._words.outcome}"
+        title = f"{self._found.comparison}. Benefit: {self._found.threshold}"
+        return self._noted(
+            canvas.finish(axes, "Share of patients, by estimated effect", y, title, legend),
+            ax,
+            self._promise,
+        )

@@ -1,0 +1,169 @@
+"""Balance, and sensitivity to an unmeasured confounder, as users hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.evaluation.balance import Balance
+from sdlearn.evaluation.sensitivity import Sensitivity
+from sdlearn.exceptions import InputError
+from sdlearn.options import check_fraction
+from sdlearn.report import observational as words
+from sdlearn.report import wording
+from sdlearn.report.labels import relabelled
+from sdlearn.report.style import Style
+from sdlearn.results.tables import Contents, TableResults, chosen_arm
+
+
+class BalanceResults(TableResults):
+    """The covariates by arm, before and after weighting; see `SDLearningResults.balance`."""
+
+    _kind, _title = "balance", "Balance"
+    _found: Balance
+
+    @property
+    def effective_sample_size(self) -> pd.Series:
+        """For each arm, how many equally weighted patients would be as precise as it is."""
+        return pd.Series(
+            self._found.effective,
+            pd.Index(self._found.arms, name="arm", tupleize_cols=False),
+            copy=True,
+        )
+
+    def summary_frame(self) -> pd.DataFrame:
+        """A row for each numeric variable or level, and each arm but the reference.
+
+        Returns
+        -------
+        DataFrame
+            ``variable``, ``level``, ``arm``, ``versus``; the two arms' ``mean_arm`` and
+            ``mean_versus``; and the standardised differences ``smd_before`` and ``smd_after``.
+        """
+        return self._found.table()
+
+    def _labels(self, xname: Any) -> list[str]:
+        return relabelled(self._found.variables, list(dict.fromkeys(self._found.variables)), xname)
+
+    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
+        arms = wording.arm_names(self._found.arms, self._words.treatment)
+        return (
+            [],
+            [words.balance_table(self._found, arms, self._labels(xname), style)],
+            [words.BALANCE],
+        )
+
+    def plot(
+        self, ax: Any = None, *, xname: Mapping[str, str] | Sequence[str] | None = None
+    ) -> Any:
+        """Draw each standardised difference as a dot, before and after weighting.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+        xname : dict or list, optional
+            Labels for the variables.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return self._noted(words.balance_plot(self._found, self._labels(xname), ax), ax)
+
+
+class SensitivityResults(TableResults):
+    """Bounds under an unmeasured confounder; see `SDLearningResults.sensitivity`."""
+
+    _kind, _title = "sensitivity", "Sensitivity to an Unmeasured Confounder"
+    _found: Sensitivity
+
+    def _pairs(self) -> list[str]:
+        effects = self._found.effects
+        arms = self._words.arm_names(effects)
+        return [f"{arms[arm]} vs {arms[effects.versus]}" for arm in effects.others]
+
+    def _sentences(self, style: Style) -> str:
+        return " ".join(
+            words.sensitivity_sentence(self._found, k, pair, style)
+            for k, pair in enumerate(self._pairs())
+        )
+
+    @property
+    def text(self) -> str:
+        """A sentence for the paper."""
+        return self._sentences(Style())
+
+    @property
+    def yardsticks(self) -> pd.DataFrame:
+        """Each measured variable's ``cf_y`` and ``cf_d``, with the bounds at that strength."""
+        return words.yardstick_frame(self._found)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row for each arm but the reference.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The ``effect``; ``bound_lower`` and ``bound_upper`` at the given strength, and with
+            sampling error ``ci_lower`` and ``ci_upper``; the equal strengths that erase the effect,
+            ``robustness_value``, or its significance, ``robustness_value_ci``; and for a ratio or
+            a risk ``e_value`` and ``e_value_ci``.
+        """
+        check_fraction("alpha", alpha)
+        return self._found.table(alpha)
+
+    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
+        found, label = self._found, self._words.label(self._found.effects, yname)
+        names = relabelled(found.variables, found.variables, xname)
+        tables = [
+            words.sensitivity_table(found, k, f"{label}: {pair}", names, style)
+            for k, pair in enumerate(self._pairs())
+        ]
+        return [("Verdict", self._sentences(style))], tables, [words.SHARES]
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        arm: Any = None,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        yname: str | None = None,
+    ) -> Any:
+        """Draw the bound that is nearer to no effect, over the confounder's two strengths.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+        arm : label, optional
+            With more than two arms, the one to compare with the reference.
+        xname, yname
+            As in `summary`.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        found, effects = self._found, self._found.effects
+        k = effects.others.index(chosen_arm(effects.arms, effects.versus, arm))
+        if np.isnan(effects.estimates.df[k]):
+            raise InputError(f"There is nothing to draw: {effects.reasons[k]}.")
+        title = (
+            f"{self._words.label(effects, yname)}, {self._pairs()[k]}: the bound nearer to no "
+            "effect"
+        )
+        return self._noted(
+            words.contour_plot(
+                found, k, title, relabelled(found.variables, found.variables, xname), ax
+            ),
+            ax,
+        )

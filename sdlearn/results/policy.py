@@ -1,0 +1,240 @@
+"""A treatment policy under a threshold, a budget or the form of a tree, as users hold it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data.samples.new_data import fitted_patients
+from sdlearn.data.samples.subgroups import Partition
+from sdlearn.evaluation.decisions import Constrained, Constraints
+from sdlearn.evaluation.effects import check_scale, compare_arms
+from sdlearn.evaluation.gain import SHARES, gain_curve
+from sdlearn.evaluation.means import arm_means
+from sdlearn.evaluation.subgroups import estimate_subgroups
+from sdlearn.options import EffectScale, ValueMethod
+from sdlearn.report import canvas, decisions, header, plots
+from sdlearn.report.footnote import footnote, with_footnote
+from sdlearn.report.overview import Caption
+from sdlearn.report.rule import RuleText, StatedRule
+from sdlearn.report.style import Style, StyleName
+from sdlearn.report.tables import Report
+from sdlearn.results.effects import EffectsRecord, SubgroupResults
+from sdlearn.results.fitted_rule import PolicyRecord
+from sdlearn.results.rule import recommendations
+from sdlearn.results.rule_summary import RuleSummary, state_rule
+from sdlearn.results.saving import SaveableResults, from_state, record_of, state_of
+from sdlearn.results.value import ValueResults, value_of
+
+
+class PolicyResults(SaveableResults):
+    """A rule that allows for a threshold, a budget or a depth; see `SDLearningResults.policy`."""
+
+    _kind = "policy"
+
+    def __init__(
+        self, results: Any, constraints: Constraints, stated: StatedRule | None = None
+    ) -> None:
+        """Without `stated`, the constraints have yet to be met."""
+        fitted = record_of(results)
+        analysis = self._analysis = fitted.analysis
+        policy = Constrained(fitted.policy, constraints, lambda: analysis.data)
+        self._policy, self._fitted = policy if stated else policy.learned(), results
+        self._record = PolicyRecord(analysis, self._policy)
+        self._stated = stated or state_rule(analysis, fitted.policy, fitted.estimate, self._policy)
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "results": state_of(self._fitted),
+            "constraints": self._policy.constraints,
+            "rule": self._stated,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Any:
+        return cls(from_state(state["results"]), state["constraints"], state["rule"])
+
+    def __repr__(self) -> str:
+        return f"<PolicyResults: see summary()>\n{self.rule_summary().text}"
+
+    def recommend(self, data: Any = None) -> pd.Series:
+        """Each patient's arm, which never depends on the other patients passed.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            New patients; by default the fitted rows.
+
+        Returns
+        -------
+        Series
+        """
+        return recommendations(self._record, data)
+
+    def value(self, data: Any = None, method: ValueMethod = "aipw") -> ValueResults:
+        """The mean outcome under the policy. Without a link it is net of the threshold.
+
+        Parameters
+        ----------
+        data, method
+            As in `SDLearningResults.value`. The cut-off and the tree are relearned too.
+
+        Returns
+        -------
+        ValueResults
+        """
+        return value_of(self._record, data, method)
+
+    def rule_summary(self) -> RuleSummary:
+        """The policy in words, and the patients whom it sends to each arm.
+
+        Returns
+        -------
+        RuleSummary
+        """
+        return RuleSummary(self._stated)
+
+    def summary(
+        self,
+        *,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        title: str | None = None,
+        yname: str | None = None,
+        digits: int | None = None,
+        style: StyleName = "full",
+    ) -> Report:
+        """That of `rule_summary`.
+
+        Parameters
+        ----------
+        xname, title, yname, digits, style
+            As in `SDLearningResults.summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return self.rule_summary().summary(
+            xname=xname, title=title, yname=yname, digits=digits, style=style
+        )
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The covariates among the patients sent to each arm.
+
+        Returns
+        -------
+        DataFrame
+            As in `RuleSummary.summary_frame`.
+        """
+        return self.rule_summary().summary_frame()
+
+    def leaf_effects(self, data: Any = None, scale: EffectScale = "difference") -> SubgroupResults:
+        """The effects in the policy's groups, from rows that did not choose those groups.
+
+        Parameters
+        ----------
+        data : DataFrame, tuple or model, optional
+            New rows, which are grouped by a tree's leaves. By default the groups are the arms
+            recommended by the policies relearned for `value`, whose leaves differ by fold.
+        scale : {"difference", "ratio", "odds_ratio"}
+            As in `SDLearningResults.average_effect`.
+
+        Returns
+        -------
+        SubgroupResults
+        """
+        found, tree, arms = (
+            self._record.held_out(data),
+            self._policy.constraints.tree,
+            self._analysis.arm_names,
+        )
+        name, codes, levels = "recommended", found.choice, list(arms)
+        if tree is not None and data is not None:
+            name, codes = "leaf", tree.leaf_of(fitted_patients(found.data).variables(), len(codes))
+            levels = [decisions.path_text(path) for path, _ in tree.leaves()]
+        present = np.unique(codes[codes >= 0]).tolist()
+        partition = Partition(
+            name,
+            tuple(levels[k] for k in present),
+            tuple(np.flatnonzero(codes == k) for k in present),
+            0,
+        )
+        means, caption = (
+            arm_means(found.scores, [np.flatnonzero(found.evaluated)]),
+            Caption.of_held_out(found),
+        )
+        check_scale(scale, means)
+        overall = compare_arms(means, found.data.sample.arms, scale)
+        facts = [*caption.facts, (header.ESTIMATOR, "doubly robust (AIPW)")]
+        words = replace(
+            self._analysis.average.words,
+            facts=facts,
+            cautions=caption.notes,
+            remarks=(),
+            digests=None,
+        )
+        return SubgroupResults(
+            EffectsRecord(
+                overall, words, estimate_subgroups(found.scores, [partition], overall, False)
+            )
+        )
+
+    def plot(
+        self,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        data: Any = None,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        yname: str | None = None,
+    ) -> Any:
+        """Draw the tree; or without one, the held-out gain against the share treated.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the gain's pointwise band.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        data : DataFrame, tuple or model, optional
+            For the gain, as in `value`.
+        xname, yname
+            As in `summary`.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        stated, constraints, level = self._stated, self._policy.constraints, Style.read(alpha).level
+        if constraints.tree is not None:
+            assert stated.leaf_shares is not None
+            figure = decisions.draw_tree(
+                constraints.tree,
+                stated.arm_names,
+                stated.leaf_shares,
+                RuleText.of(stated, xname).labels,
+                ax,
+            )
+            return with_footnote(figure, ax, footnote(stated.facts, stated.cautions))
+        found = self._record.held_out(data)
+        caption = Caption.of_held_out(found)
+        y = f"Gain in mean {caption.outcome_label(yname)}" + (
+            ", net of the threshold" if self._policy.costs is not None else ""
+        )
+        labels = (
+            "Share treated, from the largest predicted benefit down",
+            y,
+            f"Against giving everyone {stated.arm_names[0]}, with a {level} band",
+        )
+        axes = canvas.axes(ax)
+        if constraints.budget is not None:
+            axes.axvline(constraints.budget, color=canvas.colour(1), linestyle="--", linewidth=1)
+            labels = f"{labels[0]} (dashed: the budget)", *labels[1:]
+        figure = plots.curves(
+            SHARES, {"gain": gain_curve(found, self._policy, alpha)}, labels, axes
+        )
+        return with_footnote(figure, ax, caption.footnote)

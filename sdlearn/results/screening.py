@@ -1,0 +1,130 @@
+"""A screen for the covariates that change the effect, as users hold it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from sdlearn.evaluation.subgroups import Subgroups
+from sdlearn.inference.screening import Screening
+from sdlearn.report import forest, wording
+from sdlearn.report.average import EffectsCaption
+from sdlearn.report.effects import EffectsTable
+from sdlearn.report.labels import relabelled
+from sdlearn.report.numbers import p_value
+from sdlearn.report.style import Style
+from sdlearn.report.tables import Table
+from sdlearn.results.tables import Contents, TableResults
+
+_READING = (
+    "Each variable is tested alone, so one that merely goes with a true modifier can rank high. "
+    "The "
+    "adjusted p-values allow for the whole search. A statistic is twice the log of a Bayes factor "
+    "over slopes, steps and U-shapes, and the shape is the one that fits best."
+)
+_CHOSEN = "These variables were chosen for their differences, which are therefore exaggerated."
+
+
+class ScreeningResults(TableResults):
+    """The covariates, ranked as modifiers; see `SDLearningResults.screen_modifiers`.
+
+    Attributes
+    ----------
+    pvalue : float
+        The test that no covariate modifies the effect.
+    """
+
+    _kind, _title = "screening", "Screen for Effect Modifiers"
+
+    def __init__(self, found: tuple[Screening, Subgroups], words: EffectsCaption) -> None:
+        super().__init__(found, words)
+        self._ranking, self._leading = found
+        self.pvalue = self._ranking.overall
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The variables, strongest first.
+
+        Returns
+        -------
+        DataFrame
+            By variable: ``statistic``, ``pvalue``, ``pvalue_adj`` and the best-fitting ``shape``.
+        """
+        found = self._ranking
+        columns = {
+            "statistic": found.statistic,
+            "pvalue": found.pvalue,
+            "pvalue_adj": found.adjusted,
+            "shape": found.shapes,
+        }
+        return pd.DataFrame(columns, pd.Index(found.variables, name="variable"))
+
+    def _labels(self, xname: Any) -> dict[str, str]:
+        names = self._ranking.variables
+        return dict(zip(names, relabelled(names, names, xname), strict=True))
+
+    @property
+    def _overall(self) -> str:
+        return (
+            f"{wording.p_clause(self.pvalue)} that none of {len(self._ranking.variables)} "
+            "variables modifies the effect"
+        )
+
+    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
+        labels, digits = self._labels(xname), 1 if style.digits is None else style.digits
+        rows = [
+            [
+                labels[row.Index],
+                f"{row.statistic:.{digits}f}",
+                row.shape,
+                p_value(row.pvalue),
+                p_value(row.pvalue_adj),
+            ]
+            for row in self.summary_frame().itertuples()
+        ]
+        measure = self._words.scale(self._leading.effects).measure
+        table = Table(
+            f"Modifiers of the {measure}, strongest first",
+            ["", "Statistic", "Shape", "p", "Adjusted p"],
+            rows,
+        )
+        return [("Global test", self._overall)], [table], [_READING]
+
+    def plot(
+        self,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        yname: str | None = None,
+    ) -> Any:
+        """Draw the effect along the three leading variables, by level or by fifths.
+
+        Parameters
+        ----------
+        alpha, xname, yname
+            As in `summary`.
+        ax : matplotlib Axes, optional
+            Where to draw the intervals. The columns of text stand beside it.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        labels, leading = self._labels(xname), self._leading
+        layout = EffectsTable.of(
+            leading, self._words, Style.read(alpha), [labels[one.name] for one in leading.variables]
+        )
+        adjusted = self.summary_frame().pvalue_adj[[one.name for one in leading.variables]]
+        note = (
+            f"{_CHOSEN} The p-values are the screen's, adjusted for the search. Global test: "
+            f"{self._overall}. {self._words.footnote}"
+        )
+        return forest.draw(
+            replace(layout, pvalues=adjusted.tolist()).forest(
+                leading.effects.shown_others, yname, note
+            ),
+            ax,
+        )

@@ -1,0 +1,83 @@
+"""What the results that are one table share: their summary, their caption and their saving."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from sdlearn.data.columns.arms import arm_position
+from sdlearn.exceptions import InputError
+from sdlearn.report.average import EffectsCaption
+from sdlearn.report.footnote import with_footnote
+from sdlearn.report.style import Fact, Style, StyleName
+from sdlearn.report.tables import Report, Table
+from sdlearn.results.saving import SaveableResults
+
+# More lines for the header, the tables, and the notes.
+Contents = tuple[list[Fact], list[Table], list[str]]
+
+
+class TableResults(SaveableResults):
+    """Results that are made of one record with no patient's row, and a caption."""
+
+    _title: ClassVar[str]
+
+    def __init__(self, found: Any, words: EffectsCaption) -> None:
+        self._found, self._words = found, words
+
+    def _state(self) -> dict[str, Any]:
+        return {"found": self._found, "words": self._words}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Any:
+        return cls(state["found"], state["words"])
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: see summary()>\n{self.summary_frame()}"
+
+    def summary_frame(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
+        raise NotImplementedError
+
+    def _noted(self, figure: Any, ax: Any, *notes: str) -> Any:
+        return with_footnote(figure, ax, " ".join([*notes, self._words.footnote]))
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        title: str | None = None,
+        yname: str | None = None,
+        digits: int | None = None,
+        style: StyleName = "full",
+    ) -> Report:
+        """The table, with what it rests on.
+
+        Parameters
+        ----------
+        alpha, xname, title, yname, digits, style
+            As in `SDLearningResults.summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        chosen = Style.read(alpha, digits, style)
+        facts, tables, notes = self._contents(chosen, xname, yname)
+        facts = [*self._words.header(yname, chosen), *facts]
+        return chosen.report(title, self._title, facts, tables, [*notes, *self._words.notes])
+
+
+def chosen_arm(arms: Sequence[Any], versus: int, arm: Any) -> int:
+    """The position of the one arm that is compared with `versus`."""
+    if arm is None and len(arms) > 2:
+        raise InputError(f"With {len(arms)} arms, say which one to draw: pass arm=.")
+    position = 1 - versus if arm is None else arm_position(arm, arms, "arm")
+    if position == versus:
+        raise InputError(f"Arm {arm!r} is the one that the others are compared with. Name another.")
+    return position

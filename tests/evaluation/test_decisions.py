@@ -1,0 +1,184 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import sdlearn
+from sdlearn.data.samples.conditions import Axis, round_number
+from sdlearn.evaluation.tree_search import best_tree
+from sdlearn.exceptions import BiasWarning, InputError
+from tests.trials import design, make_trial, quick_model
+
+pytestmark = pytest.mark.filterwarnings("ignore:The effect changes with")
+TRIAL, NEW = make_trial(1200), make_trial(3000, seed=1)  # the effect is 0.5 + x1
+
+
+def fit(formula="y ~ x1 + x2", data=TRIAL, **options):
+    return quick_model(data, formula, repeats=1, **options).fit()
+
+
+def brute_force(splits, rewards, rows, depth):
+    best = rewards[rows].sum(axis=0).max()
+    for split in splits if depth else ():
+        best = max(
+            best,
+            sum(brute_force(splits, rewards, rows & side, depth - 1) for side in (split, ~split)),
+        )
+    return best
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("depth", [1, 2])
+def test_the_search_equals_brute_force(seed, depth):
+    rng, n = np.random.default_rng(seed), 30
+    columns = {
+        "a": pd.Series(rng.normal(size=n)),
+        "b": pd.Series(rng.integers(0, 5, n)),
+        "c": pd.Series(rng.integers(0, 4, n)),
+    }
+    rewards = rng.normal(size=(n, 2 + seed % 2))
+    splits = [(columns[name] <= cut).to_numpy() for name in "ab" for cut in columns[name].unique()]
+    splits += [(subset >> columns["c"].to_numpy()) % 2 == 1 for subset in range(1, 8)]
+    tree = best_tree(
+        [Axis.of(name, one, is_factor=name == "c") for name, one in columns.items()], rewards, depth
+    )
+    assert rewards[range(n), tree.arms(columns, n)].sum() == pytest.approx(
+        brute_force(splits, rewards, np.ones(n, bool), depth)
+    )
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "short"),
+    [(64.2, 65.3, 65), (-0.1, 0.2, 0), (0.431, 0.47, 0.45), (64, 65, 64), (-3.2, -2.7, -3)],
+)
+def test_cuts_are_round(low, high, short):
+    assert round_number(low, high) == short
+
+
+def test_a_threshold_follows_the_direction_and_is_charged_in_the_value():
+    results = fit()
+    policy = results.policy(threshold=0.6)
+    assert (policy.recommend(NEW) == "b").equals(results.predict(NEW) > 0.6)
+    mirrored = fit("I(-y) ~ x1 + x2", maximize=False).policy(threshold={"b": 0.6})
+    assert mirrored.recommend(NEW).equals(policy.recommend(NEW))
+    net, plain = (
+        policy.value(NEW),
+        sdlearn.compare({"fit": results, "rule": policy.recommend(NEW)}, NEW),
+    )
+    assert net.estimate == pytest.approx(plain.estimate["rule"] - 0.6 * net.shares["b"])
+    assert mirrored.value(NEW).estimate == pytest.approx(-net.estimate)
+    assert sdlearn.compare({"fit": results, "policy": policy}, NEW).estimate[
+        "policy"
+    ] == pytest.approx(net.estimate)
+    scores = policy.rule_summary().scores["b"]
+    assert scores["Constant"] == pytest.approx(results.params["Intercept"] - 0.6)
+
+
+def test_under_a_link_the_threshold_is_a_ratio():
+    results = fit("np.exp(y / 3) ~ x1", link="log")
+    assert (results.policy(threshold=1.2).recommend() == "b").equals(
+        results.predict() > np.log(1.2)
+    )
+    assert results.policy().recommend().equals(results.recommend())
+
+
+@pytest.mark.parametrize("depth", [None, 2])
+def test_a_budget_is_fixed_on_the_training_rows(depth):
+    policy = fit().policy(budget=0.2, depth=depth)
+    assert 0.17 < (policy.recommend() == "b").mean() <= 0.2
+    assert (policy.recommend(NEW) == "b").mean() == pytest.approx(0.2, abs=0.04)
+    keen = NEW[NEW.x1 > 0.5]
+    assert policy.recommend(keen).equals(policy.recommend(NEW)[keen.index])
+    assert policy.value().shares["b"] == pytest.approx(0.2, abs=0.06) and policy.plot().axes
+
+
+def test_patients_who_tie_do_not_break_a_budget():
+    assert (fit("y ~ sex").policy(budget=0.3).recommend() == "a").all()
+
+
+def test_a_tree_speaks_in_the_users_variables_and_saves_without_rows(tmp_path):
+    trial = TRIAL.assign(
+        age=(60 + 20 * TRIAL.x1).round(), y=TRIAL.y - 9 * (TRIAL.arm == "b") * (TRIAL.sex == "f")
+    )
+    policy = fit("y ~ center(age) + sex", trial).policy(depth=4)
+    lines = policy.rule_summary().text.splitlines()
+    assert (
+        len(lines) == 3
+        and "sex is" in lines[0] + lines[-1]
+        and "age ≤ " in "".join(lines)
+        and "center" not in "".join(lines)
+    )
+    policy.save(tmp_path / "policy.sdl", remove_data=True)
+    loaded = sdlearn.load(tmp_path / "policy.sdl")
+    assert loaded.recommend(trial).equals(policy.recommend()) and loaded.plot().axes
+    assert str(loaded.summary()) == str(policy.summary())
+
+
+def test_leaf_effects_use_other_rows():
+    policy = fit("y ~ x1").policy(depth=1)
+    leaves = policy.leaf_effects(NEW).summary_frame()
+    assert leaves.n.sum() == len(NEW)
+    assert_allclose(leaves.effect, (0.5 + NEW.x1).groupby(policy.recommend(NEW)).mean(), atol=0.2)
+    assert policy.leaf_effects().summary_frame().n.sum() < len(TRIAL)
+
+
+def test_policies_on_arrays_kernels_and_three_arms():
+    trial = make_trial(600, "abc")
+    arrays = (
+        sdlearn.DLearning(
+            trial.y.to_numpy(), design(trial, "x1", "x2").to_numpy(), trial.arm.to_numpy()
+        )
+        .fit()
+        .policy(depth=2)
+    )
+    assert arrays.recommend(design(trial, "x1", "x2").to_numpy()).equals(arrays.recommend())
+    policy = (
+        quick_model(trial, repeats=1)
+        .fit_kernel(n_landmarks=10)
+        .policy(threshold={"c": 9}, budget=0.5, depth=2)
+    )
+    assert set(policy.recommend()) == {"a", "b"}
+
+
+def test_verdicts_are_right_and_their_band_is_between_pointwise_and_scheffe():
+    results = fit()
+    found, bands = results.who_benefits(threshold=0.5), results.get_prediction().summary_frame()
+    frame = found.summary_frame()
+    assert (TRIAL.x1[frame.verdict == "benefit"] > 0).all() and (
+        TRIAL.x1[frame.verdict == "harm"] < 0
+    ).all()
+    assert (
+        found.shares.min() > 0.15
+        and found.pvalue < 0.01
+        and results.who_benefits(threshold=-2).pvalue > 0.5
+    )
+    assert ((frame.ci_upper - frame.effect) / bands.mean_se).between(2.4, 3.2).all()
+    pd.testing.assert_frame_equal(
+        results.contrast("b").who_benefits(threshold=0.5).summary_frame(), frame
+    )
+    assert (
+        "harm if x1 ≤" in str(fit("y ~ x1").who_benefits(threshold=0.5).summary()).lower()
+        and found.plot().axes
+    )
+    assert results.who_benefits(
+        NEW.head(3).assign(x1=[1, np.nan, -1]), threshold=0.5
+    ).summary_frame().verdict.fillna("").tolist() == ["benefit", "", "harm"]
+
+
+def test_verdicts_say_when_the_model_is_wrong_and_refuse_other_fits():
+    with pytest.warns(BiasWarning, match="does not look linear"):
+        fit(data=TRIAL.assign(y=TRIAL.y + 3 * (TRIAL.arm == "b") * TRIAL.x1**2)).who_benefits()
+    lasso = quick_model(TRIAL, repeats=1).fit_regularized()
+    assert lasso.post_selection().who_benefits().shares.benefit > 0.4
+    for results in (lasso, lasso.post_selection("split")):
+        with pytest.raises(InputError, match="does not combine with"):
+            results.who_benefits()
+
+
+def test_a_rule_says_for_whom_the_arms_are_not_separated():
+    results = fit()
+    bands = results.get_prediction().summary_frame()
+    assert results.rule_summary().unclear_share == pytest.approx(
+        ((bands.mean_ci_lower < 0) & (bands.mean_ci_upper > 0)).mean()
+    )
+    assert "do not separate" in str(results.rule_summary().summary())
