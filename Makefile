@@ -32,6 +32,7 @@ lint: .venv/has-lint
 	$(BIN)/mypy
 
 docs: .venv/has-docs
+	$(ONE_THREAD) $(BIN)/python -m docs.outputs
 	$(BIN)/python -m sphinx -W --keep-going -q -b html docs docs/_build/html
 
 # Runs the notebooks into build/. To refresh their committed outputs: make notebooks INTO=notebooks

@@ -4,7 +4,7 @@ Study 1: coverage and error, under the right structure and the wrong ones.
 Study 2: against statsmodels, where the variance varies and where statsmodels' model is right.
 Study 3: the cost when there is no correlation.
 Study 4: bias with a wrong main effect, 2:1 allocation and a variance that differs by arm.
-Study 5: real repeated or clustered outcomes, with the arms dealt again.
+Study 5: real repeated or clustered outcomes, re-randomised.
 Study 6: CPU time and memory.
 """
 
@@ -212,7 +212,7 @@ def real_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
     """Every effect is zero. The error is the mean squared predicted effect, as terms have units."""
     name, dealt = case.split(", ")
     trial, (_, _, formula, _, visit, _) = _real(name), REAL[name]
-    unit = trial.id.to_numpy() if dealt == "clusters dealt" else np.arange(len(trial))
+    unit = trial.id.to_numpy() if dealt == "clusters randomised" else np.arange(len(trial))
     trial = trial.assign(arm=rng.permutation(np.resize([0, 1, 1], unit.max() + 1))[unit])
     terms, found = estimates(trial, STRUCTURES if visit else STRUCTURES[:1], f"y ~ {formula}")
     exog = terms.features(sm.add_constant(trial[formula.split(" + ")].to_numpy(dtype=float)))
@@ -296,7 +296,10 @@ def costs(runs: int, rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
-VARIANCES, DEALINGS = ("varying variance", "one variance"), ("clusters dealt", "rows dealt")
+VARIANCES, DEALINGS = (
+    ("varying variance", "one variance"),
+    ("clusters randomised", "rows randomised"),
+)
 STUDIES = {
     1: ("structures", structures_run, list(TRIALS)),
     2: ("peers", peers_run, [f"{kind}, {one}" for one in VARIANCES for kind in TRIALS]),

@@ -2,7 +2,7 @@
 
 Errors and coverage are over 1,000 new patients. The forests are slow, so they have numbers of runs
 of their own, on the first of the same data sets. Part 2 is the test's level, part 3 the size,
-part 4 the time beside the default forest, and part 5 real outcomes with the arms dealt again.
+part 4 the time beside the default forest, and part 5 real outcomes, re-randomised.
 """
 
 from __future__ import annotations

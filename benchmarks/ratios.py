@@ -1,7 +1,7 @@
 """Risk, rate and odds ratios: coverage, error, double robustness, selection and speed.
 
 --study 1: simulated designs at n = 1,000, against an oracle and a GLM with interactions.
---study 2: real events and counts, with the arms dealt again two to one.
+--study 2: real events and counts, re-randomised two to one.
 --study 3: a wrong main effect under the log link, at n = 20,000.
 --study 4: intervals after a LASSO, with 20 more terms that are noise.
 --study 5: CPU time of a default fit, against the identity link's.

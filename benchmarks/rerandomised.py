@@ -1,10 +1,8 @@
-"""Real outcomes with the arms dealt again at random, so that every effect is zero.
+"""Real outcomes with the arms re-randomised, so that every effect is zero.
 
 Half of the runs deal equal shares, and half give arm 1 twice as many. The rival is OLS with every
 term crossed with the arm, and HC3. With centred terms its arm coefficients are Lin's estimate of
 the average effect. Error is the mean squared predicted effect.
-
-``--release 1`` records the error alone, which is all that sdlearn 0.1 can be asked for.
 """
 
 from __future__ import annotations
@@ -46,10 +44,6 @@ def _fitted(case: str, rng: np.random.Generator) -> tuple[Any, harness.Record]:
     }
 
 
-def error_only(case: str, rng: np.random.Generator) -> list[harness.Record]:
-    return [_fitted(case, rng)[1]]
-
-
 def one_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
     results, record = _fitted(case, rng)
     record["advice"] = harness.advises_sandwich(results)
@@ -71,8 +65,6 @@ def summarise(name: str, runs: pd.DataFrame) -> harness.Record:
     outcome = OUTCOMES[name]
     row = {"outcome": name, "shape": outcome.shape, "rows": len(outcome.frame()), "runs": len(runs)}
     row |= harness.ratio(runs.error, runs.ols_error, "over_ols")
-    if "advice" not in runs:
-        return row
     for kind in ("default", "sandwich", "advised", "ols"):
         row |= harness.coverage(harness.stacked(runs, kind), kind)
         row[f"{kind}_rejects"] = runs[f"{kind}_rejects"].mean()
@@ -81,9 +73,9 @@ def summarise(name: str, runs: pd.DataFrame) -> harness.Record:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, runs=250, release=(0, 1))
-    study = "rerandomised_release" if options.release else "rerandomised"
+    options = harness.arguments(__doc__, runs=250)
+    study = "rerandomised"
     cases = [f"{name} | {allocation}" for name in OUTCOMES for allocation in ALLOCATIONS]
-    found = harness.repeat(study, error_only if options.release else one_run, cases, options)
+    found = harness.repeat(study, one_run, cases, options)
     by_outcome = found.groupby(found.case.str.split(" | ", regex=False).str[0], sort=False)
     harness.publish(study, pd.DataFrame([summarise(*one) for one in by_outcome]), options)

@@ -2,7 +2,7 @@
 
 On new data the target is the fitted rule's true value. Cross-validated, it is the mean true
 value of the rules relearned in the folds. Simulated training and new data have 500 rows each. Real
-outcomes have their arms dealt again, so no rule differs from a single arm. "K-fold" judges every
+outcomes are re-randomised, so no rule differs from a single arm. "K-fold" judges every
 fold by all the others, which sdlearn does not do: it shows what the sequence costs in power.
 The main effect and the variance are the quick "lasso" and "loglinear".
 """

@@ -25,11 +25,7 @@ html_css_files = ["tables.css"]
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 myst_heading_anchors = 2
-nb_execution_mode = "force"
-nb_execution_excludepatterns = ["*.ipynb"]  # make notebooks runs them
-nb_execution_raise_on_error = True
-nb_execution_timeout = 300
-nb_output_stderr = "remove"  # progress bars
+nb_execution_mode = "off"  # docs.outputs and docs/run_notebooks.py run the code
 
 
 def _skip_unsupported(*event: Any) -> bool | None:

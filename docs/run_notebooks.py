@@ -1,5 +1,6 @@
 """Execute every notebook, and write it with its outputs to the given folder."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -22,6 +23,7 @@ def run(path: Path, folder: Path) -> None:
 
 
 if __name__ == "__main__":
+    os.environ.pop("MPLBACKEND", None)  # or the kernel would draw its figures into nothing
     target = Path(sys.argv[1])
     target.mkdir(parents=True, exist_ok=True)
     for source in sorted(NOTEBOOKS.glob("*.ipynb")):

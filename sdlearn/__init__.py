@@ -7,7 +7,7 @@ from sdlearn.results.comparing import compare
 from sdlearn.results.pooling import pool
 from sdlearn.results.saving import load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DLearning",

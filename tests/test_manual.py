@@ -1,8 +1,9 @@
+import json
 import re
 
 import pytest
 
-from docs import figures
+from docs import figures, outputs
 
 PAGES = {path.name: path.read_text("utf-8") for path in figures.DOCS.glob("*.md")}
 
@@ -22,3 +23,30 @@ def test_links_work_in_a_clone():
     assert "method.md" in targets
     missing = [one for one in targets if "_generated" in one or not (figures.DOCS / one).exists()]
     assert missing == []
+
+
+def draws(code):
+    return bool(re.search(r"\.plot\w*\(", code))
+
+
+def test_every_example_that_prints_or_plots_shows_it():
+    examples = [one for page in PAGES.values() for one in outputs.EXAMPLE.finditer(page)]
+    assert len(examples) > 40
+    for example in examples:
+        code, shown = example["code"], example["output"] or ""
+        assert "![" in shown or not draws(code), code
+        assert "```text" in shown or not re.search(r"print\(|\.summary\w*\(", code), code
+
+
+@pytest.mark.parametrize(
+    "path", sorted(figures.DOCS.parent.glob("notebooks/*.ipynb")), ids=lambda one: one.stem
+)
+def test_a_notebooks_cell_that_plots_has_an_image(path):
+    cells = [
+        one
+        for one in json.loads(path.read_text("utf-8"))["cells"]
+        if one["cell_type"] == "code" and draws("".join(one["source"]))
+    ]
+    assert cells
+    for cell in cells:
+        assert any("image/png" in one.get("data", ()) for one in cell["outputs"]), cell["source"]

@@ -5,20 +5,14 @@ import pytest
 from tests import readme
 
 
-def coefficients(summary):
-    rows = re.findall(r"^(\w+) +(-?[\d.]+) +([\d.]+) +-?[\d.]+ ", summary, re.MULTILINE)
-    return {term: (float(coef), float(error)) for term, coef, error in rows}
-
-
 def test_the_example_prints_what_the_readme_shows(capsys):
     """Up to a tolerance, as the forests' random numbers differ between XGBoost versions."""
     readme.run_example()
-    printed, shown = capsys.readouterr().out, readme.block("text")
-    assert printed.splitlines()[:8] == shown.splitlines()[:8]
-    assert len(coefficients(shown)) == 4
-    assert coefficients(printed).keys() == coefficients(shown).keys()
-    for term, (coef, error) in coefficients(shown).items():
-        assert coefficients(printed)[term] == pytest.approx((coef, error), abs=0.2 * error)
+    texts, number = (capsys.readouterr().out, readme.block("text")), r"-?\d+\.\d+"
+    printed, shown = (re.sub(number, "", text).split() for text in texts)
+    assert printed == shown
+    printed, shown = (list(map(float, re.findall(number, text))) for text in texts)
+    assert len(shown) == 7 and printed == pytest.approx(shown, abs=0.06)
 
 
 def test_the_readme_links_to_files_that_exist():

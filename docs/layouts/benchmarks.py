@@ -49,7 +49,6 @@ def _real_error(table: pd.DataFrame) -> pd.DataFrame:
             "Shape": [*table["shape"], ""],
             "Rows": [*table.rows, ""],
             "Error / OLS": _with_geometric_mean(table, "over_ols"),
-            "sdlearn 0.1": _with_geometric_mean(read("rerandomised_release"), "over_ols"),
         }
     )
 
@@ -137,7 +136,7 @@ def _value(table: pd.DataFrame) -> pd.DataFrame:
         "Qini rejects": "qini_rejects",
         "TOC rejects": "toc_rejects",
     }
-    labels = {"Data": once(table.case), "Judged": table["where"]}
+    labels = {"Data": once(table.case), "Evaluated": table["where"]}
     return pd.DataFrame(labels | {title: fixed(table[name], 3) for title, name in shares.items()})
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sdlearn.data.columns.weights import effective_size
 from sdlearn.data.samples.records import Data
+from sdlearn.data.samples.strata import allocation_differs
 from sdlearn.data.samples.variables import axes_of, numbers_of
 from sdlearn.evaluation.scores import Scores
 from sdlearn.evaluation.targets import tilted
@@ -87,10 +88,10 @@ def balance_of(data: Data, scores: Scores, target: str) -> Balance:
     owner, sizes = np.zeros(cells.max() + 1, dtype=int), np.zeros(n_arms)
     owner[cells] = sample.arm
     sizes += np.bincount(owner)
-    after = [
-        before / sample.observed(scores.propensity.by_arm) * tilted(scores, target, k).tilt_weights
-        for k in range(n_arms)
-    ]
+    chances = sample.observed(scores.propensity.by_arm)
+    if sample.propensity.absent and not allocation_differs(sample):  # then it is a baseline table
+        chances, target = np.ones(sample.n), "all"
+    after = [before / chances * tilted(scores, target, k).tilt_weights for k in range(n_arms)]
     names, levels, columns = zip(*_columns(data), strict=True)
     means, variances = np.stack(
         [np.array(_moments(one, sample.arm, before, n_arms)) for one in columns], axis=1

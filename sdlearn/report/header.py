@@ -41,7 +41,7 @@ def _learned(scores: CandidateScores) -> str:
         return scores.names[0]
     pairs = zip(scores.names, scores.weights, strict=True)
     used = [name for name, weight in pairs if weight >= _LEAST_WEIGHT]
-    return f"blend of {len(used)}" if len(used) > 1 else used[0] if used else "constant"
+    return f"blend of {len(used)} learners" if len(used) > 1 else used[0] if used else "constant"
 
 
 def _source(values: Any, scores: CandidateScores | None, absent: str) -> str:
@@ -173,9 +173,11 @@ def fit_facts(data: Data, fit: Fit) -> list[Fact]:
         f"variance: {_source(nuisance.variance, nuisance.variance_scores, 'not modelled')}",
         *(text for label, text in (*of_outcome, *of_fit) if label == NUISANCE),
     ]
+    steps = "" if nuisance.main_effect is None else ", with prognosis removed"
+    steps += "" if nuisance.variance is None else ", weighting patients by their precision"
     scheme = "" if nuisance.variance is None else f", {fit.settings.scheme} scheme"
     return [
-        ("Method", fit.method + scheme),
+        ("Method", f"{fit.method}{scheme}: the effect is regressed on the terms{steps}"),
         *outcome,
         *(fact for fact in of_outcome if fact[0] != NUISANCE),
         arms,
