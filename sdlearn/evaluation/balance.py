@@ -58,7 +58,11 @@ class Balance:
 def _columns(data: Data) -> list[tuple[str, Any, Array]]:
     found: list[tuple[str, Any, Array]] = []
     for axis in axes_of(data):
-        name = str(axis.variable)
+        name, visit = str(axis.variable), data.sample.visit
+        if visit is not None and len(np.unique([visit, axis.codes], axis=1).T) == len(
+            np.unique(visit)
+        ):
+            continue  # it only names the visit
         if axis.kind == "number":
             found.append((name, None, numbers_of(axis)))
         else:

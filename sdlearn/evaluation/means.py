@@ -222,11 +222,19 @@ def _counts(scores: Scores, sets: Sequence[Array], parts: Sequence[_Part]) -> Co
         return np.array([np.bincount(arm[one], values[one], sample.n_arms) for one in sets])
 
     clusters = np.array([np.count_nonzero(part.shares, axis=0) for part in parts])
-    cells = [[rows[arm[rows] == k] for k in range(sample.n_arms)] for rows in sets]
+    if sample.groups is not None and sample.has_outcome is not None:
+        cells = sample.groups * sample.n_arms + arm
+        clusters = np.array(
+            [
+                np.bincount(np.unique(cells[rows]) % sample.n_arms, minlength=sample.n_arms)
+                for rows in seen
+            ]
+        )
+    own = [[rows[arm[rows] == k] for k in range(sample.n_arms)] for rows in sets]
     return Counts(
         totals(np.ones(sample.n)),
         None if sample.groups is None else clusters,
-        np.array([[kind.observed_mean(sample, rows) for rows in by_arm] for by_arm in cells]),
+        np.array([[kind.observed_mean(sample, rows) for rows in by_arm] for by_arm in own]),
         None if events is None else totals(events),
         np.array([_varies(arm[rows], outcome[rows], sample.n_arms) for rows in seen]),
         kind.censored,

@@ -16,6 +16,7 @@ from sdlearn.options import Array
 from sdlearn.runtime import one_job, single_threaded
 
 _LEAST_IN_A_GROUP = 10
+_CLEAR = 3.0  # standard errors of the correlation of the outcome with its prediction
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Prognosis:
     predicted: Array
     observed: Array
     other: Subgroups | None = None
+    is_weak: bool = False
 
 
 def risk_partition(fit: Fit, n_groups: int) -> tuple[Partition, Prognosis]:
@@ -49,11 +51,18 @@ def risk_partition(fit: Fit, n_groups: int) -> tuple[Partition, Prognosis]:
     sets = tuple(np.flatnonzero(group == k) for k in np.unique(group))
     levels = [str(k + 1) for k in range(len(sets))]
     levels[0], levels[-1] = "1 (lowest)", f"{len(sets)} (highest)"
+    is_weak = (
+        not np.ptp(predicted)
+        or np.corrcoef(predicted, sample.outcome / time)[0, 1] * np.sqrt(sample.n_units) < _CLEAR
+    )
     predicted = np.clip(predicted, 0, 1) if kind.is_risk(sample) else predicted
     means = [
         np.average(predicted[rows], weights=(time * sample.case_weights)[rows]) for rows in sets
     ]
     found = Prognosis(
-        np.array(means), np.array([kind.observed_mean(sample, rows) for rows in sets])
+        np.array(means),
+        np.array([kind.observed_mean(sample, rows) for rows in sets]),
+        None,
+        bool(is_weak),
     )
     return Partition(f"predicted {kind.mean_names(sample)[0]}", tuple(levels), sets, 0), found

@@ -38,7 +38,7 @@ class OutcomeModel:
     """
 
     expected: Array
-    name: str = "the fit's own"
+    name: str = "learned, and held out by fold"
     held_out: bool = True
     pulls: Array | None = None
     leverage: Array | None = None

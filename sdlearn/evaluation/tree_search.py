@@ -85,7 +85,7 @@ def _orders(axis: Axis, regret: Array) -> Iterator[_Order]:
             yield _Order(axis, np.append(np.argsort(np.argsort(means, kind="stable")), count))
 
 
-class _Search:
+class _CutSearch:
     """Among some rows. `codes` is orders × rows, and `regret` rows × arms, never below 0."""
 
     def __init__(self, codes: Array, regret: Array) -> None:
@@ -159,7 +159,7 @@ def _grown(orders: Sequence[_Order], codes: Array, regret: Array, rows: Array, d
     leaf = Tree(int(totals.argmin()))
     if not depth or not orders or totals.min() == 0:
         return leaf
-    search = _Search(codes[:, rows], regret[rows])
+    search = _CutSearch(codes[:, rows], regret[rows])
     loss, order, code = search.one_cut() if depth == 1 else search.two_levels()
     if loss >= totals.min() - search.tolerance:
         return leaf

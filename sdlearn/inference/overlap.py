@@ -24,6 +24,7 @@ _REMEDIES = {
         "is widened for it."
     ),
     "overlap": "They count for almost nothing in this target.",
+    "none": "Any comparison of the arms is an extrapolation for them.",
 }
 
 
@@ -32,7 +33,10 @@ def _contrast(data: Data, marked: Array) -> str:
     found = []
     for axis in axes_of(data) if _LEAST_TO_DESCRIBE <= marked.sum() < len(marked) else ():
         if axis.kind == "number":
-            columns, form = {f"mean {axis.variable}": numbers_of(axis)}, ".3g"
+            columns, form = (
+                {f"mean {axis.variable}": numbers_of(axis)},
+                ",.0f" if np.nanstd(numbers_of(axis)) > 100 else ".4g",
+            )
         else:
             columns = {
                 f"{axis.variable} is {level} in": 1.0 * (axis.codes == k)
@@ -60,6 +64,8 @@ def overlap_concerns(data: Data, propensity: Propensity, target: str = "all") ->
     sample, lacking = data.sample, propensity.unsupported
     if lacking is None or not lacking.any():
         return []
+    if target == "treated" and not lacking[sample.arm > 0].any():
+        return []
     parts = [
         f"none of the {one.n_rows:,} "
         f"{'' if k == 0 or data.regions[k - 1].arm != one.arm else 'other '}rows where "
@@ -77,7 +83,7 @@ def overlap_concerns(data: Data, propensity: Propensity, target: str = "all") ->
         )
     count = np.count_nonzero(lacking.any(axis=1))
     message = (
-        f"Poor overlap: {count:,} of {sample.n:,} rows have no counterpart in some arm: "
+        f"Poor overlap: {count:,} of {sample.n:,} rows have next to no counterpart in some arm: "
         f"{'; '.join(parts)}. "
     )
     return [(message + _REMEDIES[target], PropensityWarning)]

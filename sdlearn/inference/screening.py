@@ -25,10 +25,11 @@ from sdlearn.runtime import single_threaded
 _DRAWS, _MOST_UNITS, _FEWEST_UNITS = 4_000, 2_000, 6
 _STEPS = np.arange(1, 8) / 8
 _MOST_LEVELS = 100
-# The prior: of each shape, of many weak modifiers, and the variance of a z-score under each.
+# The prior of each shape, and the variance of a true modifier's z-score.
 _SLOPE, _RANKS, _U, _STEP = 0.2, 0.3, 0.15, 0.35
-_MANY = 0.2
-_STRONG, _WEAK = 9.0, 0.5
+_STRONG = 9.0
+_UNWEIGHTED = 0.2  # the share of the prior for the scores without the variance weights
+_BY_CHANCE = 6.0  # a squared z-score that a variable with no prognostic value seldom passes
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,48 +86,68 @@ def _shapes(axis: Axis) -> tuple[Array, Array, list[str]]:
     return columns, priors, ["slope", "slope", "U", *["step"] * len(cuts)]
 
 
-def _log_bayes_factor(squares: Array, width: int, variance: float) -> Array:
-    return (squares * variance / (1 + variance) - width * np.log1p(variance)) / 2
+def _log_bayes_factor(squares: Array, width: int) -> Array:
+    return (squares * _STRONG / (1 + _STRONG) - width * np.log1p(_STRONG)) / 2
+
+
+def _variable_priors(prognostic: Array) -> Array:
+    """Half is even. Half follows how well each predicts the outcome, as modifiers tend to.
+
+    That takes nothing from the level, since it does not look at the arms.
+    """
+    shares = prognostic + 1e-12
+    return (1 / len(shares) + shares / shares.sum()) / 2
+
+
+def _random_signs(null: Fit, groups: Array | None) -> tuple[Array, Array]:
+    """Each row's independent unit, and draws × units of signs. The first draw is the data."""
+    sample = null.sample
+    order, unit = (
+        sample.shuffled_rows(null.least_squares.residuals),
+        np.arange(sample.n) if groups is None else groups,
+    )
+    count, units = int(unit.max()) + 1, np.empty_like(unit)
+    if count < _FEWEST_UNITS:
+        raise InputError(
+            f"screen_modifiers needs at least {_FEWEST_UNITS} independent rows or clusters, and "
+            f"there are {count}."
+        )
+    units[order] = recode(unit[order]) * min(count, _MOST_UNITS) // count
+    signs = np.random.default_rng(0).integers(0, 2, (_DRAWS + 1, units.max() + 1))
+    signs[0] = 1
+    return units, (2 * signs - 1).astype(np.float32)
 
 
 class _NullScores:
-    """Each row's score for a constant effect, and random signs for the independent units."""
+    """Each row's score for a constant effect."""
 
-    def __init__(self, null: Fit, groups: Array | None) -> None:
-        fitted, sample = null.least_squares, null.sample
+    def __init__(self, null: Fit, units: Array, signs: Array, *, clustered: bool) -> None:
+        fitted, self.units, self.signs = null.least_squares, units, signs
         self.design, self.bread = null.regression.whitened()[0], fitted.bread
         self.scores = self.design * fitted.residuals[:, None]
-        order, unit = (
-            sample.shuffled_rows(fitted.residuals),
-            np.arange(sample.n) if groups is None else groups,
-        )
-        count, self.units = int(unit.max()) + 1, np.empty_like(unit)
-        if count < _FEWEST_UNITS:
-            raise InputError(
-                f"screen_modifiers needs at least {_FEWEST_UNITS} independent rows or clusters, "
-                f"and there are {count}."
-            )
-        self.units[order] = recode(unit[order]) * min(count, _MOST_UNITS) // count
-        self.evening = average_over_own(null) if groups is None else None
-        signs = np.random.default_rng(0).integers(0, 2, (_DRAWS + 1, self.units.max() + 1))
-        signs[0] = 1  # the data themselves
-        self.signs = (2 * signs - 1).astype(np.float32)
+        self.evening = None if clustered else average_over_own(null)
 
-    def squares(self, column: Array) -> Array:
-        """The score statistic of one more column: for the data, and then for each draw."""
-        along = self.bread @ (self.design.T * column) @ self.design
-        parts = self.scores * column[:, None] - self.scores @ along
-        sums = cluster_sums(parts, self.units)
-        values, vectors = np.linalg.eigh(sums.T @ sums)
-        real = values > 1e-10 * np.sum(self.scores**2) / len(values)
-        whiten = vectors[:, real] / np.sqrt(values[real])
-        found = np.sum((self.signs @ (sums @ whiten).astype(np.float32)) ** 2, axis=1, dtype=float)
-        if self.evening is not None and real.any():
-            # A skewed outcome in unequal arms can make the rows' own sizes too small.
-            own, evened = (
-                np.sum((one @ whiten) ** 2) for one in (parts, parts * self.evening[:, None])
+    def squares(self, columns: Array) -> Array:
+        """The score statistic of each column: for the data, and then for each draw."""
+        whitened, shrinkage = [], np.ones(columns.shape[1])
+        for k, column in enumerate(columns.T):
+            along = self.bread @ (self.design.T * column) @ self.design
+            parts = self.scores * column[:, None] - self.scores @ along
+            sums = cluster_sums(parts, self.units)
+            values, vectors = np.linalg.eigh(sums.T @ sums)
+            whiten = vectors / np.sqrt(
+                np.where(values > 1e-10 * np.sum(self.scores**2) / len(values), values, np.inf)
             )
-            found[0] *= min(own / evened, 1)
+            whitened.append(sums @ whiten)
+            if self.evening is not None and whiten.any():
+                # A skewed outcome in unequal arms can make the rows' own sizes too small.
+                own, evened = (
+                    np.sum((one @ whiten) ** 2) for one in (parts, parts * self.evening[:, None])
+                )
+                shrinkage[k] = min(own / evened, 1)
+        drawn = np.hstack(whitened).T.astype(np.float32) @ self.signs.T
+        found = np.sum(drawn.reshape(len(whitened), -1, len(self.signs)) ** 2, axis=1, dtype=float)
+        found[:, 0] *= shrinkage
         return found
 
 
@@ -141,22 +162,32 @@ def screen(
         raise InputError(
             "There is nothing to screen: the model has no covariate. Name some in controls."
         )
-    null, width = _NullScores(_constant_effect(sample, settings), groups), sample.n_arms - 1
-    evidence, weak, shapes = np.empty((len(axes), _DRAWS + 1)), np.zeros(_DRAWS + 1), []
+    fit, width = _constant_effect(sample, settings), sample.n_arms - 1
+    # The variance model takes a large effect in a few patients for noise, and weighs them down.
+    fits = {fit: 1 - _UNWEIGHTED, fit.unweighted: _UNWEIGHTED} if fit.weighted else {fit: 1.0}
+    signs = _random_signs(fit, groups)
+    nulls = [
+        (_NullScores(one, *signs, clustered=groups is not None), share)
+        for one, share in fits.items()
+    ]
+    outcome = standardise(stats.rankdata(fit.sample.outcome)[:, None])[:, 0]
+    evidence, prognostic, shapes = np.empty((len(axes), _DRAWS + 1)), np.empty(len(axes)), []
     with single_threaded():
         for k, axis in enumerate(axes):
             columns, priors, names = _shapes(axis)
-            varies = ~is_flat(columns)
-            squares = np.array([null.squares(one) for one in standardise(columns).T])
+            varies, columns = ~is_flat(columns), standardise(columns)
+            factors = [
+                _log_bayes_factor(null.squares(columns), width) + np.log(share)
+                for null, share in nulls
+            ]
+            each = np.logaddexp.reduce(factors)
             priors = priors[varies, None] / priors[varies].sum()
-            each = _log_bayes_factor(squares, width, _STRONG)
             evidence[k] = special.logsumexp(each, axis=0, b=priors)
-            weak += special.logsumexp(_log_bayes_factor(squares, width, _WEAK), axis=0, b=priors)
+            prognostic[k] = max(np.max((outcome @ columns) ** 2) / sample.n - _BY_CHANCE, 0)
             shapes.append(
                 np.array(names)[varies][np.argmax(each[:, 0] + np.log(priors[:, 0]))].item()
             )
-    one_strong = special.logsumexp(evidence, axis=0) - np.log(len(axes))
-    overall = np.logaddexp(one_strong + np.log1p(-_MANY), weak + np.log(_MANY))
+    overall = special.logsumexp(evidence, axis=0, b=_variable_priors(prognostic)[:, None])
     order = np.argsort(-evidence[:, 0], kind="stable")
     evidence = evidence[order]
     # Westfall and Young's step-down: each against the largest of itself and all weaker ones.

@@ -177,7 +177,9 @@ def caption(
     facts += _estimator(scores, method)
     if target != "all":
         facts.append((header.POPULATION, _TARGETS[target]))
-    concerns = overlap_concerns(data, fit.nuisance.propensity, target)
+    concerns = overlap_concerns(
+        data, fit.nuisance.propensity, target if method == "aipw" else "none"
+    )
     concerns += assignment_concerns(sample, fit.nuisance.propensity)
     if not outcome.ratio:  # a link's concerns are about the rule's coefficients
         concerns += outcome.concerns(fit.sample)

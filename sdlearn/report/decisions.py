@@ -82,8 +82,9 @@ def draw_tree(
     def place(node: Tree, level: int) -> tuple[float, float]:
         if node.condition is None or node.yes is None or node.no is None:
             k = next(places)
+            share = "under 1%" if shares[k] < 0.01 else f"{shares[k]:.0%}"
             box(
-                f"Give {arms[node.arm]}\n{shares[k]:.0%} of patients",
+                f"Give {arms[node.arm]}\n{share} of patients",
                 depth,
                 k,
                 canvas.colour(node.arm),

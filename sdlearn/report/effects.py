@@ -24,6 +24,7 @@ from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
 
 _OVERALL = "Overall"
+_AMONG = {"all": "all patients", "treated": "the treated", "overlap": "the overlap population"}
 _NO_INTERVAL = {
     why.FEW_ROWS: f"A level with fewer than {why.LEAST_ROWS} patients in an arm is too small for "
     "an interval.",
@@ -71,6 +72,7 @@ class Cells:
         unit = "n" if counts.seen is None else "n with outcome"
         if counts.clusters is not None:
             unit = "patients" if self.words.by_visit else "rows, clusters"
+            unit += "" if counts.seen is None else " with outcome"
         if counts.events is None or (counts.clusters is not None and not counts.kaplan_meier):
             return f"{self.words.quantity} ({unit})"
         return (
@@ -160,7 +162,7 @@ def average_tables(cells: Cells, yname: Any) -> list[Table]:
     return [
         style.estimates(label, pairs, table, use_t, scale, "effect"),
         Table(
-            "Each arm, if all patients had received it",
+            f"Each arm, if {_AMONG[words.target]} had received it",
             ["", *head],
             [by_arm[k] for k in effects.shown_arms],
         ),

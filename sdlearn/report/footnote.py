@@ -16,6 +16,7 @@ _SHOWN = (
         header.ROWS,
         "No outcome",
         "Weights",
+        "Status",
         "Censored",
         "Competing",
         "Evaluated on",
@@ -25,7 +26,7 @@ _SHOWN = (
         "Budget",
     ),
 )
-_SIZE, _CHARACTERS_PER_INCH, _LINE_INCHES = 7.5, 17.5, 0.125
+_SIZE, _CHARACTERS_PER_INCH, _LINE_INCHES = 7.5, 16.5, 0.125
 
 
 def footnote(facts: Iterable[Fact], cautions: Iterable[str]) -> str:

@@ -26,6 +26,8 @@ SHARES = (
     "its share of the variance of the inverse-probability weights. The bounds take its two effects "
     "to be aligned in the worst way. A yardstick is a confounder as strong as one measured "
     "variable."
+    " One that predicts only the outcome, or only the arm, moves nothing, and says nothing of "
+    "what was not measured."
 )
 _BALANCED, _MOST_YARDSTICKS, _MOST_DOTS = 0.1, 8, 45
 

@@ -193,7 +193,9 @@ class RuleText:
             measure = f"the log of the {rule.measure}" if "ratio" in rule.measure else "the effect"
             notes.append(f"A score estimates {measure} against {rule.arm_names[0]}, for {outcome}.")
             if rule.is_net:
-                notes[-1] += " It is net of the threshold and of the budget's cut-off."
+                notes[-1] += " It is net of the gain that the arm must pass."
+            if not rule.maximize:
+                notes[-1] += " The lowest score wins."
             if any(re.search(r"\[.* = ", self.column(name)) for name in rule.score.names):
                 notes[-1] += " A condition in brackets counts 1 if it holds, and otherwise 0."
         if rule.unclear is None and rule.counts is not None:

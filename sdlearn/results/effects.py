@@ -45,6 +45,10 @@ _SHRUNKEN = (
 _KAPLAN_MEIER = (
     "The observed columns are Kaplan-Meier estimates; with competing events, Aalen-Johansen."
 )
+_WEAK = (
+    "The covariates hardly predict the outcome, so these groups are largely noise, and change "
+    "with the seed. Draw no conclusion from them."
+)
 _PROGNOSIS = "The groups come from a held-out prognosis that never saw the arms."
 _ESTIMATE = ["effect", "std_err", "ci_lower", "ci_upper"]
 _OTHER_METHODS = {"unadjusted": "Unadjusted", "ancova": "ANCOVA"}
@@ -335,7 +339,8 @@ class SubgroupResults(SaveableResults):
         effects = self._found.effects
         notes = [] if self._found.shrunken is None else [_SHRUNKEN]
         notes += [_KAPLAN_MEIER] if effects.counts.kaplan_meier else []
-        notes += [] if self._record.prognosis is None else [_PROGNOSIS]
+        if (prognosis := self._record.prognosis) is not None:
+            notes += [_PROGNOSIS, *([_WEAK] if prognosis.is_weak else [])]
         if self.joint:
             notes.append(f"The subgroups' {style.level} intervals are simultaneous.")
         if len(effects.arms) > 2:

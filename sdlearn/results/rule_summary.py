@@ -78,7 +78,7 @@ def state_rule(
         elif analysis.formula_fault is None and np.ptp(choice):
             stated = replace(stated, cases=cases_of(data, used, policy, choice))
         if estimate is not None:
-            thresholds = asked.thresholds if asked else hurdles
+            thresholds = asked.thresholds if asked and not np.isfinite(hurdles).all() else hurdles
             stated = replace(
                 stated,
                 unclear=unclear_share(

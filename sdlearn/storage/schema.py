@@ -271,7 +271,7 @@ _PARTS = {
         Sensitivity, "effects unit unit_variance covariance variables yardsticks ratios cf_y cf_d"
     ),
     "shrunken": record(Shrunken, "values std_err quantiles"),
-    "prognosis": record(Prognosis, "predicted observed other"),
+    "prognosis": record(Prognosis, "predicted observed other is_weak"),
     "ranking": record(Screening, "variables statistic pvalue adjusted shapes overall"),
     "constraints": record(Constraints, "thresholds budget depth ratio price tree"),
     "tree": record(Tree, "arm condition yes no"),

@@ -42,7 +42,6 @@ BAD_COLUMNS = [
     ({"x3": T.arm == "b"}, "'x3.*treatment under another name"),
     ({"x3": 2 * T.y + 1}, "outcome 'y' is an exact function of the covariate.*'x3'"),
     ({"x3": T.y - T.x1}, "exact function of the covariate.*'x1', 'x3'"),
-    ({"x3": 1 - 2 * T.x1}, "'x1', 'x3' are collinear"),
     ({"x3": 7.0}, "'x3' are constant"),
     ({"x3": first("x3", np.inf)}, "'x3'.* 1 infinite"),
     ({"y": first("y", -np.inf)}, "outcome.* 1 infinite"),
@@ -157,11 +156,19 @@ def test_bad_calls(call, message):
         call(known_model(T))
 
 
+def test_collinear_columns_are_refused_unless_the_fit_shrinks():
+    model = known_model(T.assign(x3=1 - 2 * T.x1), "y ~ x1 + x3")
+    with pytest.raises(InputError, match=r"'x1', 'x3' are collinear.*fit_regularized"):
+        model.fit()
+    with pytest.warns(DesignWarning, match="collinear"):
+        model.fit_regularized()
+
+
 def test_levels():
     with pytest.raises(InputError, match=r"'sex' has labels that differ.*'M '"):
         known_model(T.assign(sex=first("sex", "M ")), "y ~ sex")
     lopsided = T.assign(sex=T.sex.mask((T.arm == "a") & (T.x1 > 0.8), "x"))
-    with pytest.raises(InputError, match=r"In arm 'b' the column.*'sex\[T.x\]'"):
+    with pytest.raises(InputError, match="arm 'b' has no row where sex is 'x'"):
         known_model(lopsided, "y ~ sex").fit()
     with pytest.warns(DesignWarning, match="seen in only one arm"):
         known_model(lopsided, "y ~ sex").fit_regularized()

@@ -182,3 +182,13 @@ def test_a_rule_says_for_whom_the_arms_are_not_separated():
         ((bands.mean_ci_lower < 0) & (bands.mean_ci_upper > 0)).mean()
     )
     assert "do not separate" in str(results.rule_summary().summary())
+
+
+def test_the_doubt_under_a_budget_is_about_its_cut_off():
+    results = fit()
+    cut = results.predict().quantile(0.8)
+    shares = [
+        results.policy(**one).rule_summary().unclear_share
+        for one in ({"budget": 0.2}, {"threshold": cut})
+    ]
+    assert shares[0] == pytest.approx(shares[1], abs=0.01)

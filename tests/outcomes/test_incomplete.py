@@ -132,7 +132,10 @@ def test_earlier_outcomes_account_for_later_dropout_whether_blank_or_absent():
             variance=None,
             **options,
         )
-        return results.subgroup_effects(data.label).summary_frame().effect
+        table = results.subgroup_effects(data.label)
+        if "time" in options:
+            assert f"({d.dropna().query('week == 3').arm.sum()})" in str(table.summary())
+        return table.summary_frame().effect
 
     right = by_visit("full", d)
     for data in (d, d.dropna()):

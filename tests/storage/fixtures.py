@@ -68,6 +68,8 @@ def every_kind():
 
 def figures(results):
     """The numbers that a saved file must keep giving."""
+    if hasattr(results, "shares") and hasattr(results, "pvalue"):  # verdicts are patients' rows
+        return {"shares": results.shares.tolist()}
     getters = {
         "params": lambda: results.params,
         "conf_int": lambda: results.conf_int(),
