@@ -13,7 +13,7 @@ from statsmodels.base.model import Model
 from sdlearn.data.formulas.formula import capture_namespace
 from sdlearn.data.formulas.habits import refuse_surv
 from sdlearn.data.samples.checks import check_enough_rows, check_penalised, check_unpenalised
-from sdlearn.data.samples.reading import read_arrays, read_formula
+from sdlearn.data.samples.entries import read_arrays, read_formula
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import rule_covariates
 from sdlearn.data.samples.support import with_support

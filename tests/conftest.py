@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -28,3 +29,10 @@ def actg175():
     if not Path(os.environ.get("SDLEARN_DATA", "."), "ACTG175.txt").is_file():
         pytest.skip("set SDLEARN_DATA to the folder that holds ACTG175.txt")
     return sdlearn.datasets.fetch_actg175()
+
+
+@pytest.fixture(autouse=True)
+def no_figure_stays_open():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -3,7 +3,7 @@
 from sdlearn.results.bands import PredictionResults
 from sdlearn.results.benefit import BenefitResults
 from sdlearn.results.contrast import ContrastResults
-from sdlearn.results.effects import AverageEffectResults, SubgroupResults
+from sdlearn.results.effects import AverageEffectResults
 from sdlearn.results.kernel import KernelResults
 from sdlearn.results.nuisance import NuisanceModel
 from sdlearn.results.observational import BalanceResults, SensitivityResults
@@ -12,6 +12,7 @@ from sdlearn.results.policy import PolicyResults
 from sdlearn.results.pooled import PooledResults
 from sdlearn.results.rule_summary import RuleSummary
 from sdlearn.results.screening import ScreeningResults
+from sdlearn.results.subgroups import SubgroupResults
 from sdlearn.results.tipping import TippingPointResults
 from sdlearn.results.unpenalised import SDLearningResults
 from sdlearn.results.validation import ValidationResults

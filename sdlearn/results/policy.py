@@ -23,11 +23,12 @@ from sdlearn.report.overview import Caption
 from sdlearn.report.rule import RuleText, StatedRule
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
-from sdlearn.results.effects import EffectsRecord, SubgroupResults
+from sdlearn.results.effects import EffectsRecord
 from sdlearn.results.fitted_rule import PolicyRecord
 from sdlearn.results.rule import recommendations
 from sdlearn.results.rule_summary import RuleSummary, state_rule
 from sdlearn.results.saving import SaveableResults, from_state, record_of, state_of
+from sdlearn.results.subgroups import SubgroupResults
 from sdlearn.results.value import ValueResults, value_of
 
 

@@ -24,10 +24,11 @@ from sdlearn.report.style import Fact, Style
 from sdlearn.results.analysis import ROW_FREE, Analysis
 from sdlearn.results.coefficients import ResultsWrapper, model_with_names
 from sdlearn.results.contrast import ContrastRecord, ContrastResults
-from sdlearn.results.effects import AverageEffectResults, EffectsRecord, SubgroupResults
+from sdlearn.results.effects import AverageEffectResults, EffectsRecord
 from sdlearn.results.inferential import InferentialResults
 from sdlearn.results.intervals import Intervals
 from sdlearn.results.saving import from_state, record_of, state_of
+from sdlearn.results.subgroups import SubgroupResults
 
 
 class _PooledAnalysis(Analysis):

@@ -67,10 +67,8 @@ class ScreeningResults(TableResults):
 
     @property
     def _overall(self) -> str:
-        return (
-            f"{wording.p_clause(self.pvalue)} that none of {len(self._ranking.variables)} "
-            "variables modifies the effect"
-        )
+        count = len(self._ranking.variables)
+        return f"{wording.p_clause(self.pvalue)} (against no modifier among {count} variables)"
 
     def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
         labels, digits = self._labels(xname), 1 if style.digits is None else style.digits

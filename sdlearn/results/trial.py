@@ -29,12 +29,13 @@ from sdlearn.report.footnote import with_footnote
 from sdlearn.report.overview import Caption
 from sdlearn.report.style import Fact, Style
 from sdlearn.results.benefit import BenefitResults, benefit_of
-from sdlearn.results.effects import AverageEffectResults, EffectsRecord, SubgroupResults
+from sdlearn.results.effects import AverageEffectResults, EffectsRecord
 from sdlearn.results.observational import BalanceResults, SensitivityResults
 from sdlearn.results.policy import PolicyResults
 from sdlearn.results.rule import RuleResults
 from sdlearn.results.rule_summary import RuleSummary, state_rule
 from sdlearn.results.screening import ScreeningResults
+from sdlearn.results.subgroups import SubgroupResults
 from sdlearn.results.tipping import TippingPointResults
 from sdlearn.results.validation import ValidationResults
 from sdlearn.results.value import ValueResults, value_of

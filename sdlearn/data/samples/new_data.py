@@ -18,9 +18,10 @@ from sdlearn.data.columns.values import Columns
 from sdlearn.data.columns.weights import leave_out_zero_weights
 from sdlearn.data.formulas.formula import Formula
 from sdlearn.data.samples.clusters import cluster_codes
+from sdlearn.data.samples.entries import stack_columns
 from sdlearn.data.samples.follow_up import is_duration, request_durations
 from sdlearn.data.samples.incomplete import spread
-from sdlearn.data.samples.reading import Reading, stack_columns
+from sdlearn.data.samples.reading import Reading
 from sdlearn.data.samples.records import Data, Layout, on_all_rows
 from sdlearn.data.samples.sources import BY_VALUE
 from sdlearn.data.samples.subgroups import model_covariates

@@ -1,0 +1,148 @@
+"""A model's data, from a formula or from arrays."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sdlearn.data.columns import values as cols
+from sdlearn.data.columns.frames import as_table, is_frame
+from sdlearn.data.columns.labels import plain
+from sdlearn.data.columns.limits import check_size
+from sdlearn.data.columns.rows import Rows
+from sdlearn.data.columns.values import Columns
+from sdlearn.data.columns.weights import leave_out_zero_weights
+from sdlearn.data.formulas.formula import FormulaRequest, request_formula
+from sdlearn.data.formulas.parsing import split_formula
+from sdlearn.data.samples.checks import ALREADY_A_RATE
+from sdlearn.data.samples.incomplete import (
+    spread,
+)
+from sdlearn.data.samples.reading import Reading, name_of
+from sdlearn.data.samples.records import Data, Layout
+from sdlearn.data.samples.sample import is_flat
+from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.model_options import ModelOptions
+from sdlearn.options import Array, listing
+
+
+def read_formula(
+    formula: str,
+    data: Any,
+    treatment: Any,
+    arguments: ModelOptions,
+    subset: Any,
+    namespace: Mapping[str, Any],
+) -> Data:
+    outcome_text, rule_text = split_formula(formula)
+    rows = Rows.of_data(data, subset)
+    leave_out_zero_weights(rows, arguments.sample_weight)
+    own = rows if arguments.dropout is None else rows.sibling()
+    outcome_request, key = request_formula(outcome_text, own, namespace, "The formula"), ""
+    rule_request = request_formula(rule_text, rows, namespace, "The formula")
+    if own is not rows:
+        seen, columns = own.complete(drop=True)
+        if not seen.any():
+            raise InputError(own.why_empty())
+        outcome = outcome_request.bind(columns, int(seen.sum()))
+        key = rows.computed(spread(outcome.outcome(), seen), "The outcome")
+    reading = Reading(rows, treatment, arguments, namespace, key)
+    _check_roles(reading, outcome_request, rule_request)
+    arm, arms = reading.arms()
+    if not key:
+        outcome = outcome_request.bind(reading.columns, reading.n)
+    rule = rule_request.bind(reading.columns, reading.n)
+    endog = reading.outcome(key or outcome, "The outcome")
+    exog = rule.build(copies=len(arms.labels) - 1)
+    sample = reading.sample(endog, exog, rule.names, rule.terms, arm, arms)
+    outcome_name = re.sub(r"""^Q\(["']([^"']*)["']\)$""", r"\1", outcome_text.removeprefix("0 + "))
+    layout = Layout(
+        outcome_name, reading.treatment_name, outcome, rule, None, True, {}, {}, formula
+    )
+    return reading.finish(
+        sample, layout, [key] if key else outcome_request.keys.values(), rule_request.keys.values()
+    )
+
+
+def _check_roles(reading: Reading, outcome: FormulaRequest, rule: FormulaRequest) -> None:
+    if "/" in outcome.text and reading.vector_keys.get("exposure") in outcome.keys.values():
+        raise InputError(ALREADY_A_RATE)
+    for name, one in reading.optional.items():
+        if outcome.keys and set(outcome.keys.values()) <= one.sources:
+            raise InputError(
+                f"The outcome {listing(outcome.keys)} is among the terms of {name}. Remove it."
+            )
+    for name, request in [("the formula", rule), *reading.formulas()]:
+        used = request.keys.values()
+        if reading.vector_keys.get("status") in used:
+            raise InputError(f"The status is among the covariates of {name}. Remove it.")
+        if reading.treatment_key in used and name not in ("variance", "censoring"):
+            raise InputError(
+                f"The treatment {reading.treatment_name!r} is among the covariates of {name}. "
+                "Remove it: every term of the rule is already crossed with the treatment."
+            )
+        # A baseline may be a covariate of a change score, so all of the outcome must be there.
+        if outcome.keys and outcome.keys.keys() <= request.keys.keys():
+            raise InputError(
+                f"The outcome {listing(outcome.keys)} is among the covariates of {name}. Remove it."
+            )
+
+
+def stack_columns(keys: Mapping[Hashable, str], columns: Columns, n_rows: int) -> Array:
+    matrix = np.empty((len(keys), n_rows))
+    for position, key in enumerate(keys.values()):
+        matrix[position] = cols.as_numbers(columns[key], key)
+    return np.ascontiguousarray(matrix.T)
+
+
+def read_arrays(
+    endog: Any, exog: Any, treatment: Any, arguments: ModelOptions, namespace: Mapping[str, Any]
+) -> Data:
+    if isinstance(endog, str):
+        raise InputTypeError("endog must be the outcome's values. For a formula use from_formula.")
+    rows = Rows.of_arrays({"endog": endog, "exog": exog, "treatment": treatment})
+    table = as_table(exog, "exog")
+    if not table.shape[1]:
+        raise InputError("exog has no columns. Give it at least a constant.")
+    check_size({"exog": table.shape[1]}, len(table), 1)
+    if is_frame(exog) and rows.index.equals(table.index):
+        rows.frame = table  # so that nuisance formulas can name its columns
+    leave_out_zero_weights(rows, arguments.sample_weight)
+    outcome_key = rows.vector(endog, "endog", allow_missing=arguments.dropout is not None)
+    exog_keys = rows.table(exog, "exog")
+    reading = Reading(rows, treatment, arguments, namespace, outcome_key)
+    arm, arms = reading.arms()
+    check_size({"exog": len(exog_keys)}, reading.n, len(arms.labels) - 1)
+    outcome = reading.outcome(outcome_key, "The outcome (endog)")
+    matrix = stack_columns(exog_keys, reading.columns, reading.n)
+    named = is_frame(exog) or getattr(exog, "name", None) is not None
+    names = [str(label) for label in exog_keys] if named else _default_names(matrix)
+    sample = reading.sample(outcome, matrix, names, names, arm, arms)
+    layout = Layout(
+        outcome_name=name_of(endog, "y"),
+        treatment_name=reading.treatment_name,
+        outcome=None,
+        rule=None,
+        exog_labels=tuple(_column_label(label) for label in exog_keys) if named else None,
+        labelled_output=named or isinstance(endog, pd.Series | pd.DataFrame),
+        portable={},
+        outside={},
+    )
+    return reading.finish(sample, layout, [outcome_key], exog_keys.values())
+
+
+def _column_label(label: Hashable) -> Hashable:
+    return label if isinstance(label, bytes) else plain(label)  # type: ignore[no-any-return]
+
+
+def _default_names(matrix: Array) -> list[str]:
+    """statsmodels' names for unnamed columns."""
+    constants = np.flatnonzero(is_flat(matrix) & (matrix[0] != 0))[:1]
+    names = [f"x{number + 1}" for number in range(matrix.shape[1] - len(constants))]
+    for position in constants:
+        names.insert(position, "const")
+    return names
