@@ -48,7 +48,7 @@ def one_instance(case: str, _: np.random.Generator) -> list[harness.Record]:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, runs=5)
+    options = harness.arguments(__doc__, runs=10)
     cases, options.runs = [str(k + 1) for k in range(options.runs)], 1
     harness.publish(
         "acic", harness.repeat("acic", one_instance, cases, options).drop(columns="run"), options
