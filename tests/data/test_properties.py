@@ -63,6 +63,7 @@ TYPES = st.fixed_dictionaries(
 ACROSS_ROWS = numbers("{0}.rank()", "capped({0})", "({0} / len({0}))", "{0}.cumsum()")
 
 
+@pytest.mark.filterwarnings("ignore:.*it seems to deal with missing values")
 @settings(max_examples=25)
 @given(formulas(ACROSS_ROWS, "pd.cut({0}, [-99, 2, 9999])", "pd.qcut({0}, 2)"), TYPES)
 def test_a_row_alone_gets_the_prediction_that_it_gets_among_others(formula, types):
