@@ -15,13 +15,11 @@ from tests.trials import make_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdlearn.exceptions.SDLearnWarning")
 
-# In leaves of one row, splits tie, and the last digit of a weight would choose among them.
-FOREST = RandomForestRegressor(5, min_samples_leaf=10)
 CASES = {
     "default": ("y ~ x1 + x2", {}),
     "only ties": ("I(y > 3) ~ sex", {}),
     "no main effect": ("y ~ x1", {"main_effect": None, "propensity": "auto", "controls": "~ x2"}),
-    "own learner": ("y ~ x1 + sex", {"main_effect": FOREST}),
+    "own learner": ("y ~ x1 + sex", {"main_effect": RandomForestRegressor(5)}),
     "counts": ("count ~ x1", {"link": "log", "exposure": "time"}),
     "times": ("time ~ sex", {"status": "died", "horizon": 4}),
     "clusters": ("y ~ x1", {"groups": "site", "cov_struct": "exchangeable"}),

@@ -113,7 +113,9 @@ def fit_estimator(
         if rows.groups is not None:
             _hand_over_groups(fresh, rows)
         if rows.weights is not None and (argument := weight_argument(fresh)):
-            extra[argument] = rows.weights / rows.weights.mean()
+            # The last digits follow the rows' order, and would choose among a tree's tied splits.
+            mantissa, exponent = np.frexp(rows.weights / rows.weights.mean())
+            extra[argument] = np.ldexp(mantissa.round(10), exponent)
         with config_context(enable_metadata_routing=False):
             fresh.fit(present(rows.features), rows.target, **extra)
         if not type(fresh).__module__.startswith("sklearn."):
