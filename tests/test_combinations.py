@@ -271,7 +271,7 @@ CORRECTIONS = {
         ("Estimated `propensity`", "`groups`"),
     ),
     "the arm code is centred": (
-        (regressions, "mean_vertex", lambda propensity, _: np.zeros((len(propensity), 2))),
+        (regressions, "centring_shares", lambda propensity, _: np.full_like(propensity, 1 / 3)),
         ("Three or more arms", "Estimated `propensity`"),
     ),
     "exposure is learned": (

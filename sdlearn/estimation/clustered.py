@@ -16,12 +16,21 @@ import numpy as np
 from sdlearn.data.samples.sample import Sample, recode
 from sdlearn.estimation.allocation import ONE_ARM, Allocation, find_allocation
 from sdlearn.estimation.correlation import WorkingCorrelation, learn_correlation
-from sdlearn.estimation.regressions import Nuisance, final_regression, initial_regression
+from sdlearn.estimation.regressions import (
+    Nuisance,
+    centred,
+    centring_effects,
+    centring_shares,
+    final_regression,
+    initial_regression,
+    scale_of,
+)
 from sdlearn.estimation.settings import Settings
-from sdlearn.estimation.simplex import Regression, effect, outcome_factor, vertices
+from sdlearn.estimation.simplex import Regression, outcome_factor, vertices
 from sdlearn.estimation.solver import Solver
 from sdlearn.estimation.whitening import Whitening
 from sdlearn.options import Array
+from sdlearn.outcomes.scales import Scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +64,8 @@ class ClusteredRegression(Regression):
     def _vertices(self) -> Array:
         return vertices(self.codes.shape[1] + 1)
 
-    def central_effect(self, coefficients: Array) -> Array:
-        """D̄ times the coefficients, where a cluster has one arm."""
-        by_arm = self.exog @ coefficients.reshape(self.exog.shape[1], -1) @ self._vertices().T
+    def central(self, by_arm: Array) -> Array:
+        """The centre of n×K effects, where a cluster has one arm."""
         return self._centre(by_arm.T[:, :, None])[:, 0]
 
     def design(self) -> Array:
@@ -68,7 +76,8 @@ class ClusteredRegression(Regression):
     def fitted(self, coefficients: Array) -> Array:
         if self.mixture is None:
             return super().fitted(coefficients)
-        return super().fitted(coefficients) - self.central_effect(coefficients)
+        by_arm = self.exog @ coefficients.reshape(self.exog.shape[1], -1) @ self._vertices().T
+        return super().fitted(coefficients) - self.central(by_arm)
 
     @cached_property
     def _whitened(self) -> tuple[Array, Array]:
@@ -121,28 +130,27 @@ def clustered_regression(
     start = initial_regression(sample, settings.outcome, nuisance)
     allocation = find_allocation(sample, groups, settings, nuisance.propensity.by_arm)
     pilot = solve(row_wise)[0] if nuisance.pilot is None else nuisance.pilot
+    scale, nuisance = scale_of(sample, settings.outcome, nuisance), replace(nuisance, pilot=pilot)
     # Large clusters rule the row-wise pilot, and its error would pass for correlation.
-    pilot = solve(_centred(sample, nuisance, start, allocation, "exchangeable", pilot))[0]
-    regression = _centred(sample, nuisance, start, allocation, structure, pilot)
-    return replace(nuisance, pilot=pilot), regression
+    pilot = solve(_centred(scale, nuisance, start, allocation, "exchangeable"))[0]
+    nuisance = replace(nuisance, pilot=pilot)
+    return nuisance, _centred(scale, nuisance, start, allocation, structure)
 
 
 def _centred(
-    sample: Sample,
-    nuisance: Nuisance,
-    start: Regression,
-    allocation: Allocation,
-    structure: str,
-    pilot: Array,
+    scale: Scale, nuisance: Nuisance, start: Regression, allocation: Allocation, structure: str
 ) -> ClusteredRegression:
     """`start` centred and whitened, with the correlation of the pilot's residuals."""
-    groups, visit, residuals = sample.groups, sample.visit, start.residuals(pilot)
-    assert groups is not None
-    propensity = allocation.propensity
+    sample, propensity = scale.sample, allocation.propensity
+    groups, visit, effects = sample.groups, sample.visit, centring_effects(scale, nuisance)
+    assert groups is not None and nuisance.pilot is not None
     if nuisance.variance is None:
-        variances = propensity  # which makes the weights 1/π
+        variances = nuisance.propensity.clip(propensity)  # which makes the weights 1/π
     else:
         variances = outcome_factor(sample.n_arms) ** 2 * nuisance.variance
+    row_wise = centred(start, centring_shares(propensity, variances), effects)
+    residuals = row_wise.residuals(nuisance.pilot)
+    if nuisance.variance is not None:
         residuals = residuals / np.sqrt(sample.observed(variances))
     correlation = learn_correlation(structure, residuals, groups, visit)
     if correlation.variances is not None and sample.variance.candidates:
@@ -155,17 +163,18 @@ def _centred(
         plain = ClusteredRegression(
             start.exog, start.codes, start.response, weights, *clusters, mixture
         )
-        return replace(plain, response=start.response - plain.central_effect(pilot))
+        central = plain.central(outcome_factor(sample.n_arms) * effects)
+        return replace(plain, response=start.response - central)
 
     # With a V that ignores the arms, each row's own probabilities suffice: how the arms of a
     # cluster depend on each other, in blocks or in sequences, does not enter.
-    centre, pooled = propensity @ vertices(sample.n_arms), pooled_variance(propensity, variances)
+    row_wise, pooled = centred(start, propensity, effects), pooled_variance(propensity, variances)
     if nuisance.variance is None:  # then no row of a cluster is noisier than another
         pooled = (np.bincount(groups, pooled) / np.bincount(groups))[groups]
     return ClusteredRegression(
         start.exog,
-        start.codes - centre,
-        start.response - effect(start.exog, centre, pilot),
+        row_wise.codes,
+        row_wise.response,
         1 / pooled,
         *clusters,
         differs_by_visit=allocation.differs_by_visit,

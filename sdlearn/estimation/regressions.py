@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdlearn.data.samples.sample import Sample
-from sdlearn.estimation.simplex import Regression, effect, outcome_factor, vertices
+from sdlearn.estimation.simplex import Regression, outcome_factor, vertices
 from sdlearn.nuisance.propensity import Propensity
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array
@@ -64,8 +64,8 @@ def with_pilot(scale: Scale, nuisance: Nuisance, pilot: Array | None) -> Nuisanc
     moved = replace(nuisance, pilot=pilot)
     if moved.expected is None:
         return moved
-    effects = current_point(scale.sample, moved).effects
-    return replace(moved, main_effect=scale.main_effect(moved.expected, effects))
+    before, after = (current_point(scale.sample, one) for one in (nuisance, moved))
+    return replace(moved, main_effect=scale.main_effect(moved.expected, after.effects, before))
 
 
 def in_outcome_units(
@@ -77,48 +77,65 @@ def in_outcome_units(
     return residuals if nuisance.firth_correction is None else residuals - nuisance.firth_correction
 
 
-def unweighted_regression(sample: Sample, working: Working, propensity: Array) -> Regression:
+def unweighted_regression(sample: Sample, working: Working, propensity: Propensity) -> Regression:
     return Regression(
         sample.standard_exog,
         vertices(sample.n_arms)[sample.arm],
         outcome_factor(sample.n_arms) * working.response,
-        sample.case_weights / sample.observed(propensity),
+        sample.case_weights / sample.observed(propensity.clipped),
     )
 
 
 def initial_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Regression:
     """Equations 4 and 7: D-, AD- or RD-Learning, with weights 1/π."""
-    scale = scale_of(sample, outcome, nuisance)
-    return unweighted_regression(
-        sample, scale.working(current_point(sample, nuisance)), scale.propensity
+    working = scale_of(sample, outcome, nuisance).working(current_point(sample, nuisance))
+    return unweighted_regression(sample, working, nuisance.propensity)
+
+
+def centring_shares(propensity: Array, variances: Array) -> Array:
+    """n×K: each arm's part in the centre, in proportion to π/σ²."""
+    precision = propensity / variances
+    return precision / precision.sum(axis=1, keepdims=True)
+
+
+def centring_effects(scale: Scale, nuisance: Nuisance) -> Array:
+    """n×K: every arm's δ, by the arms' learned means if there are any, and else by the pilot."""
+    effects = current_point(scale.sample, nuisance).effects
+    return effects() if nuisance.expected is None else scale.effects(nuisance.expected, effects)
+
+
+def centred(regression: Regression, shares: Array, effects: Array) -> Regression:
+    """With the code and the response both less their mean over the arms, by these shares."""
+    n_arms = shares.shape[1]
+    return replace(
+        regression,
+        codes=regression.codes - shares @ vertices(n_arms),
+        response=regression.response - outcome_factor(n_arms) * np.sum(shares * effects, axis=1),
     )
 
 
-def mean_vertex(propensity: Array, variances: Array) -> Array:
-    """ū(x): the vertices averaged with weights π/σ²."""
-    precision = propensity / variances
-    return precision @ vertices(propensity.shape[1]) / precision.sum(axis=1, keepdims=True)
+def _shares(scale: Scale, nuisance: Nuisance, working: Working) -> Array | None:
+    """Those of the centre, or None if the code is left as it is."""
+    if working.variance is not None:
+        is_centred = nuisance.pilot is not None
+        return centring_shares(scale.propensity, working.variance) if is_centred else None
+    # Weights 1/π centre the code themselves, except where π is clipped.
+    lacking = nuisance.propensity.unsupported
+    if lacking is None or not lacking.any() or scale.sample.main_effect.known is not None:
+        return None
+    return centring_shares(scale.propensity, nuisance.propensity.clipped)
 
 
 def weighted_regression(scale: Scale, nuisance: Nuisance) -> Regression:
     sample, working = scale.sample, scale.working(current_point(scale.sample, nuisance))
-    regression = unweighted_regression(sample, working, scale.propensity)
-    if working.variance is None:
+    regression = unweighted_regression(sample, working, nuisance.propensity)
+    if working.variance is not None:
+        variances = outcome_factor(sample.n_arms) ** 2 * sample.observed(working.variance)
+        regression = replace(regression, weights=sample.case_weights / variances)
+    if (shares := _shares(scale, nuisance, working)) is None:
         return regression
-    weights = sample.case_weights / (
-        outcome_factor(sample.n_arms) ** 2 * sample.observed(working.variance)
-    )
-    if nuisance.pilot is None:
-        return replace(regression, weights=weights)
-    centre = mean_vertex(scale.propensity, working.variance)
-    response = regression.response - effect(regression.exog, centre, nuisance.pilot)
-    return Regression(
-        regression.exog,
-        regression.codes - centre,
-        response,
-        weights,
-        derivatives=working.derivatives,
-    )
+    regression = replace(regression, derivatives=working.derivatives)
+    return centred(regression, shares, centring_effects(scale, nuisance))
 
 
 def final_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Regression:
@@ -129,10 +146,9 @@ def final_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Re
 def information_by_arm(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> Array:
     """n×K: the weight times the squared code that each row would have in each arm, to scale."""
     scale = scale_of(sample, outcome, nuisance)
-    variances = scale.working(current_point(sample, nuisance)).variance
-    if variances is None:
-        return 1 / scale.propensity
-    if nuisance.pilot is None:
+    working = scale.working(current_point(sample, nuisance))
+    variances = nuisance.propensity.clipped if working.variance is None else working.variance
+    if (shares := _shares(scale, nuisance, working)) is None:
         return 1 / variances
-    codes = vertices(sample.n_arms) - mean_vertex(scale.propensity, variances)[:, None]
+    codes = vertices(sample.n_arms) - (shares @ vertices(sample.n_arms))[:, None]
     return np.sum(codes**2, axis=2) / variances

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from sdlearn.data.samples.sample import Sample
 from sdlearn.estimation.regressions import (
     Nuisance,
     current_point,
     scale_of,
-    unweighted_regression,
+    weighted_regression,
     with_pilot,
 )
-from sdlearn.estimation.scoring import converged, step_estimate
+from sdlearn.estimation.scoring import converged, started, step_estimate
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.simplex import outcome_factor
 from sdlearn.estimation.solver import Solver
@@ -39,6 +41,17 @@ class _Steps:
 
     def initial(self, nuisance: Nuisance) -> tuple[Array, float]:
         return step_estimate(self.scale, replace(nuisance, variance=None), self.solve)
+
+    def first_estimate(self, nuisance: Nuisance) -> tuple[Nuisance, tuple[Array, float]]:
+        """With the arms' means it is centred on them, as if the variance were constant.
+
+        Weights 1/π would leave in the residuals half of what is extrapolated for a rare arm.
+        """
+        if nuisance.expected is None or nuisance.variance is not None or self.scale.iterated:
+            return nuisance, self.initial(nuisance)
+        constant = np.ones_like(nuisance.expected)
+        nuisance = replace(started(self.sample, nuisance), variance=constant)
+        return nuisance, step_estimate(self.scale, nuisance, self.solve)
 
     def splits(self, *, pilot: bool) -> Folds:
         """A first pass only has to find weights, and one split does for that."""
@@ -74,9 +87,7 @@ class _Steps:
         if sample.variance.candidates:
             point = current_point(sample, nuisance)
             working = self.scale.working(point)
-            residuals = unweighted_regression(sample, working, self.scale.propensity).residuals(
-                coefficients
-            )
+            residuals = weighted_regression(self.scale, nuisance).residuals(coefficients)
             squares = (working.unit * residuals / outcome_factor(sample.n_arms)) ** 2
             shape = self.scale.variance_shape(point, squares)
             squares /= self.scale.observed(shape)
@@ -111,7 +122,7 @@ class _Steps:
         """Two passes: the first finds the weights under which the second fits the main effect."""
         nuisance = replace(nuisance, variance=self.sample.variance.known)
         nuisance = self.with_main_effect(nuisance, pilot=True)
-        nuisance = self.with_variance(nuisance, self.initial(nuisance), variance.PILOT)
+        nuisance = self.with_variance(*self.first_estimate(nuisance), variance.PILOT)
         first = step_estimate(self.scale, nuisance, self.solve)
         return self.with_variance(self.with_main_effect(nuisance), first, variance.AUTO)
 
@@ -130,7 +141,7 @@ def learn_nuisance(
         fault = outcome.why_infinite(sample, solve.unpenalised(len(sample.names)))
         propensity = learn_propensity(sample, folds)
         exposure = expected_exposure(
-            sample, propensity.by_arm, folds, ratios_only=not sample.variance.candidates
+            sample, propensity, folds, ratios_only=not sample.variance.candidates
         )
         nuisance = Nuisance(propensity, sample.main_effect.known, fault=fault, exposure=exposure)
         advance()

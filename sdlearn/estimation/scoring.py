@@ -59,7 +59,7 @@ def _iterated(scale: RatioScale, nuisance: Nuisance, solve: Solver, tolerance: f
     return replace(at(zero), fault=_UNSETTLED) if found is None else at(found)
 
 
-def _started(sample: Sample, nuisance: Nuisance) -> Nuisance:
+def started(sample: Sample, nuisance: Nuisance) -> Nuisance:
     zero = np.zeros(len(sample.names) * (sample.n_arms - 1))
     return replace(nuisance, pilot=zero) if nuisance.pilot is None else nuisance
 
@@ -68,7 +68,7 @@ def step_estimate(scale: Scale, nuisance: Nuisance, solve: Solver) -> tuple[Arra
     """The coefficients of a step before the last, and their degrees of freedom."""
     if (ratio := scale.iterated) is None:
         return solve(weighted_regression(scale, nuisance))
-    nuisance = _started(scale.sample, nuisance)
+    nuisance = started(scale.sample, nuisance)
     tuned = solve.tuned(weighted_regression(scale, nuisance))
     return tuned(weighted_regression(scale, _iterated(ratio, nuisance, tuned, _ROUGH)))
 
@@ -78,7 +78,7 @@ def converged(sample: Sample, outcome: Outcome, nuisance: Nuisance, solve: Solve
     scale = scale_of(sample, outcome, nuisance).iterated
     if scale is None:
         return nuisance
-    nuisance = replace(_started(sample, nuisance), weight_factors=None, firth_correction=None)
+    nuisance = replace(started(sample, nuisance), weight_factors=None, firth_correction=None)
     solve = solve.tuned(weighted_regression(scale, nuisance))
     nuisance = _iterated(scale, nuisance, solve, _ROUGH)
     if nuisance.variance is None:

@@ -92,10 +92,10 @@ def balance_of(data: Data, scores: Scores, target: str) -> Balance:
     owner, sizes = np.zeros(cells.max() + 1, dtype=int), np.zeros(n_arms)
     owner[cells] = sample.arm
     sizes += np.bincount(owner)
-    chances = sample.observed(scores.propensity.by_arm)
+    populations = [tilted(scores, target, k) for k in range(n_arms)]
+    after = [before * one.tilt_weights / sample.observed(one.divisors) for one in populations]
     if sample.propensity.absent and not allocation_differs(sample):  # then it is a baseline table
-        chances, target = np.ones(sample.n), "all"
-    after = [before / chances * tilted(scores, target, k).tilt_weights for k in range(n_arms)]
+        after = [before] * n_arms
     names, levels, columns = zip(*_columns(data), strict=True)
     means, variances = np.stack(
         [np.array(_moments(one, sample.arm, before, n_arms)) for one in columns], axis=1

@@ -48,11 +48,13 @@ class OutcomeModel:
 class Tilt:
     """A target population: each row's weight h(x), and its count, whose mean given x is h(x).
 
-    The count depends on the arm received, which allows for h(x) being estimated.
+    The count depends on the arm received, which allows for h(x) being estimated. `cancels` marks
+    the arms whose propensity is a factor of h(x): nothing is divided by it, so it is not clipped.
     """
 
     weights: Array
     counts: Array
+    cancels: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,7 @@ class Scores:
         sample, settings, nuisance = fit.sample, fit.settings, fit.nuisance
         exposure = nuisance.exposure
         if exposure is None and sample.exposure is not None:
-            exposure = exposure_by_arm(sample, nuisance.propensity.by_arm)
+            exposure = exposure_by_arm(sample, nuisance.propensity.clipped)
         response = settings.outcome.subgroup_response(sample, lambda: settings.hazard_folds(sample))
         model = cache(lambda: _by_stratum(sample, nuisance.propensity, _own_model(fit)))
         return cls(sample, settings.outcome, nuisance.propensity, model, exposure, response)
@@ -90,7 +92,7 @@ class Scores:
         sample, folds = settings.prepared(given), cache(lambda: settings.folds(given))
         with single_threaded(), one_job():
             propensity = learn_propensity(sample, folds)
-            exposure = expected_exposure(sample, propensity.by_arm, folds)
+            exposure = expected_exposure(sample, propensity, folds)
 
         def model() -> OutcomeModel:
             return _by_stratum(
@@ -152,6 +154,12 @@ class Scores:
     def tilt_counts(self) -> Array:
         return np.ones(self.sample.n) if self.tilt is None else self.tilt.counts
 
+    @property
+    def divisors(self) -> Array:
+        """The n×K propensities, clipped where the target divides by them."""
+        by_arm, clipped = self.propensity.by_arm, self.propensity.clipped
+        return clipped if self.tilt is None else np.where(self.tilt.cancels, by_arm, clipped)
+
     @cached_property
     def row_weights(self) -> Array:
         """How much each row counts in a mean: its time at risk or 1, times its `Tilt` count."""
@@ -167,7 +175,7 @@ class Scores:
     @cached_property
     def inverse_probability(self) -> Array:
         """1/π of the arm received, with π as that arm's share of the time at risk."""
-        weights = 1 / self.sample.observed(self.propensity.by_arm)
+        weights = 1 / self.sample.observed(self.divisors)
         if self.expected_exposure is None:
             return weights
         return weights * self.usual_exposure / self.sample.observed(self.expected_exposure)
@@ -225,7 +233,7 @@ class Scores:
             )
             witnesses = np.bincount(sample.arm, sample.observed(lacking), sample.n_arms)
             found += np.sum(shares * lacking, axis=0) ** 2 * squares / (witnesses + 1)
-        return found
+        return found if self.tilt is None else found * ~self.tilt.cancels
 
     def in_outcome_units(self, effects: Array) -> Array:
         """A rule's n×K effects, such that their differences compare with those of the scores."""
@@ -243,7 +251,7 @@ def _by_stratum(sample: Sample, propensity: Propensity, model: OutcomeModel) -> 
     if sample.strata is None:
         return model
     weights, cells = (
-        sample.case_weights / sample.observed(propensity.by_arm),
+        sample.case_weights / sample.observed(propensity.clipped),
         (sample.strata, sample.arm),
     )
     time = np.ones(sample.n) if sample.exposure is None else sample.exposure

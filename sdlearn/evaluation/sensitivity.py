@@ -19,7 +19,7 @@ from sdlearn.evaluation.effects import Effects, functionals_of
 from sdlearn.evaluation.means import joint_means
 from sdlearn.evaluation.scores import Scores
 from sdlearn.evaluation.targets import tilted
-from sdlearn.nuisance.propensity import CLIP, logistic
+from sdlearn.nuisance.propensity import floors_of, logistic
 from sdlearn.options import Array
 from sdlearn.runtime import ignoring_convergence, single_threaded
 
@@ -119,7 +119,7 @@ def _unit(scores: Scores, slopes: Array, clusters: Array | None) -> tuple[float,
     moment = (
         scores.tilt_counts
         * scores.tilt_weights
-        * (slopes**2 / scores.propensity.by_arm).sum(axis=1)
+        * (slopes**2 / scores.divisors).sum(axis=1)
         / total**2
     )
     sizes = 2 * moment - representer**2
@@ -162,7 +162,8 @@ def _yardsticks(
         )
         features = np.column_stack([np.zeros(len(arm)), columns])
         chances = np.maximum(
-            logistic(1.0).fit(features, arm, sample_weight=weights).predict_proba(features), CLIP
+            logistic(1.0).fit(features, arm, sample_weight=weights).predict_proba(features),
+            floors_of(sample),
         )
         found = [residuals @ residuals / (len(arm) - design.shape[1])]
         for k in effects.others:

@@ -18,13 +18,13 @@ def tilted(scores: Scores, target: str, treated: int) -> Scores:
     if target == "all":
         return scores
     if target == "treated":
-        return replace(scores, tilt=Tilt(chances[:, treated], 1.0 * (sample.arm == treated)))
+        counts, own = 1.0 * (sample.arm == treated), np.arange(sample.n_arms) == treated
+        return replace(scores, tilt=Tilt(chances[:, treated], counts, own))
     overlap = 1 / (1 / chances).sum(axis=1)
     # The second is the first plus its derivative by the propensities, times their residuals.
     estimated = (overlap / sample.observed(chances)) ** 2
-    return replace(
-        scores, tilt=Tilt(overlap, estimated if sample.propensity.candidates else overlap)
-    )
+    counts = estimated if sample.propensity.candidates else overlap
+    return replace(scores, tilt=Tilt(overlap, counts, np.ones(sample.n_arms, dtype=bool)))
 
 
 def _part(estimates: Estimates, chosen: Any) -> Estimates:

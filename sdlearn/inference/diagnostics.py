@@ -15,7 +15,7 @@ from sdlearn.inference.correlated import correlation_concerns
 from sdlearn.inference.overlap import overlap_concerns
 from sdlearn.inference.weighted_target import constant_levels, omitted_modifiers
 from sdlearn.nuisance.named_clusters import clusters_to_divide, mixes_arms
-from sdlearn.nuisance.propensity import CLIP, Propensity
+from sdlearn.nuisance.propensity import Propensity, floors_of
 from sdlearn.options import Array
 
 _CLEAR_EVIDENCE = 0.001
@@ -68,11 +68,11 @@ def _allocation_differs_by_cluster(sample: Sample, propensity: Array) -> bool:
 def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]:
     propensity, messages = assignment.by_arm, []
     if sample.propensity.known is not None:
-        extreme = np.count_nonzero((propensity < CLIP).any(axis=1))
-        if extreme:
+        if (extreme := propensity < floors_of(sample)).any():
             messages.append(
-                f"Known propensities are below {CLIP} in {extreme} row(s). They are used as "
-                "given, not clipped, so a few rows may carry great weight."
+                f"Known propensities are below {floors_of(sample)[extreme.any(axis=0)].max():.2g} "
+                f"in {extreme.any(axis=1).sum()} row(s). They are used as given, not clipped, so "
+                "a few rows may carry great weight."
             )
         if sample.sample_weight is None and _arm_is_predictable(
             sample, np.ones((sample.n, 1)), propensity
@@ -86,7 +86,7 @@ def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]
                 f"The given propensities disagree with the observed shares ({gaps})."
                 + (hint if sample.n_arms == 2 else "")
             )
-    if not messages and _allocation_differs_by_cluster(sample, propensity):
+    if not messages and _allocation_differs_by_cluster(sample, assignment.clipped):
         messages.append(
             "The allocation differs between the clusters by more than the propensities allow. If "
             "their outcomes differ too, the effects are biased. Name the cluster in the "

@@ -11,7 +11,7 @@ from sdlearn.data.columns.values import Columns
 from sdlearn.data.samples.records import Data, Region
 from sdlearn.data.samples.variables import axes_of, numbers_of
 from sdlearn.exceptions import Concern, PropensityWarning
-from sdlearn.nuisance.propensity import CLIP, Propensity
+from sdlearn.nuisance.propensity import Propensity
 from sdlearn.options import Array
 
 _LEAST_TO_DESCRIBE = 5
@@ -64,7 +64,8 @@ def overlap_concerns(data: Data, propensity: Propensity, target: str = "all") ->
     sample, lacking = data.sample, propensity.unsupported
     if lacking is None or not lacking.any():
         return []
-    if target == "treated" and not lacking[sample.arm > 0].any():
+    others = lacking & (np.arange(sample.n_arms) != sample.arm[:, None])
+    if target == "treated" and not others[sample.arm > 0].any():
         return []
     parts = [
         f"none of the {one.n_rows:,} "
@@ -77,8 +78,9 @@ def overlap_concerns(data: Data, propensity: Propensity, target: str = "all") ->
         True if sample.unsupported is None else ~sample.unsupported.any(axis=1)
     )
     if rest.any():
+        floor = np.max(propensity.floors * lacking[rest])
         parts.append(
-            f"estimated propensities were clipped at {CLIP} in {rest.sum():,} "
+            f"estimated propensities were clipped at {floor:.2g} in {rest.sum():,} "
             f"{'more ' if parts else ''}row(s){_contrast(data, rest)}"
         )
     count = np.count_nonzero(lacking.any(axis=1))

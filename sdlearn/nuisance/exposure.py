@@ -15,6 +15,7 @@ from sdlearn.data.samples.sample import Sample, cluster_sums, is_flat, standardi
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.links import LINKS
 from sdlearn.nuisance.main_effect import PILOT, learn_outcome
+from sdlearn.nuisance.propensity import Propensity
 from sdlearn.options import Array
 
 _ARMS_DIFFER = 2.5  # standard errors
@@ -67,12 +68,12 @@ def _learned(sample: Sample, folds: Folds) -> Array:
 
 
 def expected_exposure(
-    sample: Sample, propensity: Array, folds: Callable[[], Folds], *, ratios_only: bool = False
+    sample: Sample, assignment: Propensity, folds: Callable[[], Folds], *, ratios_only: bool = False
 ) -> Array | None:
     """n×K, or None without exposure. With `ratios_only`, each row is right up to a factor."""
     if sample.exposure is None:
         return None
-    by_arm = exposure_by_arm(sample, propensity)
+    by_arm, propensity = exposure_by_arm(sample, assignment.clipped), assignment.by_arm
     relative = sample.exposure / sample.observed(by_arm)
     if is_flat(relative[:, None])[0] or not sample.all_covariates.shape[1]:
         return by_arm

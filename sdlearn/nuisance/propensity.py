@@ -19,6 +19,8 @@ from sdlearn.options import Array
 from sdlearn.runtime import ignoring_convergence
 
 CLIP = 0.01
+_SHARE_CLIPPED = 0.05  # of the arm's overall share, where that gives a lower floor
+_NEVER = 1e-12
 _AUTO = ("logistic", "quadratic", "xgboost")
 _INVERSE_PENALTIES = (1e-4, 3e-3, 0.03, 0.3, 10.0)
 _MAX_QUADRATIC_COVARIATES = 30
@@ -27,15 +29,32 @@ _MARK = 20.0  # large, so that a ridge hardly shrinks its coefficient
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    """The n×K probabilities of the arms, and the candidates' scores if they were learned."""
+    """The n×K probabilities of the arms, and the candidates' scores if they were learned.
+
+    Whatever divides by a learned probability first raises it to its arm's entry in `floors`.
+    """
 
     by_arm: Array
     scores: CandidateScores | None = None
+    floors: Array | float = CLIP
+
+    def clip(self, chances: Array) -> Array:
+        return chances if self.scores is None else np.maximum(chances, self.floors)
+
+    @property
+    def clipped(self) -> Array:
+        return self.clip(self.by_arm)
 
     @property
     def unsupported(self) -> Array | None:
-        """n×K: where an estimate was clipped, so that the row has no counterpart in that arm."""
-        return None if self.scores is None else self.by_arm <= CLIP * (1 + 1e-9)
+        """n×K: where an estimate is clipped, so that the row has no counterpart in that arm."""
+        return None if self.scores is None else self.by_arm <= self.floors * (1 + 1e-9)
+
+
+def floors_of(sample: Sample) -> Array:
+    """Each arm's least divisor. One number for all would clip most rows of a rare treatment."""
+    totals = np.bincount(sample.arm, sample.case_weights, sample.n_arms)
+    return np.minimum(CLIP, _SHARE_CLIPPED * totals / totals.sum())
 
 
 def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
@@ -48,18 +67,16 @@ def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
     results = learners.with_distinct_names([_run(sample, folds(), one) for one in candidates])
     losses = [_log_loss(sample, one.by_arm) for one in results]
     best = int(np.argmin(losses))
-    by_arm = results[best].finished().by_arm
+    by_arm, floors = results[best].finished().by_arm.astype(float), floors_of(sample)
     if sample.unsupported is not None:
         by_arm = np.where(
             sample.unsupported,
             0.0,
-            np.maximum(by_arm, 2 * CLIP * sample.unsupported.any(axis=1, keepdims=True)),
+            np.maximum(by_arm, 2 * floors * sample.unsupported.any(axis=1, keepdims=True)),
         )
-        by_arm /= by_arm.sum(axis=1, keepdims=True)
-    n_clipped = int(np.count_nonzero((by_arm < CLIP).any(axis=1)))
-    # Raising the small probabilities takes from the others in proportion to their excess.
-    excess = np.maximum(by_arm - CLIP, 0)
-    by_arm = CLIP + excess * (1 - CLIP * sample.n_arms) / excess.sum(axis=1, keepdims=True)
+    by_arm = np.maximum(by_arm, _NEVER)
+    by_arm /= by_arm.sum(axis=1, keepdims=True)
+    n_clipped = int(np.count_nonzero((by_arm < floors).any(axis=1)))
     scores = CandidateScores(
         "log_loss",
         tuple(one.name for one in results),
@@ -69,15 +86,12 @@ def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
         results[best].name,
         n_clipped,
     )
-    return Propensity(by_arm, scores)
+    return Propensity(by_arm, scores, floors)
 
 
 def _log_loss(sample: Sample, by_arm: Array) -> float:
-    return float(
-        -np.average(
-            np.log(np.maximum(sample.observed(by_arm), CLIP / 10)), weights=sample.sample_weight
-        )
-    )
+    chances = sample.observed(np.maximum(by_arm, floors_of(sample) / 10))
+    return float(-np.average(np.log(chances), weights=sample.sample_weight))
 
 
 def _weights(sample: Sample, rows: Array) -> Array | None:

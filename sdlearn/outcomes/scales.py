@@ -48,8 +48,13 @@ class Scale:
     sample: Sample
     propensity: Array
 
-    def main_effect(self, expected: Array, effects: Callable[[], Array]) -> Array:
+    def main_effect(self, expected: Array, effects: Callable[[], Array], point: Point) -> Array:
+        """From the arms' `expected` means, to go with these effects and the `point`'s variance."""
         return expected.mean(axis=1)
+
+    def effects(self, expected: Array, pilot: Callable[[], Array]) -> Array:
+        """The n×K effects that, with the `main_effect`, centre the response on the arms' means."""
+        return expected - expected.mean(axis=1, keepdims=True)
 
     def expected(self, main_effect: Array, effects: Array) -> Array:
         """E(R | x, a), n×K, at each row's own exposure."""
@@ -120,18 +125,25 @@ class RatioScale(Scale):
             return np.ones((self.sample.n, 1))
         return self.expected_exposure * self.relative_exposure
 
-    def _level(self, rates: Array, effects: Array) -> Array:
-        shares = self.propensity * self.exposure
+    def _level(self, rates: Array, effects: Array, precision: Array | float = 1.0) -> Array:
+        shares = self.propensity * self.exposure * precision
         shares = shares / shares.sum(axis=1, keepdims=True)
         return self.link.level((shares * rates).sum(axis=1), effects, shares)
 
-    def main_effect(self, expected: Array, effects: Callable[[], Array]) -> Array:
-        """That which keeps the learners' mean over the arms as assigned.
+    def _rates(self, expected: Array) -> Array:
+        return expected / self.observed(self.exposure)[:, None]
+
+    def main_effect(self, expected: Array, effects: Callable[[], Array], point: Point) -> Array:
+        """That which keeps the learners' mean over the arms, each by its part in the score.
 
         They know this mean best. The plain mean of their linear predictors is too high wherever
         they shrink an effect that the rule does not, which would overstate the information.
         """
-        return self._level(expected / self.observed(self.exposure)[:, None], _held(effects()))
+        precision = 1.0 if point.variance is None else self.family_variance(point) / point.variance
+        return self._level(self._rates(expected), _held(effects()), precision)
+
+    def effects(self, expected: Array, pilot: Callable[[], Array]) -> Array:
+        return pilot()
 
     def expected(self, main_effect: Array, effects: Array) -> Array:
         rates = self.link.mean(main_effect[:, None] + _held(effects))
@@ -146,7 +158,7 @@ class RatioScale(Scale):
         return self.exposure * self.link.mean(level[:, None] + effects)
 
     def in_outcome_units(self, effects: Array, expected: Array) -> Array:
-        return self.expected(self.main_effect(expected, lambda: effects), effects)
+        return self.expected(self._level(self._rates(expected), _held(effects)), effects)
 
     def _assumed_variance(self, means: Array) -> Array:
         slopes = self.link.slope(means)

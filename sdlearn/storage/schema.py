@@ -361,7 +361,7 @@ ROW_RECORDS = {
         Field("fault", default=None),
         Field("exposure", default=None),
     ),
-    "propensity": record(Propensity, "by_arm scores"),
+    "propensity": record(Propensity, "by_arm scores", Field("floors", default=0.01)),
     "regression": record(
         Regression,
         Field("design", "exog"),

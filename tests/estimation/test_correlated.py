@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from sdlearn.estimation import clustered
 from sdlearn.estimation.correlation import learn_correlation
-from sdlearn.estimation.regressions import final_regression, mean_vertex
+from sdlearn.estimation.regressions import centring_shares, final_regression
 from sdlearn.estimation.simplex import outcome_factor, row_kron, vertices
 from tests.clustered_trials import EFFECT, STRUCTURES, WEEKS, by_arm, clustered_model, make_visits
 
@@ -130,7 +130,7 @@ def test_row_wise_centring_would_be_biased_there(dealing):
     results = clustered_model(trial, main_effect=None).fit()
     fit = results._fit
     sample, variance = fit.sample, fit.nuisance.variance
-    centre = mean_vertex(fit.nuisance.propensity.by_arm, variance)
+    centre = centring_shares(fit.nuisance.propensity.by_arm, variance) @ vertices(fit.sample.n_arms)
     naive = clustered.ClusteredRegression(
         sample.standard_exog,
         vertices(2)[sample.arm] - centre,
