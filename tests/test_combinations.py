@@ -188,6 +188,13 @@ def check_kernel(name, _):
     assert np.sqrt(np.mean((np.asarray(predicted) - truth) ** 2)) < 0.3  # a line errs by 0.45
 
 
+def check_unweighted(name, _):
+    trial, results = fitted(name)
+    coefficients(trial, results.initial, 0.4)
+    coefficients(trial, results.adaptive, 0.4)
+    np.testing.assert_allclose(results.adaptive.bse, results.initial.bse)
+
+
 def check_pool(name, _):
     trial, results = fitted(name)
     check_fit(trial, sdlearn.pool([results, build(name, jitter=0.05)[1].fit()]))
@@ -210,6 +217,7 @@ def after_selection(method):
 
 
 METHODS = {
+    "`initial`, `adaptive`": check_unweighted,
     "`fit_regularized`": lambda name, _: recommendations(*lasso(name)),
     '`"debiased"` intervals': after_selection("debiased"),
     '`"split"` intervals': after_selection("split"),

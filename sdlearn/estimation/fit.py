@@ -50,6 +50,16 @@ class Fit:
         return self.nuisance.variance is not None
 
     @property
+    def has_variance_model(self) -> bool:
+        """Known or learned, and not just that of a link's family."""
+        return not self.settings.outcome.for_learning(self.sample).variance.absent
+
+    @property
+    def is_reweighted(self) -> bool:
+        """Whether a variance model or a correlation sets it apart from the `unweighted` fit."""
+        return self.has_variance_model or self.regression.mixes_rows
+
+    @property
     def residuals(self) -> Array:
         """Of the last regression, on the outcome's scale."""
         residuals = self.regression.residuals(self.coefficients)

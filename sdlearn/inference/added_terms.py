@@ -45,7 +45,7 @@ class ChiSquared:
         )
 
 
-def _corrected_residuals(fitted: LeastSquares, groups: Array | None) -> Array:
+def corrected_residuals(fitted: LeastSquares, groups: Array | None) -> Array:
     """(I - H)^-½ on the residuals of each row or cluster, as in HC2 and CR2."""
     errors = fitted.residuals / np.sqrt(np.maximum(1 - fitted.leverage, _ALONE))
     if groups is None:
@@ -63,7 +63,7 @@ def _corrected_residuals(fitted: LeastSquares, groups: Array | None) -> Array:
     return errors
 
 
-def _against_random_signs(total: Array, parts: Array) -> ChiSquared:
+def against_random_signs(total: Array, parts: Array) -> ChiSquared:
     """The cumulants of |Σ ±part|² are traces of powers of the Gram matrix off its diagonal."""
     lengths = np.einsum("ij,ij->i", parts, parts)
     if len(parts) <= parts.shape[1]:
@@ -89,7 +89,7 @@ def average_over_own(fit: Fit) -> Array:
     return np.sqrt(average / np.maximum(fit.sample.observed(by_arm), _ALONE * average))
 
 
-def _units(fit: Fit, groups: Array | None) -> Array:
+def independent_units(fit: Fit, groups: Array | None) -> Array:
     """Each row's independent unit. Neighbours in the data are not pooled: they may be sorted."""
     unit = np.arange(fit.sample.n) if groups is None else groups
     count = int(unit.max()) + 1
@@ -118,8 +118,8 @@ class AddedScores:
         cls, fit: Fit, columns_at: Callable[[Array], Array], count: int, groups: Array | None
     ) -> AddedScores:
         """`columns_at` gives the `count` added columns on some rows."""
-        fitted, unit = fit.least_squares, _units(fit, groups)
-        regression, errors = fitted.regression, _corrected_residuals(fitted, groups)
+        fitted, unit = fit.least_squares, independent_units(fit, groups)
+        regression, errors = fitted.regression, corrected_residuals(fitted, groups)
         n, width, k = len(errors), count * fit.terms.width, len(fitted.bread)
         added, own = np.zeros((unit.max() + 1, width)), np.zeros((unit.max() + 1, k))
         total, cross, sizes = np.zeros(width), np.zeros((k, width)), np.zeros(width)
@@ -150,8 +150,8 @@ class AddedScores:
             return ChiSquared(0.0, 1)
         scale = np.linalg.norm(self.parts[:, chosen]) or 1.0
         total, parts = self.total[chosen] / scale, self.parts[:, chosen] / scale
-        found = _against_random_signs(total, parts)
+        found = against_random_signs(total, parts)
         if self.evening is None:
             return found
-        evened = _against_random_signs(total, parts * self.evening[:, None])
+        evened = against_random_signs(total, parts * self.evening[:, None])
         return max(found, evened, key=lambda one: one.pvalue)

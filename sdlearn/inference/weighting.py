@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 
 from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.simplex import contrast_vector
+from sdlearn.inference.adaptive import influence_by_unit
+from sdlearn.inference.added_terms import against_random_signs
 from sdlearn.inference.covariance import (
     CovarianceChoice,
-    covariance_of_sums,
     estimate_from,
     one_row_decides,
 )
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 
-_LEVEL = 0.01
+_LEVEL = 0.025
+_MATTERS = 2.0  # the squared length of the gap, in standard errors of the weighted fit
 _CLEAR_LOSS = 0.8
 
 
@@ -26,18 +26,20 @@ _CLEAR_LOSS = 0.8
 class Weighting:
     """What the variance weights gained, and whether they moved the estimates.
 
-    `precision` is None where the sandwich is singular.
+    `precision` is None where the sandwich is singular. If they did, the effect may be one that
+    `is_proportional` to the outcome's level.
     """
 
     precision: float | None = None
     moves_the_target: bool = False
+    is_proportional: bool = False
 
 
-def _both_estimates(fit: Fit) -> tuple[Estimate, Estimate] | None:
+def _both_estimates(fit: Fit, groups: Array | None) -> tuple[Estimate, Estimate] | None:
     """Without the variance weights and with them, by a sandwich; None if there is no such pair."""
-    if fit.settings.outcome.for_learning(fit.sample).variance.absent:
+    if not fit.has_variance_model:
         return None
-    fits, groups = (fit.unweighted.least_squares, fit.least_squares), fit.sample.groups
+    fits = fit.unweighted.least_squares, fit.least_squares
     if any(map(one_row_decides, fits)):
         return None
     # CR2 is slow with many columns, and its correction is much the same on both sides.
@@ -48,7 +50,7 @@ def _both_estimates(fit: Fit) -> tuple[Estimate, Estimate] | None:
 
 
 def precision_advice(fit: Fit) -> list[str]:
-    estimates = _both_estimates(fit)
+    estimates = _both_estimates(fit, fit.sample.groups)
     precision = estimates and _precision(estimates[0].covariance, estimates[1].covariance)
     if not precision or precision >= _CLEAR_LOSS:
         return []
@@ -58,25 +60,51 @@ def precision_advice(fit: Fit) -> list[str]:
     ]
 
 
-def assess_weighting(fit: Fit) -> Weighting:
-    estimates = _both_estimates(fit)
+def _inverse_root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    real = values > 1e-10 * values[-1]
+    return vectors[:, real] / np.sqrt(values[real])
+
+
+def _moves_the_target(fit: Fit, weighted: Estimate, groups: Array | None) -> bool:
+    """Hausman's test: both fits estimate the same thing only if the effect is linear."""
+    gap = fit.unweighted.coefficients - fit.coefficients
+    if np.sum((gap @ _inverse_root(weighted.covariance)) ** 2) <= _MATTERS:
+        return False
+    parts = influence_by_unit(fit, fit.unweighted.least_squares, groups)
+    parts -= influence_by_unit(fit, fit.least_squares, groups)
+    root = _inverse_root(parts.T @ parts)
+    return against_random_signs(gap @ root, parts @ root).pvalue < _LEVEL
+
+
+def _is_proportional(fit: Fit) -> bool:
+    """Whether one ratio for all fits better than one difference, where link='log' is allowed."""
+    sample, settings, expected = fit.sample, fit.settings, fit.nuisance.expected
+    if settings.cov_struct or settings.scheme != "efficient":
+        return False
+    if not settings.outcome.is_amount(sample):
+        return False
+    if expected is None:
+        columns = np.column_stack([np.ones(sample.n), sample.covariates])
+        level = columns @ np.linalg.lstsq(columns, sample.outcome, rcond=None)[0]
+    else:
+        level = np.sum(fit.nuisance.propensity.by_arm * expected, axis=1)
+
+    def error(column: Array) -> float:
+        regression = replace(fit.regression, exog=column[:, None])
+        return float(np.sum(regression.whitened_residuals(regression.solve()) ** 2))
+
+    return error(level) < error(np.ones(sample.n))
+
+
+def assess_weighting(fit: Fit, groups: Array | None) -> Weighting:
+    estimates = _both_estimates(fit, groups)
     if estimates is None:
         return Weighting()
-    sample, weighted, unweighted = fit.sample, fit.least_squares, fit.unweighted.least_squares
     before, after = estimates
-    # Hausman's idea: both fits estimate the same thing only if the effect is linear in the terms.
-    contrasts = [contrast_vector(sample.n_arms, k, 0) for k in range(1, sample.n_arms)]
-    functionals = np.kron(np.eye(len(sample.names)), contrasts)
-    gaps = abs(functionals @ (after.coefficients - before.coefficients))
-    threshold = stats.t.isf(_LEVEL / 2 / len(gaps), after.df)
-    moved = False
-    matters = gaps > after.standard_errors(functionals)
-    for functional, gap in zip(functionals[matters], gaps[matters], strict=True):
-        influence = weighted.influence(functional) * weighted.residuals
-        influence -= unweighted.influence(functional) * unweighted.residuals
-        error = np.sqrt(covariance_of_sums(influence[:, None], sample.groups).item())
-        moved |= bool(gap > threshold * error)
-    return Weighting(_precision(before.covariance, after.covariance), moved)
+    moved = _moves_the_target(fit, after, groups)
+    precision = _precision(before.covariance, after.covariance)
+    return Weighting(precision, moved, moved and _is_proportional(fit))
 
 
 def _precision(before: Array, after: Array) -> float | None:

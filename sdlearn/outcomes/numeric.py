@@ -100,6 +100,11 @@ class Outcome:
         values = sample.given_outcome
         return sample.exposure is None and bool(values.min() >= 0 and values.max() <= 1)
 
+    def is_amount(self, sample: Sample) -> bool:
+        """Whether it is a cost or a count, compared by differences, that could take a log link."""
+        plain = self.link is None and not self.transforms(sample) and self.events(sample) is None
+        return plain and bool(sample.outcome.min() >= 0)
+
     def events(self, sample: Sample) -> Array | None:
         """1 for a row with an event, where the outcome is an event or a time to one."""
         binary = sample.exposure is None and np.isin(sample.given_outcome, (0, 1)).all()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sdlearn.data.samples.digests import Digests
 from sdlearn.data.samples.records import Data, Region
@@ -60,6 +60,17 @@ class Overview:
             learned,
             Digests.of(data),
             regions=data.regions,
+        )
+
+    def adaptive(self, data: Data, fit: Fit, clusters: Array | None) -> Overview:
+        """For the adaptive estimate, which the warnings about the weights do not concern."""
+        method = f"Adaptive {self.method}"
+        steps = "the unweighted fit, moved towards the weighted one as far as the data allow"
+        return replace(
+            self,
+            method=method,
+            facts=[("Method", f"{method}: {steps}"), *self.facts[1:]],
+            concerns=concerns(data, fit.unweighted, clusters),
         )
 
     def header(self, yname: str | None, maximize: bool, style: Style) -> list[Fact]:

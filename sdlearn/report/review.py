@@ -34,7 +34,7 @@ def covariance_warnings(fit: Fit, estimate: Estimate, clusters: Array | None) ->
 
 def _unweighted_test(fit: Fit, tested: Estimate, clusters: Array | None) -> str | None:
     functionals = fit.terms.modifier_functionals(np.ones(len(tested.coefficients), dtype=bool))
-    if fit.settings.outcome.for_learning(fit.sample).variance.absent or not len(functionals):
+    if not fit.has_variance_model or not len(functionals):
         return None
     try:
         estimate = estimate_from(fit.unweighted.least_squares, robust_choice(clusters))
@@ -52,13 +52,15 @@ class Review:
     """What a summary says about one covariance.
 
     `precision` is against the unweighted fit, where there is one to compare with. `unweighted_test`
-    is that fit's test of heterogeneity, if it leads to the other conclusion.
+    is that fit's test of heterogeneity, if it leads to the other conclusion. `rule_notes` are
+    those of the `notes` that also hold for any decision made from the coefficients.
     """
 
     notes: list[str]
     precision: float | None = None
     facts: tuple[Fact, ...] = ()
     unweighted_test: str | None = None
+    rule_notes: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -73,7 +75,7 @@ class Review:
         notes = advice.covariance_advice(fit, estimate, len(functionals))
         if fit.penalty is not None:
             return cls(notes)
-        weighting = assess_weighting(fit)
+        weighting = assess_weighting(fit, fit.sample.groups if clusters is None else clusters)
         notes = linearity_advice(fit, estimate.n_clusters) + notes
         notes += precision_advice(fit) + covariance_warnings(fit, estimate, clusters)
         facts: tuple[Fact, ...] = (
@@ -81,11 +83,8 @@ class Review:
         )
         if fit.sample.sample_weight is not None:  # U₀⁻¹ is then nothing to compare with
             facts = ()
-        causes = [wording.MOVED_TARGET]
+        moved = []
+        if weighting.moves_the_target:
+            moved = [wording.moved_target(proportional=weighting.is_proportional)]
         other = _unweighted_test(fit, under_null or estimate, clusters)
-        return cls(
-            (causes if weighting.moves_the_target else []) + notes,
-            weighting.precision,
-            facts,
-            other,
-        )
+        return cls(moved + notes, weighting.precision, facts, other, tuple(moved))

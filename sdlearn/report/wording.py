@@ -32,12 +32,25 @@ VALIDITY = {
     "terms, which were selected on one half of the rows and estimated on the other.",
 }
 
-MOVED_TARGET = (
+_MOVED_TARGET = (
     "The weighted and unweighted estimates differ by more than chance, so the effect probably "
-    "depends on a control or is not linear in these terms. This table then speaks mostly for "
+    "depends on a control or is not linear in these terms. The fit then speaks mostly for "
     "patients with a low variance, and not for the average patient. Add the missing terms to the "
-    "formula, or report results.initial, which counts all patients alike."
+    "formula, or use results.adaptive, which counts all patients alike."
 )
+_PROPORTIONAL = (
+    " The effect seems to grow in proportion to the outcome, so ratios may describe it better: "
+    "try link='log'."
+)
+ADAPTIVE = (
+    "These coefficients estimate the best linear summary of the effect, with all patients counting "
+    "alike. The standard errors are those of the unweighted fit: the weights often make the "
+    "estimates more precise than that, but the data cannot show by how much."
+)
+
+
+def moved_target(*, proportional: bool) -> str:
+    return _MOVED_TARGET + _PROPORTIONAL * proportional
 
 
 def arm_names(arms: Sequence[Any], treatment: str) -> list[str]:

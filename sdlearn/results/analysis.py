@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -142,6 +143,13 @@ class Analysis:
         twin = Analysis(self.layout, self.terms, self.outcome, self.maximize, self._rows)
         twin.formula_fault, twin.trial_fault = self.formula_fault, self.trial_fault
         twin.clusters, twin.scores = None if same else groups, self.scores
+        return twin
+
+    def for_adaptive(self) -> Analysis:
+        """The same rows, fit and scores, under the header of the adaptive estimate."""
+        twin = copy.copy(self)
+        overview = Overview.of(self.data, self.fit, self.clusters)
+        twin.overview = overview.adaptive(self.data, self.fit, self.clusters)
         return twin
 
     def check_formula(self) -> None:

@@ -128,10 +128,7 @@ def benefit_of(
             patients.spread(np.column_stack([scale.values(verdicts.table(patients)), choice])),
         ),
     )
-    cautions = [
-        *_linearity_cautions(intervals),
-        *(message for message, _ in analysis.overview.concerns),
-    ]
+    cautions = [*_linearity_cautions(intervals), *intervals.rule_cautions]
     layout = analysis.layout
     facts = header.shown(analysis.overview.facts, None, analysis.maximize, Style(journal=True))
     return BenefitResults(

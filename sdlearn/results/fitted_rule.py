@@ -104,6 +104,12 @@ class FittedRule(PolicyRecord):
         policy = BestArm(analysis.terms, coefficients, analysis.maximize, relearn)
         return cls(analysis, policy, intervals, intervals.estimate if intervals else estimate)
 
+    @property
+    def cautions(self) -> list[str]:
+        """What casts doubt on any decision that is made from this rule."""
+        notes = self.intervals.rule_cautions if self.intervals else None
+        return notes or [message for message, _ in self.analysis.overview.concerns]
+
     def _versus(self, versus: Any) -> int:
         return 0 if versus is None else arm_position(versus, self.analysis.terms.arms, "versus")
 

@@ -26,6 +26,8 @@ class Intervals:
 
     `reported` marks the coefficients of B* that are estimated; the others are held at zero.
     `under_null` stands in for the `estimate` in the test of heterogeneity, where terms are many.
+    An adaptive estimate takes its `weighted_share` from the analysis's fit, and its covariance from
+    the unweighted one.
     """
 
     analysis: Analysis
@@ -34,13 +36,18 @@ class Intervals:
     n_rows: int
     selection_method: str | None = None
     under_null: Estimate | None = None
+    weighted_share: float | None = None
 
     @cached_property
     def review(self) -> Review:
         fit, clusters = self.analysis.fit, self.analysis.clusters
         if clusters is None and self.estimate.n_clusters is not None:
             clusters = fit.sample.groups
-        return Review.of(fit, self.estimate, self.reported, clusters, self.under_null)
+        if self.weighted_share is None:
+            return Review.of(fit, self.estimate, self.reported, clusters, self.under_null)
+        first = Review.of(fit.unweighted, self.estimate, self.reported, clusters, self.under_null)
+        share = f"{self.weighted_share:.0%} from the weighted fit, the rest from the unweighted one"
+        return Review([wording.ADAPTIVE, *first.notes], facts=(("Estimate", share),))
 
     def state(self) -> dict[str, Any]:
         return self.analysis.state() | {name: getattr(self, name) for name in (*_FIELDS, "review")}
@@ -69,6 +76,11 @@ class Intervals:
     def cautions(self, style: Style) -> list[str]:
         validity = [wording.VALIDITY[self.selection_method]] if self.selection_method else []
         return [*validity, *self.review.notes, *self.analysis.overview.notes(style)]
+
+    @property
+    def rule_cautions(self) -> list[str]:
+        concerns = self.analysis.overview.concerns
+        return [*self.review.rule_notes, *(message for message, _ in concerns)]
 
     def table(self, first: int, second: int, alpha: float) -> pd.DataFrame:
         terms = self.analysis.terms
@@ -110,4 +122,4 @@ class Intervals:
         return tables
 
 
-_FIELDS = ("estimate", "reported", "n_rows", "selection_method", "under_null")
+_FIELDS = ("estimate", "reported", "n_rows", "selection_method", "under_null", "weighted_share")

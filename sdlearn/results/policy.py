@@ -46,7 +46,7 @@ class PolicyResults(SaveableResults):
         policy = Constrained(fitted.policy, constraints, lambda: analysis.data)
         self._policy, self._fitted = policy if stated else policy.learned(), results
         self._record = PolicyRecord(analysis, self._policy)
-        self._stated = stated or state_rule(analysis, fitted.policy, fitted.estimate, self._policy)
+        self._stated = stated or state_rule(fitted, self._policy)
 
     def _state(self) -> dict[str, Any]:
         return {

@@ -74,7 +74,8 @@ def _pooled_intervals(parts: Sequence[Intervals], changes: Sequence[Array]) -> I
     notes = words.counted([part.review.notes for part in parts])
     if len({learned_constants(one.layout) for one in analyses}) > 1:
         notes.insert(0, words.RECENTRED)
-    intervals.review = Review(notes)
+    rule_notes = words.counted([list(part.review.rule_notes) for part in parts])
+    intervals.review = Review(notes, rule_notes=tuple(rule_notes))
     return intervals
 
 

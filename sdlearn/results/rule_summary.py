@@ -12,26 +12,20 @@ import pandas as pd
 from sdlearn.estimation.kernel.basis import KernelTerms
 from sdlearn.evaluation.benefit import unclear_share
 from sdlearn.evaluation.decisions import Constrained
-from sdlearn.evaluation.policy import BestArm
 from sdlearn.evaluation.profile import traits_of
 from sdlearn.evaluation.statement import cases_of, score_of, used_covariates
-from sdlearn.inference.estimate import Estimate
 from sdlearn.report import header, wording
 from sdlearn.report.decisions import constraint_facts
 from sdlearn.report.rule import RuleText, StatedRule
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
-from sdlearn.results.analysis import Analysis
+from sdlearn.results.fitted_rule import FittedRule
 from sdlearn.results.saving import SaveableResults
 
 
-def state_rule(
-    analysis: Analysis,
-    base: BestArm,
-    estimate: Estimate | None,
-    constrained: Constrained | None = None,
-) -> StatedRule:
+def state_rule(fitted: FittedRule, constrained: Constrained | None = None) -> StatedRule:
     """A fit's own rule, or a policy that is built on it."""
+    analysis, base, estimate = fitted.analysis, fitted.policy, fitted.estimate
     terms, policy, asked = (
         base.terms,
         constrained or base,
@@ -50,7 +44,7 @@ def state_rule(
             *(constraint_facts(asked, analysis.arm_names, analysis.maximize) if asked else ()),
             *facts,
         ],
-        [message for message, _ in analysis.overview.concerns],
+        fitted.cautions,
         (),
         None,
         None,

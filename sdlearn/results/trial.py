@@ -362,7 +362,7 @@ class TrialResults(RuleResults):
         >>> print(model.fit().rule_summary().text)
         Everyone gets the same arm: give treatment. All 659 rows fitted get it.
         """
-        return RuleSummary(state_rule(self._analysis, self._record.policy, self._record.estimate))
+        return RuleSummary(state_rule(self._record))
 
     def value(self, data: Any = None, method: ValueMethod = "aipw") -> ValueResults:
         """The mean outcome if every patient got the recommended arm.

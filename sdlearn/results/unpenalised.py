@@ -12,7 +12,10 @@ import pandas as pd
 from statsmodels.stats import contrast as tests
 
 from sdlearn.data.samples.sample import Source
-from sdlearn.exceptions import CovarianceWarning, warn
+from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.terms import Terms
+from sdlearn.exceptions import CovarianceWarning, InputError, warn
+from sdlearn.inference.adaptive import adaptive_coefficients
 from sdlearn.inference.covariance import (
     CovarianceChoice,
     estimate_from,
@@ -86,6 +89,23 @@ class SDLearningResults(InferentialResults):
         given = None if self._choice is None else self._choice.groups
         return self._fit.sample.groups if given is None else given
 
+    @property
+    def _is_adaptive(self) -> bool:
+        return self._intervals.weighted_share is not None
+
+    def _rule_from(self, refit: Fit) -> tuple[Terms, Array]:
+        if not self._is_adaptive:
+            return super()._rule_from(refit)
+        return refit.terms, adaptive_coefficients(refit, refit.sample.groups).coefficients
+
+    def _one_regression(self, name: str) -> Fit:
+        if self._is_adaptive:
+            raise AttributeError(
+                f"{name} does not combine with adaptive, which draws on two regressions. Take it "
+                "from the results of fit(), or from their initial."
+            )
+        return self._fit
+
     def test_linearity(self) -> tests.ContrastResults:
         """Test that every arm's effect is linear in the rule's terms.
 
@@ -114,12 +134,12 @@ class SDLearningResults(InferentialResults):
     def U0(self) -> pd.DataFrame:
         """The estimated U₀ of Theorems 2 and 3: the asymptotic covariance is its inverse over n."""
         names = self._terms.coefficient_names
-        return pd.DataFrame(information(self._fit), names, names)
+        return pd.DataFrame(information(self._one_regression("U0")), names, names)
 
     @cached_property
     def wls(self) -> Any:
         """The last regression as statsmodels' own results, in the units of the data."""
-        fit, data = self._fit, self._data
+        fit, data = self._one_regression("wls"), self._data
         assert self._choice is not None
         return statsmodels_results(fit, data.index, data.layout.outcome_name, self._choice)
 
@@ -127,9 +147,20 @@ class SDLearningResults(InferentialResults):
     def initial(self) -> SDLearningResults:
         """The first step's results: the same main effect, weights 1/π, and a sandwich."""
         first, given = self._fit.unweighted, self._data.sample
+        if first.nuisance.fault is not None:
+            raise InputError(first.nuisance.fault)
         data = replace(self._data, sample=replace(given, variance=Source()))
         model = from_state(state_of(self.model) | {"data": data, "settings": first.settings})
-        return unpenalised_results(Analysis.of(model, first), robust_choice(given.groups))
+        return unpenalised_results(Analysis.of(model, first), robust_choice(self._clusters))
+
+    @cached_property
+    def adaptive(self) -> SDLearningResults:
+        """The best linear effect with all patients counting alike, whatever its true shape.
+
+        It moves from the unweighted fit towards the weighted one as far as the data allow, and has
+        the standard errors of `initial`.
+        """
+        return adaptive_results(self._analysis, robust_choice(self._clusters))
 
     def get_robustcov_results(
         self,
@@ -155,7 +186,8 @@ class SDLearningResults(InferentialResults):
         if groups is not None:
             cov_kwds = {**(cov_kwds or {}), "groups": groups}
         choice = read_covariance(self._data, cov_type, cov_kwds, use_t, self._fit.settings)
-        return unpenalised_results(self._analysis, choice)
+        build = adaptive_results if self._is_adaptive else unpenalised_results
+        return build(self._analysis, choice)
 
 
 def unpenalised_results(analysis: Analysis, choice: CovarianceChoice) -> SDLearningResults:
@@ -166,4 +198,26 @@ def unpenalised_results(analysis: Analysis, choice: CovarianceChoice) -> SDLearn
     everything = np.ones(len(estimate.coefficients), dtype=bool)
     under_null = heterogeneity_estimate(fit, estimate, choice.groups)
     intervals = Intervals(analysis, estimate, everything, fit.sample.n, None, under_null)
+    return ResultsWrapper(SDLearningResults(intervals, choice))
+
+
+def adaptive_results(analysis: Analysis, choice: CovarianceChoice) -> SDLearningResults:
+    if choice.kind == "asymptotic":
+        raise InputError(
+            "cov_type='asymptotic' does not combine with adaptive: it assumes that the effect is "
+            "linear. Use 'sandwich'."
+        )
+    analysis, fit = analysis.clustered_by(choice.groups).for_adaptive(), analysis.fit
+    found = adaptive_coefficients(fit, choice.groups)
+    estimate = estimate_from(fit.unweighted.least_squares, choice)
+    for message in covariance_warnings(fit.unweighted, estimate, choice.groups):
+        warn(message, CovarianceWarning)
+    intervals = Intervals(
+        analysis,
+        replace(estimate, coefficients=found.coefficients),
+        np.ones(len(found.coefficients), dtype=bool),
+        fit.sample.n,
+        under_null=heterogeneity_estimate(fit.unweighted, estimate, choice.groups),
+        weighted_share=found.share,
+    )
     return ResultsWrapper(SDLearningResults(intervals, choice))

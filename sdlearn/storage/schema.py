@@ -94,6 +94,7 @@ _INTERVALS = fields(
     "estimate reported n_rows selection_method",
     Field("review", default=COMPUTED),
     Field("under_null", default=None),
+    Field("weighted_share", default=None),
 )
 _MODEL = fields(Field("data", in_rows=True), Field("settings", in_rows=True))
 
@@ -190,6 +191,7 @@ _PARTS = {
         "notes precision",
         Field("facts", default=()),
         Field("unweighted_test", default=None),
+        Field("rule_notes", default=()),
     ),
     "penalty": record(Penalty, "alpha l1_weight grouped free"),
     "penalty_path": record(

@@ -45,6 +45,7 @@ def every_kind():
     plain, lasso = model.fit(), model.fit_regularized(group=False)
     return {
         "plain": plain,
+        "adaptive": plain.adaptive,
         "contrast": plain.contrast("c", "b"),
         "clustered": clustered.fit(cov_type="CR2"),
         "penalised": lasso,
