@@ -25,8 +25,6 @@ _ROUNDING = 1e-9
 
 IMPLIED = "hazard models"
 _IMPLIED_POWER, _POWER_SPREAD = 0.8, 0.25  # the prior's mean, and its standard deviation
-_NORMAL_DISPERSION = 2.0  # the variance of e²/σ² for a normal outcome
-_PARTS_APART = 0.1  # the standard deviation of a candidate's part about the mean of all
 
 
 def _with_mean_ratio_one(by_arm: Array, observed: Array, squares: Array) -> Array:
@@ -46,12 +44,8 @@ def blend(task: Task, results: Sequence[HeldOut]) -> tuple[Array, Array]:
     if likely.any():  # the heavier the squares' tail, the less they can add to it
         ratios = task.target[some] / np.exp(logs @ likely)
         ridge = ratios.var() / ratios.mean() ** 2 / _POWER_SPREAD**2
-    prior = ridge * np.eye(len(results))
-    if not likely.any():
-        root = evenness(task.target[some] / np.exp(logs.mean(axis=1)), len(results))
-        prior += root @ root
     powers = _gamma_slopes(
-        logs - means, task.target[some], prior / len(logs), likely, positive=True
+        logs - means, task.target[some], ridge / len(logs), likely, positive=True
     )
     powers = np.where(powers > 1e-6, powers, 0.0)
     linear = np.zeros_like(results[0].by_arm)
@@ -64,37 +58,26 @@ def blend(task: Task, results: Sequence[HeldOut]) -> tuple[Array, Array]:
     return _with_mean_ratio_one(by_arm, task.observed(by_arm), task.target), powers
 
 
-def evenness(squares: Array, count: int) -> Array:
-    """The root of a prior's precision for how far the parts of a blend lie from their mean.
-
-    It grows with the tail of the `squares`, and is zero for a normal outcome. A few rows would
-    otherwise choose among similar candidates, and differently for each seed.
-    """
-    dispersion = np.var(squares / (squares.mean() or 1.0))
-    excess = max(dispersion - _NORMAL_DISPERSION, 0.0)
-    return np.sqrt(excess) / _PARTS_APART * (np.eye(count) - 1 / count)
-
-
 def _gamma_slopes(
-    columns: Array, target: Array, prior: Array, likely: Array | float = 0.0, *, positive: bool
+    columns: Array, target: Array, ridge: float, likely: Array | float = 0.0, *, positive: bool
 ) -> Array:
     """Newton steps on the deviance of a log link, with the intercept profiled out.
 
-    The `prior` precision pulls the slopes towards the `likely` ones.
+    The ridge pulls the slopes towards the `likely` ones.
     """
 
     def objective(slopes: Array) -> tuple[float, Array]:
         ratio = target * np.exp(-np.clip(columns @ slopes, -50, 50))
         away = slopes - likely
-        return np.log(ratio.mean()) + away @ prior @ away / 2, ratio / ratio.sum()
+        return np.log(ratio.mean()) + ridge * away @ away / 2, ratio / ratio.sum()
 
-    slopes = np.zeros(columns.shape[1])
+    slopes, prior = np.zeros(columns.shape[1]), ridge * np.eye(columns.shape[1])
     value, shares = objective(slopes)
     for _ in range(50):
         tilted = shares @ columns
         hessian = (columns.T * shares) @ columns - np.outer(tilted, tilted) + prior
         root = np.linalg.cholesky(hessian)
-        right = np.linalg.solve(root, hessian @ slopes + tilted - prior @ (slopes - likely))
+        right = np.linalg.solve(root, hessian @ slopes + tilted - ridge * (slopes - likely))
         goal = nnls(root.T, right, maxiter=1000)[0] if positive else np.linalg.solve(root.T, right)
         move = goal - slopes
         if abs(move).max() < 1e-7:
@@ -146,7 +129,7 @@ def along_terms(sample: Sample, squares: Array, by_arm: Array) -> Array:
     columns -= columns[some].mean(axis=0)
     ridge = 0.05 + _ROWS_PER_TERM * columns.shape[1] / sample.n_units
     ratios = (squares / sample.observed(by_arm))[some]
-    slopes = _gamma_slopes(columns[some], ratios, ridge * np.eye(columns.shape[1]), positive=False)
+    slopes = _gamma_slopes(columns[some], ratios, ridge, positive=False)
     by_arm = by_arm * np.exp(columns @ slopes)[:, None]
     return _with_mean_ratio_one(by_arm, sample.observed(by_arm), squares)
 

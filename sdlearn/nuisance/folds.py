@@ -20,6 +20,7 @@ T = TypeVar("T")
 MAX_TRAINING_ROWS = 40_000
 MAX_TUNING_ROWS = 8_000
 _MOST_SPLITS = 10
+_HIGH_KURTOSIS = 6.0  # twice that of the normal distribution
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +40,15 @@ class Fold:
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """The folds of `n_splits` splits in turn, so each row is held out `n_splits` times."""
+    """The folds of `n_splits` splits in turn, so each row is held out `n_splits` times.
+
+    If `thorough`, no learner saves time by keeping to some of the splits.
+    """
 
     each: tuple[Fold, ...]
     n_jobs: int | None
     n_splits: int = 1
+    thorough: bool = False
 
     @property
     def per_split(self) -> int:
@@ -51,19 +56,20 @@ class Folds:
 
     def first(self, n_splits: int = 1) -> Folds:
         n_splits = min(n_splits, self.n_splits)
-        return Folds(self.each[: n_splits * self.per_split], self.n_jobs, n_splits)
+        return replace(self, each=self.each[: n_splits * self.per_split], n_splits=n_splits)
 
     def leading(self) -> Folds:
         """The splits on which a linear learner is tuned: a third of them."""
-        return self.first(max(self.n_splits // 3, 1))
+        return self if self.thorough else self.first(max(self.n_splits // 3, 1))
 
     def for_trees(self) -> Folds:
         """The splits on which trees are grown: half of them, as trees cost the most."""
-        return self.first(-(-self.n_splits // 2))
+        return self if self.thorough else self.first(-(-self.n_splits // 2))
 
     def later(self, n_done: int = 1) -> Folds:
         """All splits but the first few."""
-        return Folds(self.each[n_done * self.per_split :], self.n_jobs, self.n_splits - n_done)
+        each = self.each[n_done * self.per_split :]
+        return replace(self, each=each, n_splits=self.n_splits - n_done)
 
     def trained_on(self, among: Array) -> Folds:
         """Learning and tuning use only the marked rows. Every row is still predicted."""
@@ -164,7 +170,16 @@ def make_folds(
     """`divided` marks the clusters whose rows may be in several folds."""
     rng = np.random.default_rng([seed, 0x5D])
     splits = [_one_split(sample, cv, (seed + k) % 2**32, rng, divided) for k in range(repeats)]
-    return Folds(tuple(fold for split in splits for fold in split), n_jobs, repeats)
+    each = tuple(fold for split in splits for fold in split)
+    return Folds(each, n_jobs, repeats, thorough=_has_long_tail(sample.outcome))
+
+
+def _has_long_tail(outcome: Array) -> bool:
+    """A few rows then sway each learner, so the folds in which they fall matter more."""
+    if len(pd.unique(outcome)) <= 2:
+        return False
+    squares = ((outcome - outcome.mean()) / np.ptp(outcome)) ** 2
+    return bool(np.mean(squares**2) > _HIGH_KURTOSIS * squares.mean() ** 2)
 
 
 def _one_split(

@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 
 from sdlearn.data.samples.learner_roles import is_classifier
 from sdlearn.data.samples.sample import Design
-from sdlearn.nuisance import calibration, linear, splines, trees
+from sdlearn.nuisance import linear, splines, trees
 from sdlearn.nuisance.estimators import (
     TrainingRows,
     each_warning_once,
@@ -74,7 +74,7 @@ def run_candidates(
         else:
             results.append(_from_estimator(task, folds, one))
     if any(one.on_all_splits for one in results):
-        parts = weigh(results)
+        parts = np.ones(len(results)) if folds.thorough else weigh(results)
         results = [
             one.finished() if part >= _WORTH_REPEATING or len(results) == 1 else one
             for one, part in zip(results, parts, strict=True)
@@ -110,10 +110,7 @@ def stacking_weights(task: Task, results: Sequence[HeldOut]) -> Array:
 
 
 def _convex_least_squares(errors: Array, row_weights: Array) -> Array:
-    errors = errors * np.sqrt(row_weights)[:, None]
-    squares = errors.mean(axis=1) ** 2
-    prior = np.sqrt(squares.mean()) * calibration.evenness(squares, errors.shape[1])
-    triangle = np.asarray(np.linalg.qr(np.vstack([errors, prior]), mode="r"))
+    triangle = np.asarray(np.linalg.qr(errors * np.sqrt(row_weights)[:, None], mode="r"))
     triangle /= abs(triangle).max() + 1e-300
     # Rescaled to sum to 1, the solution of this non-negative problem is the constrained one.
     system = np.vstack([triangle, np.ones(errors.shape[1])])

@@ -108,3 +108,11 @@ def test_large_data_are_subsampled_but_all_predicted(monkeypatch):
     trial = make_trial(3000)
     results = quick_model(trial, main_effect="auto", variance="auto").fit()
     assert (results.fitted_main_effect - trial.m).abs().max() < 0.6
+
+
+def test_a_long_tail_takes_every_learner_to_every_split():
+    trial = make_trial(300)
+    for outcome, thorough in ((trial.y, False), (trial.y > 6, False), (np.exp(trial.y), True)):
+        fit = quick_model(trial.assign(y=1.0 * outcome)).fit("sandwich")._fit
+        folds = fit.settings.folds(fit.sample)
+        assert (folds.leading().n_splits == folds.for_trees().n_splits == 8) == thorough
