@@ -133,7 +133,7 @@ def omitted_modifiers(data: Data, fit: Fit, groups: Array | None) -> list[Concer
                 f"The effect changes with {listing(clear)}, which the rule leaves out. The weights "
                 "favour patients with a low variance, so the coefficients and the test of "
                 "heterogeneity may speak for them and not for all. Add it to the formula, or "
-                "use results.adaptive, which counts all patients alike."
+                "use results.adaptive, which does not favour them."
             )
     if regression.mixes_rows and sample.groups is not None:
         sizes = np.log(np.bincount(sample.groups))[sample.groups, None]

@@ -52,8 +52,8 @@ class Review:
     """What a summary says about one covariance.
 
     `precision` is against the unweighted fit, where there is one to compare with. `unweighted_test`
-    is that fit's test of heterogeneity, if it leads to the other conclusion. `rule_notes` are
-    those of the `notes` that also hold for any decision made from the coefficients.
+    is that fit's test of heterogeneity, if it leads to the other conclusion. `rule_notes` go
+    with any decision that is made from the coefficients.
     """
 
     notes: list[str]
@@ -87,4 +87,10 @@ class Review:
         if weighting.moves_the_target:
             moved = [wording.moved_target(proportional=weighting.is_proportional)]
         other = _unweighted_test(fit, under_null or estimate, clusters)
-        return cls(moved + notes, weighting.precision, facts, other, tuple(moved))
+        return cls(
+            moved + notes,
+            weighting.precision,
+            facts,
+            other,
+            tuple(one + wording.FOR_DECISIONS for one in moved),
+        )

@@ -36,17 +36,24 @@ _MOVED_TARGET = (
     "The weighted and unweighted estimates differ by more than chance, so the effect probably "
     "depends on a control or is not linear in these terms. The fit then speaks mostly for "
     "patients with a low variance, and not for the average patient. Add the missing terms to the "
-    "formula, or use results.adaptive, which counts all patients alike."
+    "formula, or use results.adaptive, which does not favour those patients."
 )
 _PROPORTIONAL = (
     " The effect seems to grow in proportion to the outcome, so ratios may describe it better: "
     "try link='log'."
 )
-ADAPTIVE = (
-    "These coefficients estimate the best linear summary of the effect, with all patients counting "
-    "alike. The standard errors are those of the unweighted fit: the weights often make the "
-    "estimates more precise than that, but the data cannot show by how much."
+FOR_DECISIONS = (
+    " A rule that follows the curve may serve patients better than either: see sdlearn.compare."
 )
+
+
+def adaptive_note(*, ratio: bool) -> str:
+    counting = "as they do in a Poisson or logistic regression" if ratio else "alike"
+    return (
+        "These coefficients estimate the best linear summary of the effect, with patients counting "
+        f"{counting}. The standard errors are those of the unweighted fit: the weights often make "
+        "the estimates more precise than that, but the data cannot show by how much."
+    )
 
 
 def moved_target(*, proportional: bool) -> str:

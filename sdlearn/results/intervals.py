@@ -46,8 +46,10 @@ class Intervals:
         if self.weighted_share is None:
             return Review.of(fit, self.estimate, self.reported, clusters, self.under_null)
         first = Review.of(fit.unweighted, self.estimate, self.reported, clusters, self.under_null)
-        share = f"{self.weighted_share:.0%} from the weighted fit, the rest from the unweighted one"
-        return Review([wording.ADAPTIVE, *first.notes], facts=(("Estimate", share),))
+        part = round(100 * self.weighted_share)
+        share = f"{part}% from the weighted fit, {100 - part}% from the unweighted one"
+        note = wording.adaptive_note(ratio=self.analysis.outcome.ratio)
+        return Review([note, *first.notes], facts=(("Estimate", share),))
 
     def state(self) -> dict[str, Any]:
         return self.analysis.state() | {name: getattr(self, name) for name in (*_FIELDS, "review")}

@@ -29,6 +29,7 @@ from sdlearn.results.inferential import InferentialResults
 from sdlearn.results.intervals import Intervals
 from sdlearn.results.saving import from_state, record_of, state_of
 from sdlearn.results.subgroups import SubgroupResults
+from sdlearn.results.unsupported import unsupported
 
 
 class _PooledAnalysis(Analysis):
@@ -117,6 +118,7 @@ class PooledResults(InferentialResults):
     """
 
     _kind = "pooled"
+    adaptive = unsupported("adaptive", "Use sdlearn.pool([one.adaptive for one in fits]).")
 
     def __init__(self, parts: Sequence[InferentialResults], changes: Sequence[Array]) -> None:
         intervals = _pooled_intervals([record_of(part).intervals for part in parts], changes)

@@ -158,7 +158,7 @@ class SDLearningResults(InferentialResults):
         """The best linear effect with all patients counting alike, whatever its true shape.
 
         It moves from the unweighted fit towards the weighted one as far as the data allow, and has
-        the standard errors of `initial`.
+        the standard errors of `initial`. Under a link patients count as they do in an ordinary GLM.
         """
         return adaptive_results(self._analysis, robust_choice(self._clusters))
 

@@ -80,7 +80,7 @@ def test_the_moments_are_those_of_all_the_signs(width):
     sums = np.array(list(product([-1, 1], repeat=11))) @ parts
     squares = (sums**2).sum(axis=1)
     z = (squares - squares.mean()) / squares.std()
-    found = added_terms._against_random_signs(sums[squares.argmax()], parts)
+    found = added_terms.against_random_signs(sums[squares.argmax()], parts)
     assert found.df == min(int(8 / np.mean(z**3) ** 2), 11, width)
     assert found.statistic == pytest.approx(found.df + z.max() * np.sqrt(2 * found.df))
 
