@@ -63,6 +63,32 @@ def _real_others(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+_FITS = {"Default": "default", "`initial`": "initial", "`adaptive`": "adaptive"}
+
+
+def _against_ols(table: pd.DataFrame, first: str = "Outcome") -> pd.DataFrame:
+    columns = {first: once(table.outcome), "Rows": table.rows}
+    for title, fit in _FITS.items():
+        columns[title] = measured(table, fit, 2) + "; " + fixed(table[f"{fit}_covers"], 2)
+    return pd.DataFrame(columns | {"OLS covers": fixed(table.ols_covers, 2), "Noted": fixed(table.noted, 2)})
+
+
+def _real_effects(table: pd.DataFrame) -> pd.DataFrame:
+    table = table[table.rows != "linear"]
+    overall = {"Outcome": "Geometric mean; mean", "OLS covers": f"{table.ols_covers.mean():.2f}"}
+    for title, fit in _FITS.items():
+        error, covers = np.exp(np.log(table[fit]).mean()), table[f"{fit}_covers"].mean()
+        overall[title] = f"{error:.2f}; {covers:.2f}"
+    return pd.concat([_against_ols(table), pd.DataFrame([overall])])
+
+
+def _linear_effects(table: pd.DataFrame) -> pd.DataFrame:
+    table = table[table.rows == "linear"]
+    gain = table.initial - table.default
+    kept = ((table.initial - table.adaptive) / gain).where(gain > 0.1)
+    return _against_ols(table).drop(columns="Rows").assign(Kept=fixed(kept, 2))
+
+
 def _seeds(table: pd.DataFrame) -> pd.DataFrame:
     auto, single = (table[table.repeats == one].reset_index() for one in ("auto", "1"))
     return pd.DataFrame(
@@ -167,4 +193,7 @@ def tables() -> dict[str, pd.DataFrame]:
         "speed": _speed,
     }
     found = {name: layout(read("rerandomised")) for name, layout in real.items()}
+    found["real_effects"] = _real_effects(read("real_effects"))
+    found["linear_effects"] = _linear_effects(read("real_effects"))
+    found["rare_treatment"] = _against_ols(read("rare_treatment"), "Design").drop(columns="Rows")
     return found | {name: layout(read(name)) for name, layout in own.items()}
