@@ -14,6 +14,7 @@ from sdlearn.data.formulas.formula import capture_namespace
 from sdlearn.data.formulas.habits import refuse_surv
 from sdlearn.data.samples.checks import check_enough_rows, check_penalised, check_unpenalised
 from sdlearn.data.samples.entries import read_arrays, read_formula
+from sdlearn.data.samples.identification import with_observed_checks
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import rule_covariates
 from sdlearn.data.samples.support import with_support
@@ -154,7 +155,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     def __init__(self, endog: Any, exog: Any, treatment: Any, **options: Any) -> None:
         chosen, settings = self._interpret(options)
         data = read_arrays(endog, exog, treatment, chosen, capture_namespace(0, depth=1))
-        self._attach(with_support(data), settings.checked(data.sample))
+        self._attach(with_support(with_observed_checks(data)), settings.checked(data.sample))
 
     @classmethod
     def _interpret(cls, given: Mapping[str, Any]) -> tuple[ModelOptions, Settings]:
@@ -245,7 +246,9 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         chosen, settings = cls._interpret({**options, "missing": missing})
         namespace = capture_namespace(eval_env, depth=1)
         read = read_formula(formula, data, treatment, chosen, subset, namespace)
-        return cls._from_data(with_support(read), settings.checked(read.sample))
+        return cls._from_data(
+            with_support(with_observed_checks(read)), settings.checked(read.sample)
+        )
 
     def fit(
         self,

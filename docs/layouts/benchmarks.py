@@ -70,7 +70,9 @@ def _against_ols(table: pd.DataFrame, first: str = "Outcome") -> pd.DataFrame:
     columns = {first: once(table.outcome), "Rows": table.rows}
     for title, fit in _FITS.items():
         columns[title] = measured(table, fit, 2) + "; " + fixed(table[f"{fit}_covers"], 2)
-    return pd.DataFrame(columns | {"OLS covers": fixed(table.ols_covers, 2), "Noted": fixed(table.noted, 2)})
+    return pd.DataFrame(
+        columns | {"OLS covers": fixed(table.ols_covers, 2), "Noted": fixed(table.noted, 2)}
+    )
 
 
 def _real_effects(table: pd.DataFrame) -> pd.DataFrame:

@@ -344,7 +344,7 @@ ROW_RECORDS = {
         Field("competing", default=None),
     ),
     "completion": record(Completion, "given chance residual"),
-    "absent_visits": record(AbsentVisits, "patient visit count"),
+    "absent_visits": record(AbsentVisits, "patient visit count", Field("missed", default=None)),
     "source": record(Source, "known candidates"),
     "design": record(Design, "text matrix"),
     "settings": record(

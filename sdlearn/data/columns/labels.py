@@ -62,6 +62,19 @@ def _natural_key(label: str) -> list[Any]:
     return parts
 
 
+def sorted_naturally(labels: Iterable[Any]) -> list[Any]:
+    return sorted(sort_labels(labels), key=lambda one: _natural_key(str(one)))
+
+
+def are_numbered(labels: Sequence[Any]) -> bool:
+    """Whether they differ in one number alone, as "Week 2" and "Week 12" do."""
+    keys = [_natural_key(str(one).casefold()) for one in labels]
+    if len({len(one) for one in keys}) > 1:
+        return False
+    varying = [k for k, parts in enumerate(zip(*keys, strict=True)) if len(set(parts)) > 1]
+    return len(varying) <= 1 and all(k % 2 for k in varying)
+
+
 def shown_order(labels: Sequence[Any]) -> list[int]:
     """The positions of the labels as a reader expects them: "Week 2" before "Week 12".
 

@@ -92,6 +92,8 @@ class Rows:
     def append(self, count: int, extend: Callable[[str, pd.Series], pd.Series]) -> None:
         """Add rows, once every column has been asked for. `extend` gives a column on all rows."""
         self._columns = {key: extend(key, column) for key, column in self._columns.items()}
+        if not count:
+            return
         labels = pd.Index([f"added {k + 1}" for k in range(count)])
         if self.index.dtype.kind in "iu":
             labels = pd.RangeIndex(count) + self.frame.index.max() + 1

@@ -9,11 +9,13 @@ import pandas as pd
 
 from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.arms import typo_advice
+from sdlearn.data.columns.bulk import bulk
 from sdlearn.data.samples.sample import Sample, is_flat, standardise
 from sdlearn.exceptions import DesignWarning, InputError, warn
 from sdlearn.options import Array, listing
 
 _SINGULAR = 1e-12  # a ratio of eigenvalues, so 1e-6 in singular values
+_FAR = 1e4  # times the range of the other values
 _LEAST_ROWS_FOR_PATTERNS = 20
 _LEAST_ROWS_IN_AN_ARM = 5  # below this not even a penalty can be cross-validated
 _SHRINKING = "fit_regularized() and fit_kernel() shrink, and so take the terms as they are."
@@ -36,6 +38,12 @@ def _is_a_rate(outcome: Array, exposure: Array) -> bool:
     return bool(varied) and not rounded and not counts(outcome) and counts(outcome * exposure)
 
 
+def _with_outcome(sample: Sample) -> Sample:
+    """Only these rows can identify anything."""
+    seen = sample.has_outcome
+    return sample if seen is None or seen.all() else sample.take(np.flatnonzero(seen))
+
+
 def check_sample(sample: Sample, outcome_name: str) -> None:
     """What must hold for any fit, penalised or not."""
     if is_flat(sample.outcome[:, None])[0]:
@@ -55,7 +63,9 @@ def check_sample(sample: Sample, outcome_name: str) -> None:
     names = np.array(sample.covariate_names)
     if sample.n >= _LEAST_ROWS_FOR_PATTERNS and len(names):
         _check_no_treatment(sample, names)
-        _check_no_outcome(sample, names, outcome_name)
+        seen = _with_outcome(sample)
+        if seen.n >= _LEAST_ROWS_FOR_PATTERNS and len(seen.covariate_names):
+            _check_no_outcome(seen, np.array(seen.covariate_names), outcome_name)
 
 
 def _check_no_treatment(sample: Sample, names: Array) -> None:
@@ -92,8 +102,26 @@ def _dependent_columns(matrix: Array, names: Sequence[str]) -> list[str]:
     return [name for name, row in zip(names, null, strict=True) if np.linalg.norm(row) > 1e-4]
 
 
+def _far_value(sample: Sample, names: Sequence[str]) -> str:
+    """Beside a value that is far enough out, all the others look equal."""
+    for name in names:
+        column = sample.exog[:, sample.names.index(name)]
+        low, high = bulk(column)
+        far = column[(column < low) | (column > high)]
+        if high > low and np.ptp(column) > _FAR * (high - low):
+            return (
+                f"The column {name!r} has {len(far)} value(s) far from the rest, such as "
+                f"{far[abs(far).argmax()]:g}, where the others lie between {low:g} and {high:g}. "
+                "If that is a slip or a code for a missing value, correct it; if it is real, "
+                "transform the column."
+            )
+    return ""
+
+
 def _check_collinearity(sample: Sample) -> None:
     dependent = _dependent_columns(sample.standard_exog, sample.names)
+    if far := _far_value(sample, dependent):
+        raise InputError(far)
     if dependent:
         has_spline = any(name.startswith(("cr(", "cc(", "te(")) for name in dependent)
         raise InputError(
@@ -113,7 +141,7 @@ def _gap_in_an_arm(sample: Sample) -> str | None:
             if constant is not None:
                 dependent = [name for name in dependent if name != sample.names[constant]]
             if dependent:
-                return (
+                return _far_value(sample, dependent) or (
                     f"In arm {arm!r} the column(s) {listing(dependent)} are constant or collinear, "
                     "as when a level is seen in only one arm, so the arms cannot be compared "
                     "there. Merge rare levels, or remove the term."
@@ -148,6 +176,16 @@ def check_unpenalised(sample: Sample, levels: Iterable[tuple[str, pd.Series]] = 
 
     `levels` are the rule's factors, by name.
     """
+    levels, seen = list(levels), _with_outcome(sample)
+    _check_identified(sample, levels)
+    if seen is not sample:
+        try:
+            _check_identified(seen, [(name, one[sample.has_outcome]) for name, one in levels])
+        except InputError as error:
+            raise InputError(f"Among the rows that have an outcome: {error}") from None
+
+
+def _check_identified(sample: Sample, levels: Iterable[tuple[str, pd.Series]]) -> None:
     check_enough_rows(sample)
     _check_collinearity(sample)
     gap = _gap_in_an_arm(sample)
@@ -175,6 +213,6 @@ def _lacking_levels(sample: Sample, factors: Iterable[tuple[str, pd.Series]]) ->
 
 def check_penalised(sample: Sample) -> None:
     """A penalty copes with a gap in one arm, but the user should know of it."""
-    gap = _gap_in_an_arm(sample)
+    gap = _gap_in_an_arm(_with_outcome(sample))
     if gap:
         warn(gap, DesignWarning)

@@ -17,8 +17,14 @@ from sdlearn.data.formulas.formula import request_formula
 from sdlearn.data.formulas.parsing import parse_terms
 from sdlearn.data.samples.sources import is_formula
 from sdlearn.data.samples.visit_checks import MOST_VISITS
-from sdlearn.exceptions import InputError
+from sdlearn.exceptions import BiasWarning, InputError
 from sdlearn.options import Array
+
+_CANNOT_FILL = (
+    "{key} is blank at {count} missed visit(s). It changes within patients, so it cannot be filled "
+    "in, and dropout cannot allow for those visits. Use its value at baseline, or move it to "
+    "auxiliary."
+)
 
 
 def spread(values: Array, present: Array) -> Array:
@@ -77,29 +83,36 @@ def _is_fixed_by(column: pd.Series, codes: Array) -> bool:
 class AbsentVisits:
     """The rows that were added for visits that had none, after all of the rows given.
 
-    `patient` and `visit` are the codes of the given rows, and then of the added ones.
+    `patient` and `visit` are the codes of the given rows, and then of the added ones. `missed`
+    marks the given rows that have no outcome, whose other columns may be blank too.
     """
 
     patient: Array
     visit: Array
     count: int
+    missed: Array | None = None
 
     def extended(self, column: pd.Series) -> pd.Series | None:
-        """On all rows, if the visit or the patient decides the column's value."""
-        given = len(column)
-        for codes in (self.visit, self.patient):
+        """On all rows, and filled in at missed visits, if the visit or the patient decides it."""
+        given, blank = len(column), cols.is_missing(column)
+        wanted = np.ones(len(self.patient), dtype=bool)
+        wanted[:given] = False if self.missed is None else blank & self.missed
+        # A flag that is blank for "no" has one value, and is the patient's own.
+        orders = (self.visit, self.patient) if column.nunique() > 1 else (self.patient,)
+        for codes in orders:
             if _is_fixed_by(column, codes[:given]):
-                order = np.argsort(cols.is_missing(column), kind="stable")
+                order, rows = np.argsort(blank, kind="stable"), np.arange(len(codes))
                 found, first = np.unique(codes[order], return_index=True)
-                donors = order[first][np.searchsorted(found, codes[given:])]
-                return column.iloc[np.append(np.arange(given), donors)].reset_index(drop=True)
+                wanted &= codes >= 0
+                rows[wanted] = order[first][np.searchsorted(found, codes[wanted])]
+                return column.iloc[rows].reset_index(drop=True)
         return None
 
     def padded(self, column: pd.Series) -> pd.Series:
         return column.reset_index(drop=True).reindex(range(len(self.patient)))
 
 
-def _absent_visits(rows: Rows, groups: Sequence[str], time: str) -> AbsentVisits:
+def _absent_visits(rows: Rows, groups: Sequence[str], time: str, outcome: str) -> AbsentVisits:
     known = ~cols.any_missing(map(rows.given, [*groups, time]), len(rows.index))
     patient, visit = np.full((2, len(known)), -1)
     labels = (cols.codes_and_levels(rows.labels(key, known))[0] for key in groups)
@@ -114,26 +127,31 @@ def _absent_visits(rows: Rows, groups: Sequence[str], time: str) -> AbsentVisits
     has_row = np.zeros((patient.max() + 1, visit.max() + 1), dtype=bool)
     has_row[patient[known], visit[known]] = True
     who, when = np.nonzero(~has_row)
-    return AbsentVisits(np.append(patient, who), np.append(visit, when), len(who))
+    missed = known & cols.is_missing(rows.given(outcome))
+    return AbsentVisits(np.append(patient, who), np.append(visit, when), len(who), missed)
 
 
 def add_absent_visits(
     rows: Rows, groups: Sequence[str], time: str, outcome: str, optional: Collection[str]
 ) -> AbsentVisits | None:
     """Give every patient a row for every visit. The `optional` columns may stay missing there."""
-    absent = _absent_visits(rows, groups, time)
-    if not absent.count:
+    absent = _absent_visits(rows, groups, time, outcome)
+    if not absent.count and not np.any(absent.missed):
         return None
 
     def extend(key: str, column: pd.Series) -> pd.Series:
         found = None if key == outcome else absent.extended(column)
-        if found is None and key != outcome and key not in optional:
+        if found is not None or key == outcome or key in optional:
+            return absent.padded(column) if found is None else found
+        if absent.count:
             raise InputError(
                 f"{absent.count} visit(s) have no row, and dropout needs one for each. {key} "
                 "changes within patients, so it cannot be filled in. Add those rows, with their "
                 "covariates and a missing outcome."
             )
-        return absent.padded(column) if found is None else found
+        if blank := np.count_nonzero(cols.is_missing(column) & absent.missed):
+            rows.concerns.append((_CANNOT_FILL.format(key=key, count=blank), BiasWarning))
+        return column
 
     rows.append(absent.count, extend)
     return absent

@@ -90,9 +90,12 @@ def on_all_rows(data: Data, values: Any) -> Any:
     absent = data.absent_visits
     if absent is None:
         return values
-    given, table = data.all_rows[: -absent.count], as_table(values, "The values")
+    given, table = (
+        data.all_rows[: len(data.all_rows) - absent.count],
+        as_table(values, "The values"),
+    )
     if isinstance(values, pd.Series | pd.DataFrame) and not table.index.equals(given):
-        if data.all_rows.isin(table.index).all() or not (
+        if (absent.count and data.all_rows.isin(table.index).all()) or not (
             table.index.is_unique and given.isin(table.index).all()
         ):
             return values

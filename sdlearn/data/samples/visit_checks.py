@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sdlearn.data.columns.labels import are_numbered, sorted_naturally
 from sdlearn.data.samples.sample import Sample
-from sdlearn.exceptions import InputError
+from sdlearn.exceptions import BiasWarning, Concern, InputError
 from sdlearn.options import Array, listing
 
 MOST_VISITS = 24
@@ -50,6 +51,24 @@ def check_visits(sample: Sample, cov_struct: str) -> None:
             f"support at most {most}. Give the planned visit and not its exact time, or use "
             "cov_struct='ar1' or 'exchangeable'."
         )
+
+
+def order_concerns(sample: Sample) -> list[Concern]:
+    """Dropout takes the visits in turn, and text need not say which comes first."""
+    labels, seen = sample.visit_labels, sample.has_outcome
+    if sample.visit is None or seen is None or seen.all() or sample.visits_ordered:
+        return []
+    if are_numbered(labels):
+        return []
+    message = (
+        f"dropout needs the order of the visits, and the labels of time do not give it: "
+        f"{listing(labels)}."
+    )
+    remedy = "Give time as numbers, or as an ordered categorical."
+    attended = np.bincount(sample.visit.astype(int), seen)[np.unique(sample.visit).astype(int)]
+    if (np.diff(attended) > 0).any() and list(labels) == sorted_naturally(labels):
+        raise InputError(f"{message} {remedy}")
+    return [(f"{message} They were taken in that order. {remedy}", BiasWarning)]
 
 
 def check_no_repeat(sample: Sample, groups: Array, visit: Array) -> None:
