@@ -25,9 +25,10 @@ def _arm_is_predictable(sample: Sample, columns: Array, propensity: Array) -> bo
     """Whether the arm, given its stated probabilities, still goes with any of the columns."""
     if not columns.shape[1]:
         return False
-    surprise = np.eye(sample.n_arms)[sample.arm] - propensity
+    weights = sample.case_weights[:, None]
+    surprise = weights * (np.eye(sample.n_arms)[sample.arm] - propensity)
     if sample.groups is None:
-        variances = (propensity * (1 - propensity)).T @ columns**2
+        variances = (weights**2 * propensity * (1 - propensity)).T @ columns**2
         variances = np.maximum(variances, (surprise**2).T @ columns**2)
     else:
         sums = (cluster_sums(one[:, None] * columns, sample.groups) for one in surprise.T)
@@ -46,7 +47,14 @@ def _covariates_predict_arm(sample: Sample, propensity: Array) -> bool:
         return True
     if sample.groups is not None or not 1 < columns.shape[1] < sample.n / 4:
         return False
-    scores = columns.T @ (np.eye(sample.n_arms)[sample.arm] - propensity)
+    surprise = np.eye(sample.n_arms)[sample.arm] - propensity
+    if sample.sample_weight is not None:  # which may follow the arm, so only a sandwich will do
+        parts = (columns * (sample.sample_weight * one)[:, None] for one in surprise.T)
+        largest = max(
+            np.sum(one @ np.linalg.lstsq(one, np.ones(sample.n), rcond=1e-10)[0]) for one in parts
+        )
+        return bool(stats.chi2.sf(largest, columns.shape[1]) * sample.n_arms < _CLEAR_EVIDENCE)
+    scores = columns.T @ surprise
     slopes, _, rank, _ = np.linalg.lstsq(columns.T @ columns, scores, rcond=1e-10)
     statistic = np.sum(scores * slopes / propensity.mean(axis=0))
     return bool(stats.chi2.sf(statistic, rank * (sample.n_arms - 1)) < _CLEAR_EVIDENCE)
@@ -56,8 +64,12 @@ def _allocation_differs_by_cluster(sample: Sample, propensity: Array) -> bool:
     """Pearson's test of each cluster's arms against their probabilities, where arms are mixed."""
     if sample.groups is None or mixes_arms(sample)[sample.groups].mean() <= 0.5:
         return False
-    seen = cluster_sums(np.eye(sample.n_arms)[sample.arm], sample.groups)
-    expected = cluster_sums(propensity, sample.groups)
+    own = sample.case_weights  # scaled in each cluster to its effective size
+    weights = (
+        own * (np.bincount(sample.groups, own) / np.bincount(sample.groups, own**2))[sample.groups]
+    )
+    seen = cluster_sums(weights[:, None] * np.eye(sample.n_arms)[sample.arm], sample.groups)
+    expected = cluster_sums(weights[:, None] * propensity, sample.groups)
     statistic, df = np.sum((seen - expected) ** 2 / expected), len(seen) * (sample.n_arms - 1)
     # Small expected counts give the statistic a longer tail than the chi-squared distribution has.
     extra = np.sum(1 / expected - sample.n_arms / seen.sum(axis=1, keepdims=True))
@@ -97,6 +109,12 @@ def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]
             "propensity=None assumes a randomised trial, but the covariates clearly predict the "
             "arm, so the allocation differs with them. Give the known probabilities, or estimate "
             "them with propensity='auto'."
+        )
+    if assignment.scores is not None and assignment.scores.unweighted:
+        messages.append(
+            f"{assignment.scores.selected} cannot take sample_weight, so it learned the propensity "
+            "from rows drawn in proportion to their weights. A classifier that takes weights "
+            "would be more precise."
         )
     return [(message, PropensityWarning) for message in messages]
 

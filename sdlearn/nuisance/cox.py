@@ -72,7 +72,7 @@ def _promising(
 ) -> list[tuple[int, int]]:
     """The products of a variable and a partner whose score statistics stand out from noise."""
     expected, others = sets.expected(log_risk), variables[:, partners]
-    score = variables.T @ (others * (sets.failed - expected)[:, None])
+    score = variables.T @ (others * (sets.events - expected)[:, None])
     mean = variables.T @ (others * expected[:, None])
     spread = (variables**2).T @ (others**2 * expected[:, None]) - mean**2 / expected.sum()
     statistic = score**2 / (np.maximum(spread, 0) + 1)

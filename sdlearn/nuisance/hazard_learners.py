@@ -66,7 +66,7 @@ class _Boosting:
         # A Poisson count with an offset is a rate with a weight.
         self.matrix = xgboost.DMatrix(
             self._features(episodes.rows, arm, episodes.period),
-            episodes.sets.failed / expected,
+            episodes.sets.events / expected,
             weight=expected,
             nthread=1,
         )

@@ -35,6 +35,7 @@ class Process:
 
     `clock` ranks the times at which rows leave, and `failed` marks those that leave by failing.
     `arm` is coded by `Sample.arm_rank`, so labels cannot matter. `covariates` are standardised.
+    The sampling `weights` sum to their effective size, so that a likelihood claims no more.
     """
 
     clock: Array
@@ -42,6 +43,7 @@ class Process:
     arm: Array
     n_arms: int
     covariates: Array
+    weights: Array
 
     def variables_at(self, rows: Array, arm: Array) -> Array:
         """A constant, the covariates, and codes that treat all arms alike."""
@@ -66,7 +68,8 @@ class Process:
         position, period = np.nonzero(np.arange(len(cuts) + 1) <= last[:, None])
         rows = rows[position]
         failed = self.failed[rows] & (period == last[position])
-        sets = RiskSets.of(self.clock[rows], failed, period * self.n_arms + self.arm[rows])
+        strata = period * self.n_arms + self.arm[rows]
+        sets = RiskSets.of(self.clock[rows], failed, strata, self.weights[rows])
         return Episodes(sets, rows[sets.order], period[sets.order])
 
 

@@ -12,7 +12,12 @@ import numpy as np
 from sdlearn.data.samples.sample import Design, Sample, standardise
 from sdlearn.data.samples.strata import arm_shares
 from sdlearn.nuisance import learners
-from sdlearn.nuisance.estimators import TrainingRows, each_warning_once, fit_estimator
+from sdlearn.nuisance.estimators import (
+    TrainingRows,
+    each_warning_once,
+    fit_estimator,
+    weight_argument,
+)
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.task import CandidateScores, HeldOut
 from sdlearn.options import Array
@@ -85,6 +90,7 @@ def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
         tuple(np.eye(len(results))[best].tolist()),
         results[best].name,
         n_clipped,
+        (results[best].name,) if results[best].ignored_weights else (),
     )
     return Propensity(by_arm, scores, floors)
 
@@ -118,20 +124,30 @@ def _held_out(sample: Sample, folds: Folds, features: Array, model: Any, *, cap:
         return folds.average(folds.map(on_test_rows))[:, sample.arm_rank]
 
 
+def _resampled(sample: Sample, rows: Array) -> Array:
+    """As many rows, each drawn in proportion to its weight, and every arm at least once."""
+    ends = np.cumsum(sample.case_weights[rows])
+    drawn = rows[np.searchsorted(ends, (np.arange(len(rows)) + 0.5) * ends[-1] / len(rows))]
+    firsts = rows[np.unique(sample.arm[rows], return_index=True)[1]]
+    return np.append(drawn, firsts[~np.isin(sample.arm[firsts], sample.arm[drawn])])
+
+
 def _from_classifier(sample: Sample, folds: Folds, classifier: Any) -> HeldOut:
     features, arm = _not_empty(sample.covariates), sample.arm_rank[sample.arm]
     names = sample.covariate_names or ["zero"]
+    resamples = bool(np.ptp(sample.case_weights)) and weight_argument(classifier) is None
 
     def on_test_rows(fold: Fold) -> Array:
-        groups = None if sample.groups is None else sample.groups[fold.train]
-        training = TrainingRows(
-            features[fold.train], names, arm[fold.train], _weights(sample, fold.train), groups
-        )
+        rows = _resampled(sample, fold.train) if resamples else fold.train
+        groups = None if sample.groups is None else sample.groups[rows]
+        training = TrainingRows(features[rows], names, arm[rows], _weights(sample, rows), groups)
         return fit_estimator(classifier, fold.seed, training, "predict_proba")(features[fold.test])
 
     with each_warning_once():
         by_rank = folds.average(folds.map(on_test_rows))
-    return HeldOut(type(classifier).__name__, by_rank[:, sample.arm_rank])
+    return HeldOut(
+        type(classifier).__name__, by_rank[:, sample.arm_rank], ignored_weights=resamples
+    )
 
 
 def _not_empty(features: Array) -> Array:

@@ -27,7 +27,8 @@ class RiskSets:
     """Rows sorted by stratum and time. Every method takes and gives rows in this `order`.
 
     For each failure, the rows `start:stop` fail with it and the rows `start:end` are at risk.
-    `gone` is the share of its ties that Efron's approximation has already removed.
+    `gone` is the share of its ties that Efron's approximation has already removed. Rows
+    count by their `weights`, and a failure by the mean `size` of those that tie with it.
     """
 
     order: Array
@@ -36,19 +37,27 @@ class RiskSets:
     stop: Array
     end: Array
     gone: Array
+    weights: Array
+    size: Array
 
     @classmethod
-    def of(cls, clock: Array, failed: Array, stratum: Array) -> RiskSets:
+    def of(cls, clock: Array, failed: Array, stratum: Array, weights: Array) -> RiskSets:
         """`clock` holds whole numbers. A row is at risk up to and including its own."""
         span = 2 * int(clock.max(initial=0)) + 2
         key = stratum * span + 2 * clock + ~failed
         order = np.argsort(key, kind="stable")
-        key, failed = key[order], failed[order]
+        key, failed, weights = key[order], failed[order], weights[order]
         failures = np.flatnonzero(failed)
         at = key[failures]
         start, stop = np.searchsorted(key, at), np.searchsorted(key, at, side="right")
         end = np.searchsorted(key, (at // span + 1) * span)
-        return cls(order, failed, start, stop, end, (failures - start) / (stop - start))
+        sums, ties = _sums_onwards(weights), stop - start
+        size = (sums[start] - sums[stop]) / ties
+        return cls(order, failed, start, stop, end, (failures - start) / ties, weights, size)
+
+    @property
+    def events(self) -> Array:
+        return self.weights * self.failed
 
     @property
     def n_failures(self) -> int:
@@ -62,10 +71,11 @@ class RiskSets:
     def loss(self, log_risk: Array) -> float:
         """Minus the log partial likelihood."""
         risk = _risk(log_risk)
-        return float(np.log(self._at_risk(risk) / risk[self.failed]).sum())
+        total = self._at_risk(self.weights * risk)
+        return float(self.size @ np.log(total) - self.events @ np.log(risk))
 
     def _expected(self, risk: Array, total: Array) -> Array:
-        size, step = len(risk) + 1, 1 / total
+        size, step = len(risk) + 1, self.size / total
         changes = (
             np.bincount(self.start, (1 - self.gone) * step, size)
             + np.bincount(self.stop, self.gone * step, size)
@@ -74,18 +84,18 @@ class RiskSets:
         return risk * np.maximum(np.cumsum(changes[:-1]), 0)
 
     def expected(self, log_risk: Array) -> Array:
-        """Each row's cumulative hazard while it was at risk."""
-        risk = _risk(log_risk)
+        """Each row's cumulative hazard while it was at risk, times its weight."""
+        risk = self.weights * _risk(log_risk)
         return self._expected(risk, self._at_risk(risk))
 
     def derivatives(self, features: Array, log_risk: Array) -> tuple[Array, Array]:
         """The score and the information."""
-        risk = _risk(log_risk)
+        risk = self.weights * _risk(log_risk)
         total = self._at_risk(risk)
         expected = self._expected(risk, total)
         means = self._at_risk(features * risk[:, None]) / total[:, None]
-        information = (features.T * expected) @ features - means.T @ means
-        return (self.failed - expected) @ features, information
+        information = (features.T * expected) @ features - (means.T * self.size) @ means
+        return (self.events - expected) @ features, information
 
     def baseline_jumps(self, log_risk: Array) -> tuple[Array, Array]:
         """A failing row at each time of failure, and the fall there in log survival at risk 1.
@@ -95,8 +105,8 @@ class RiskSets:
         """
         first = self.gone == 0
         start, stop, end = self.start[first], self.stop[first], self.end[first]
-        sums, count = _sums_onwards(_risk(log_risk)), stop - start
+        sums, count = _sums_onwards(self.weights * _risk(log_risk)), stop - start
         failing, left = sums[start] - sums[stop], sums[stop] - sums[end]
         # A held-out row can outlast all of these, so the curve must not reach zero.
         left = np.where(stop == end, failing / count / 2, left)
-        return start, np.log1p(failing / left) * count / failing
+        return start, np.log1p(failing / left) * count * self.size[first] / failing

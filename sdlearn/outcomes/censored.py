@@ -241,26 +241,28 @@ def _in_chunks(timeline: Timeline, hazards: Sequence[Hazard], rows: Array, arm: 
     return np.vstack([_transform_rows(timeline, hazards, one, arm[one]) for one in chunks])
 
 
-def _processes(timeline: Timeline, arm: Array, covariates: Array) -> list[Process]:
+def _processes(timeline: Timeline, arm: Array, covariates: Array, weights: Array) -> list[Process]:
     """The losses to censoring, the events, and any competing events."""
     kinds = [
         timeline.censored,
         timeline.event,
         *([timeline.competing] if timeline.competing.any() else []),
     ]
-    return [Process(timeline.clock, one, arm, int(arm.max()) + 1, covariates) for one in kinds]
+    n_arms, weights = int(arm.max()) + 1, weights * weights.sum() / (weights @ weights)
+    return [Process(timeline.clock, one, arm, n_arms, covariates, weights) for one in kinds]
 
 
 def transform(
     timeline: Timeline,
     arm: Array,
     covariates: Array,
+    weights: Array,
     folds: Folds,
     censoring_candidates: Sequence[Any],
     event_candidates: Sequence[Any] = ("auto",),
 ) -> Transformed:
     """Each row's R* from models that did not see it, averaged over the splits."""
-    losses, *events = _processes(timeline, arm, covariates)
+    losses, *events = _processes(timeline, arm, covariates, weights)
     learned = [learn_hazard(losses, folds, censoring_candidates)]
     learned += [learn_hazard(one, folds, event_candidates) for one in events]
 
@@ -297,6 +299,7 @@ def subgroup_transform(
     timeline: Timeline,
     arm: Array,
     covariates: Array,
+    weights: Array,
     folds: Folds,
     censoring_candidates: Sequence[Any],
 ) -> Callable[[Array], Array]:
@@ -304,7 +307,7 @@ def subgroup_transform(
 
     Where no covariate predicts, each arm's mean is the subgroup's own Kaplan-Meier estimate.
     """
-    losses, *events = _processes(timeline, arm, covariates)
+    losses, *events = _processes(timeline, arm, covariates, weights)
     hazards = [_with_own_baseline(losses, folds, censoring_candidates)]
     hazards += [_with_own_baseline(one, folds, ("auto",)) for one in events]
     return lambda rows: _in_chunks(timeline, [one(rows) for one in hazards], rows, arm)[:, 0]

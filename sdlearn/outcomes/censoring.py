@@ -30,13 +30,19 @@ def _by_rank(sample: Sample, design: Design) -> Design:
     return Design(design.text, design.matrix[:, np.argsort(sample.arm_rank)])
 
 
-def hazard_inputs(sample: Sample, folds: Folds) -> tuple[Array, Array, Folds, list[Any]]:
-    """The arms, covariates, folds and censoring candidates, as the transforms take them."""
+def hazard_inputs(sample: Sample, folds: Folds) -> tuple[Array, Array, Array, Folds, list[Any]]:
+    """The arms, covariates, weights, folds and censoring candidates, for the transforms."""
     candidates = [
         _by_rank(sample, one) if isinstance(one, Design) else one
         for one in sample.censoring.candidates
     ]
-    return sample.arm_rank[sample.arm], sample.all_covariates, folds, candidates
+    return (
+        sample.arm_rank[sample.arm],
+        sample.all_covariates,
+        sample.case_weights,
+        folds,
+        candidates,
+    )
 
 
 def _chosen(scores: CandidateScores) -> str:

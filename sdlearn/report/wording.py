@@ -94,7 +94,7 @@ def unweighted_notes(candidates: Mapping[str, CandidateScores]) -> list[str]:
         f"{name.replace('_', ' ')} without the weights. That can cost precision. A learner whose "
         "fit takes sample_weight avoids this."
         for name, scores in candidates.items()
-        if scores.unweighted
+        if scores.unweighted and name != "propensity"  # which has a warning of its own
     ]
 
 

@@ -90,7 +90,7 @@ def test_the_held_out_choice(log_time, width, winner):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(600, width))
     clock = np.argsort(np.argsort(log_time(x, np.log(rng.exponential(size=600)))))
-    process = Process(clock, clock < 500, rng.integers(2, size=600), 2, x)
+    process = Process(clock, clock < 500, rng.integers(2, size=600), 2, x, np.ones(600))
     assert learn_hazard(process, halves(600), ["auto"])[1].selected == winner
 
 

@@ -32,7 +32,10 @@ def test_arm_means_are_those_of_survfit_given_curves_fitted_on_all_rows(times, e
 def test_the_partial_likelihood_is_that_of_coxph(times):
     expected = R[times]["cox"]
     clock, stratum = (np.unique(TRIAL[name], return_inverse=True)[1] for name in (times, "arm"))
-    sets, features = RiskSets.of(clock, TRIAL.status.to_numpy() == 1, stratum), TRIAL[["x1", "x2"]]
+    sets, features = (
+        RiskSets.of(clock, TRIAL.status.to_numpy() == 1, stratum, np.ones(len(clock))),
+        TRIAL[["x1", "x2"]],
+    )
     features = features.to_numpy()
     log_risk = features @ expected["coef"]
     score, information = sets.derivatives(features[sets.order], log_risk[sets.order])
