@@ -12,6 +12,7 @@ from scipy import special, stats
 
 from sdlearn.data.columns.arms import arms_in_order
 from sdlearn.evaluation.means import ArmMeans, Counts
+from sdlearn.evaluation.proportions import Proportions
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, EffectScale, check_fraction, check_option
 
@@ -32,13 +33,15 @@ class Estimates:
     """Some estimates with their covariance.
 
     Each has a t distribution of its own. One that has no interval has NaN for its `df`. No interval
-    passes the `limits`, which are those of a probability or of a difference of two.
+    passes the `limits`, which are those of a probability or of a difference of two. Where they
+    compare `proportions`, those give the tests and the intervals.
     """
 
     values: Array
     covariance: Array
     df: Array
     limits: tuple[float, float] = (-np.inf, np.inf)
+    proportions: Proportions | None = None
 
     @property
     def std_err(self) -> Array:
@@ -48,7 +51,7 @@ class Estimates:
         check_fraction("alpha", alpha)
         statistic = self.values / self.std_err
         half = stats.t.isf(alpha / 2, self.df) * self.std_err
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "coef": self.values,
                 "std_err": self.std_err,
@@ -58,6 +61,9 @@ class Estimates:
                 "ci_upper": np.clip(self.values + half, *self.limits),
             }
         )
+        if self.proportions is None:
+            return table
+        return table.assign(**self.proportions.table(self.values, alpha))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +100,17 @@ class Effects:
     def cells(self) -> list[tuple[int, int]]:
         """The set and the arm of each estimate."""
         return [(k, arm) for k in range(len(self.counts.rows)) for arm in self.others]
+
+    def as_proportions(self, *, plain: bool = False) -> Proportions:
+        """The arms' risks, at their own sizes if `plain`, and else as precise as the estimates."""
+        sets, arms = np.array(self.cells).T
+        cells, found = (sets, np.array([arms, np.full(len(arms), self.versus)])), self.estimates
+        risks = np.nan_to_num(self.means.values.reshape(self.counts.rows.shape)[cells], nan=0.5)
+        risks, rows = risks.round(12), np.maximum(self.counts.with_outcome[cells], 1)
+        if plain:
+            return Proportions(risks, rows, found.df * np.inf, self.scale)
+        variances = found.covariance.diagonal()
+        return Proportions.as_precise_as(risks, rows, variances, found.df, self.scale)
 
     def frame(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of the `estimates` as users get it: with their arms, and ratios for logs."""
@@ -205,4 +222,8 @@ def compare_arms(
     if found.is_risk and scale == "difference":
         estimates = replace(estimates, limits=(-1.0, 1.0))
     means = _means(found, least_rows)
-    return Effects(scale, tuple(arms), versus, estimates, tuple(reasons), means, found.counts)
+    effects = Effects(scale, tuple(arms), versus, estimates, tuple(reasons), means, found.counts)
+    if not found.proportions:
+        return effects
+    proportions = effects.as_proportions(plain=found.proportions == "plain")
+    return replace(effects, estimates=replace(estimates, proportions=proportions))

@@ -34,6 +34,6 @@ def gain_curve(held_out: HeldOutPredictions, policy: Constrained, alpha: float) 
     parts = gains[:, None] * np.clip((SHARES - ranks[:, None]) / width[:, None] + 0.5, 0, 1)
     weights = scores.sample.case_weights[rows] / scores.sample.case_weights[rows].sum()
     covariance = covariance_of_sums(weights[:, None] * (parts - weights @ parts), clusters)
-    return robust_estimate(weights @ parts, covariance, clusters, len(rows) - 1).table(
+    return robust_estimate(weights @ parts, covariance, clusters, len(rows) - 1, weights).table(
         np.eye(len(SHARES)), alpha
     )

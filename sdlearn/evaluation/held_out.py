@@ -79,9 +79,16 @@ class HeldOutPredictions:
         return found
 
 
-def cross_validate(data: Data, settings: Settings, policy: Policy) -> HeldOutPredictions:
-    found = in_sequence(data, settings.validation_folds(data.sample), policy)
+def cross_validate(
+    data: Data, settings: Settings, policy: Policy, clusters: Array | None = None
+) -> HeldOutPredictions:
+    """`clusters` are those of the covariance, where they are not the model's."""
     scores = Scores.cross_fitted(data.sample, settings)
+    if clusters is not None:
+        scores = scores.clustered_by(clusters, settings)
+        data = replace(data, sample=replace(data.sample, groups=clusters))
+        settings = settings.for_rows(data.sample)
+    found = in_sequence(data, settings.validation_folds(data.sample), policy)
     return HeldOutPredictions(data, scores, settings, *found, cross_validated=True)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,27 @@ import pandas as pd
 from scipy import optimize, stats
 from statsmodels.stats.multitest import multipletests
 
-from sdlearn.evaluation.effects import Estimates
+from sdlearn.evaluation.effects import Effects, Estimates
 from sdlearn.exceptions import InputError
 from sdlearn.options import ArmAdjustment, Array, check_fraction, check_option, is_number
 
 _POINTS = 20_000
 _NORMAL_DF = 1e6
+_LARGER_COUNTS = ["ci_upper", "pvalue", "pvalue_adj", "pvalue_noninferiority"]
 
 
-def _boundary(margin: Any, ratio: bool, maximize: bool) -> float:
-    """The worst effect that is still acceptable."""
+def check_reachable(name: str, difference: float, largest: float) -> None:
+    if abs(difference) >= largest:
+        advice = "Give it as a fraction: 0.1 for 10 percentage points."
+        raise InputError(
+            f"{name}={difference:g} cannot be reached: no two arms can differ by more than "
+            f"{largest:g} in this outcome. "
+            + (advice if largest == 1 else "Give it in the unit of the times.")
+        )
+
+
+def _boundary(margin: Any, ratio: bool, maximize: bool, largest: float) -> float:
+    """The worst effect that is still acceptable. No difference can pass the `largest`."""
     better = "larger" if maximize else "smaller"
     if not is_number(margin) or not np.isfinite(margin):
         raise InputError(f"margin must be a number on the scale of the effect, not {margin!r}.")
@@ -31,6 +42,7 @@ def _boundary(margin: Any, ratio: bool, maximize: bool) -> float:
                 f"{side}. If the direction is wrong, change maximize."
             )
         return float(margin)
+    check_reachable("margin", margin, largest)
     if margin < 0 and not maximize:
         raise InputError(
             f"margin={margin:g} is no loss, as a smaller outcome is better. Give the largest "
@@ -81,11 +93,13 @@ class Hypotheses:
     maximize: bool = True
 
     @classmethod
-    def read(cls, margin: Any, adjust: Any, scale: str, maximize: bool) -> Hypotheses:
+    def read(
+        cls, margin: Any, adjust: Any, scale: str, maximize: bool, largest: float
+    ) -> Hypotheses:
         if adjust is not None:
             check_option("adjust", adjust, ArmAdjustment)
         return cls(
-            None if margin is None else _boundary(margin, scale != "difference", maximize),
+            None if margin is None else _boundary(margin, scale != "difference", maximize, largest),
             adjust,
             maximize,
         )
@@ -99,9 +113,29 @@ class Hypotheses:
             found[known] = multipletests(pvalues[known], method="holm")[1]
         return found
 
-    def table(self, estimates: Estimates, ratio: bool, alpha: float) -> pd.DataFrame:
+    def versions(self, effects: Effects) -> list[Estimates]:
+        """Against a margin, adjusted risks must also pass the score test for two proportions."""
+        estimates = effects.estimates
+        are_risks = effects.counts.events is not None and effects.means.limits == (0, 1)
+        if self.boundary is None or not are_risks or estimates.proportions is not None:
+            return [estimates]
+        if np.isnan(effects.means.values[effects.versus]):  # each comparison has its own patients
+            return [estimates]
+        return [estimates, replace(estimates, proportions=effects.as_proportions())]
+
+    def table(self, effects: Effects, alpha: float) -> pd.DataFrame:
         """As `Estimates.table`, with the columns of these tests."""
         check_fraction("alpha", alpha)
+        ratio = effects.scale != "difference"
+        table, *others = (self._table(one, ratio, alpha) for one in self.versions(effects))
+        for other in others:
+            table["ci_lower"] = np.minimum(table.ci_lower, other.ci_lower)
+            for name in table.columns.intersection(_LARGER_COUNTS):
+                table[name] = np.maximum(table[name], other[name])
+            table["noninferior"] &= other.noninferior
+        return table
+
+    def _table(self, estimates: Estimates, ratio: bool, alpha: float) -> pd.DataFrame:
         table = estimates.table(alpha)
         if self.adjust == "dunnett":
             largest = _LargestStatistic(estimates)
@@ -113,10 +147,11 @@ class Hypotheses:
         if self.adjust is not None:
             table["pvalue_adj"] = self._adjusted(table.pvalue.to_numpy(), estimates)
         if self.boundary is not None:
-            gap = estimates.values - (np.log(self.boundary) if ratio else self.boundary)
-            one_sided = stats.t.sf(
-                (gap if self.maximize else -gap) / estimates.std_err, estimates.df
-            )
+            null, risks = np.log(self.boundary) if ratio else self.boundary, estimates.proportions
+            statistic, df = (estimates.values - null) / estimates.std_err, estimates.df
+            if risks is not None:
+                statistic, df = risks.statistic(null), risks.df
+            one_sided = stats.t.sf(statistic if self.maximize else -statistic, df)
             # An interval has two ends, so a test that matches it is at half of its level.
             halved = self._adjusted(np.minimum(2 * one_sided, 1), estimates) / 2
             table["margin"] = self.boundary

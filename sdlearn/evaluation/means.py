@@ -40,10 +40,12 @@ class Counts:
     def with_outcome(self) -> Array:
         return self.rows if self.seen is None else self.seen
 
-    def first(self) -> Counts:
-        """Those of the first set alone."""
+    def every(self, step: int) -> Counts:
+        """Those of the first of each run of so many sets."""
         parts = {one.name: getattr(self, one.name) for one in fields(self)}
-        arrays: Any = {name: one[:1] for name, one in parts.items() if isinstance(one, np.ndarray)}
+        arrays: Any = {
+            name: one[::step] for name, one in parts.items() if isinstance(one, np.ndarray)
+        }
         return replace(self, **arrays)
 
     @property
@@ -59,7 +61,8 @@ class ArmMeans:
     `means` is sets × arms, and the matrices follow its cells row by row. It holds no patient.
     `noise` is each cell's variance from its own residuals. Relative to their sizes, the estimates
     of two cells' `noise` have the covariance 2·`overlap`: for one cell, 2 over its degrees of
-    freedom. Without `overlap` the distribution is normal.
+    freedom. Without `overlap` the distribution is normal. `proportions` is "plain" if the means
+    are those of independent 0/1 outcomes, and "weighted" if they are unadjusted in another design.
     """
 
     means: Array
@@ -69,6 +72,7 @@ class ArmMeans:
     counts: Counts
     is_risk: bool
     tails: Tails | None = None
+    proportions: str = ""
 
     def for_ratios(self) -> ArmMeans:
         """With the fewer degrees of freedom that long tails leave."""
@@ -173,7 +177,7 @@ def _under_blocks(scores: Scores, noise: Array) -> Array:
 def _part(scores: Scores, units: Array, events: Array | None, *, corrected: bool) -> _Part:
     """`units` are the rows' clusters, or their own numbers, in the whole sample."""
     sample, model, case = scores.sample, scores.model, scores.sample.case_weights[:, None]
-    total = np.sum(case[:, 0] * scores.row_weights)
+    total = np.sum(case[:, 0] * scores.row_weights) or 1.0  # a level may have nobody of the target
     clusters, codes = np.unique(units, return_inverse=True)
     time, values = case * scores.row_weights[:, None] / total, case * scores.values / total
     means = values.sum(axis=0)
@@ -186,6 +190,9 @@ def _part(scores: Scores, units: Array, events: Array | None, *, corrected: bool
     if sample.groups is not None:
         shares += _correlation(residuals, weights, codes) * (_sums(weights, codes) ** 2 - shares)
     tails = Tails.of(_sums(residuals, codes), shares, means)
+    # Under sampling weights, Satterthwaite's degrees of freedom are too few and Kish's effective
+    # size too many. Halfway between them, tests hold their level.
+    shares /= np.sqrt(np.bincount(codes, case[:, 0]) / np.bincount(codes))[:, None]
     shares /= np.maximum(shares.sum(axis=0), _TINY)
     # A cluster pulls the mean towards itself; and its arm's too, unless it was held out.
     leverage = _sums(time, codes) * corrected
@@ -267,25 +274,22 @@ def arm_means(
 ) -> ArmMeans:
     """Within each set of row numbers, or else over all rows. `clustered` gives only the variance.
 
-    Over all of some independent rows the variance is the large-sample one, with a normal
-    distribution.
+    Over all of some independent rows of equal weight the variance is the large-sample one, with a
+    normal distribution.
     """
     if clustered is not None:
         return replace(arm_means(clustered, sets), means=arm_means(scores, sets).means)
-    if sets is None:
-        return joint_means([scores])
-    return _joined(scores, sets, [scores.within(rows) for rows in sets], corrected=True)
+    return joint_means([scores], sets)
 
 
-def joint_means(versions: Sequence[Scores]) -> ArmMeans:
-    """Over all rows, with a set for each of several scores of the same rows."""
-    sample = versions[0].sample
-    return _joined(
-        versions[0],
-        [np.arange(sample.n)] * len(versions),
-        versions,
-        corrected=sample.groups is not None,
-    )
+def joint_means(versions: Sequence[Scores], sets: Sequence[Array] | None = None) -> ArmMeans:
+    """Over all rows or within each of the `sets` in turn, by several scores of the same rows."""
+    scores, sample = versions[0], versions[0].sample
+    if sets is not None:
+        each = [one.within(rows) for rows in sets for one in versions]
+        return _joined(scores, [rows for rows in sets for _ in versions], each, corrected=True)
+    corrected = sample.groups is not None or bool(np.ptp(sample.case_weights))
+    return _joined(scores, [np.arange(sample.n)] * len(versions), versions, corrected=corrected)
 
 
 def _joined(
@@ -310,4 +314,13 @@ def _joined(
         _counts(scores, sets, parts),
         is_risk,
         Tails.joined([part.tails for part in parts]) if is_amount else None,
+        _kind_of_proportions(scores) if events is not None else "",
     )
+
+
+def _kind_of_proportions(scores: Scores) -> str:
+    sample = scores.sample
+    if scores.model.name != "unadjusted" or scores.kind.censored:
+        return ""
+    plain = sample.groups is None and sample.strata is None and not np.ptp(sample.case_weights)
+    return "plain" if plain and not np.ptp(scores.propensity.by_arm, axis=0).any() else "weighted"

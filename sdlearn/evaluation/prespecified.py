@@ -31,6 +31,19 @@ def _independent(columns: Array) -> Array:
     return columns @ (vectors[:, real] / np.sqrt(values[real]))
 
 
+def _cluster_leverage(whitened: Array, inverse: Array, contrasts: Array, groups: Array) -> Array:
+    """For each row, the part of its cluster's pull on the contrasts that the fit has absorbed.
+
+    A cluster's own intercept takes nothing from a comparison within that cluster.
+    """
+    pulls, absorbed = whitened @ inverse @ contrasts, np.zeros(groups.max() + 1)
+    for one in pulls.T:
+        sums = cluster_sums(whitened * one[:, None], groups)
+        absorbed += np.einsum("ij,ij->i", sums @ inverse, sums)
+    sizes = np.bincount(groups, np.sum(pulls**2, axis=1))
+    return np.asarray(absorbed / np.maximum(sizes, 1e-12 * sizes.max() + 1e-300))[groups]
+
+
 @dataclass(frozen=True, eq=False)
 class _Regression:
     """The arms and some `covariates`, whose slopes are shared unless they are `by_arm`."""
@@ -100,19 +113,25 @@ class _Regression:
             * (self.weights / sample.case_weights)[:, None]
         )
         root = np.sqrt(self.weights * sample.observed(np.transpose(slopes)))
-        sums = cluster_sums(self._design * root[:, None], sample.groups)
-        leverage = np.einsum("ij,ij->i", sums @ inverse, sums)
-        if sample.groups is not None:
-            leverage = (leverage / np.bincount(sample.groups))[sample.groups]
+        whitened = self._design * root[:, None]
+        if sample.groups is None:
+            leverage = np.einsum("ij,ij->i", whitened @ inverse, whitened)
+        else:
+            contrasts = np.transpose(gradients - np.mean(gradients, axis=0))
+            leverage = _cluster_leverage(whitened, inverse, contrasts, sample.groups)
         return OutcomeModel(np.transpose(expected), name, False, pulls, leverage)
 
 
-def design_probabilities(sample: Sample) -> Array | None:
-    """n×K, where the design gave patients different chances, which must then be weighed."""
-    known = sample.propensity.known
-    if known is not None:
-        return known if np.ptp(known, axis=0).max() > 1e-12 else None
-    return arm_shares(sample) if allocation_differs(sample) else None
+def design_probabilities(sample: Sample, method: str) -> Array | None:
+    """n×K, where patients had different chances of the arms, which must then be weighed.
+
+    Without covariates any difference between the strata's shares would confound. A regression
+    adjusts for the strata, and needs weights only to keep counting all patients alike.
+    """
+    chances = sample.propensity.known
+    if chances is None and (method == "unadjusted" or allocation_differs(sample)):
+        chances = arm_shares(sample)
+    return chances if chances is not None and np.ptp(chances, axis=0).max() > 1e-12 else None
 
 
 def _covariates(sample: Sample, method: str) -> Array | None:
@@ -177,4 +196,4 @@ def refusal(sample: Sample, kind: Outcome, method: str) -> str | None:
 def prespecified_scores(sample: Sample, kind: Outcome, method: str) -> Scores:
     if (reason := refusal(sample, kind, method)) is not None:
         raise InputError(reason)
-    return _scores(sample, kind, method, design_probabilities(sample))
+    return _scores(sample, kind, method, design_probabilities(sample, method))

@@ -140,7 +140,10 @@ class Scores:
         model = replace(self.model, expected=self.model.expected[rows], leverage=leverage)
         exposure = None if self.expected_exposure is None else self.expected_exposure[rows]
         propensity = replace(self.propensity, by_arm=self.propensity.by_arm[rows])
-        return Scores(sample, self.kind, propensity, lambda: model, exposure)
+        tilt = self.tilt and Tilt(
+            self.tilt.weights[rows], self.tilt.counts[rows], self.tilt.cancels
+        )
+        return Scores(sample, self.kind, propensity, lambda: model, exposure, tilt=tilt)
 
     @property
     def model(self) -> OutcomeModel:
@@ -294,7 +297,10 @@ def _quick_model(sample: Sample, settings: Settings) -> OutcomeModel:
         folds = settings.folds(sample).first(_QUICK_SPLITS)
     except InputError:  # an arm has a single cluster or row
         time = np.ones(sample.n) if sample.exposure is None else sample.exposure
-        rates = np.bincount(sample.arm, sample.outcome) / np.bincount(sample.arm, time)
+        totals, times = (
+            np.bincount(sample.arm, sample.case_weights * one) for one in (sample.outcome, time)
+        )
+        rates = totals / times
         return OutcomeModel(np.outer(time, rates), "the arms' means", held_out=False)
     default = PILOT if sample.propensity.candidates else _QUICK
     return _learned_model(sample, settings, folds, default)

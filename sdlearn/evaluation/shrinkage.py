@@ -1,13 +1,15 @@
 """Subgroup effects shrunk towards the overall one, under a horseshoe prior on the modifiers.
 
 The effect is a sum over the variables of a coefficient for each level. A level's effect is the mean
-of that over its patients. The plain estimates and their covariance are the likelihood.
+of that over its patients. The plain estimates and their covariance are the likelihood. What
+that sum cannot express, as with odds ratios, which do not average, is kept as far as it is clear.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from scipy import sparse, stats
 
 from sdlearn.data.samples.subgroups import Partition
 from sdlearn.evaluation.effects import Effects
+from sdlearn.evaluation.targets import TargetScores, tilted
 from sdlearn.options import Array
 from sdlearn.runtime import single_threaded
 
@@ -84,73 +87,103 @@ def _horseshoe(
     return np.mean(means[_WARM_UP:], axis=(0, 1)), np.vstack(draws[_WARM_UP:])
 
 
-def _departures(
-    values: Array, covariance: Array, together: Array, variable: Array
-) -> tuple[Array, Array]:
-    """Each level's departure from the overall effect: its posterior mean, and draws.
+@dataclass(frozen=True, eq=False)
+class _Levels:
+    """The `design` gives each level's departure from the overall effect, from the coefficients.
 
-    `together` counts the rows in each pair of levels. The unit is the overall standard error.
+    Those in one `block` share a scale. `sizes` are the levels' shares of all patients.
     """
-    sizes, same = together.diagonal(), variable[:, None] == variable
-    centring = np.eye(len(sizes)) - same * sizes / (same @ sizes)[:, None]
-    design = centring @ (together / sizes[:, None])
-    weight = np.linalg.pinv(centring @ covariance @ centring.T, 1e-9, hermitian=True)
-    # Two levels are one contrast. With more, any one level may stand apart.
-    block = np.unique(
-        np.where(same.sum(axis=1) == 2, same.argmax(axis=1), np.arange(len(sizes))),
-        return_inverse=True,
-    )[1]
-    others = max(block.max() + 1 - _EXPECTED_MODIFIERS, _EXPECTED_MODIFIERS)
+
+    design: Array
+    block: Array
+    sizes: Array
+
+    @classmethod
+    def of(cls, sets: Sequence[Array], variable: Array, weights: Array) -> _Levels:
+        """The rows in none of a variable's `sets` have a coefficient, but no estimate."""
+        count, columns, owner = len(sets), list(sets), list(variable)
+        for one in np.unique(variable):
+            covered = np.concatenate(list(compress(sets, variable == one)))
+            if len(rest := np.setdiff1d(np.arange(len(weights)), covered)):
+                columns.append(rest)
+                owner.append(one)
+        rows, sizes = np.concatenate(columns), list(map(len, columns))
+        members = sparse.csr_matrix(
+            (np.sqrt(weights[rows]), (np.repeat(np.arange(len(columns)), sizes), rows))
+        )
+        together = (members @ members.T).toarray() / weights.sum()
+        shares, same = together.diagonal(), np.equal.outer(owner, owner)
+        # Two levels are one contrast. With more, any one level may stand apart.
+        first = np.where(same.sum(axis=1) == 2, same.argmax(axis=1), np.arange(len(columns)))
+        design = together[:count] / np.maximum(shares[:count, None], 1e-300) - shares
+        return cls(design, np.unique(first, return_inverse=True)[1], shares[:count])
+
+
+def _departures(values: Array, joint: Array, levels: _Levels) -> tuple[Array, Array, Array]:
+    """The levels' departures from the overall effect: their posterior mean, and draws.
+
+    Third is the variance that the draws still lack, which is mostly that of the overall effect.
+    `joint` is the covariance of the levels' estimates and then the overall one.
+    """
+    less = np.column_stack([np.eye(len(values)), -np.ones(len(values))])
+    covariance = less @ joint @ less.T
+    design, root = levels.design, np.sqrt(levels.sizes)
+    projection = design @ np.linalg.pinv(design * root[:, None], 1e-9) * root
+    weight = np.linalg.pinv(projection @ covariance @ projection.T, 1e-9, hermitian=True)
+    others = max(levels.block.max() + 1 - _EXPECTED_MODIFIERS, _EXPECTED_MODIFIERS)
     scale = np.sqrt(2) * _EXPECTED_MODIFIERS / others  # after Piironen and Vehtari
     mean, draws = _horseshoe(
         design.T @ weight @ design,
-        design.T @ weight @ centring @ values,
-        block,
+        design.T @ weight @ projection @ values,
+        levels.block,
         scale,
         np.random.default_rng(0),
     )
-    return design @ mean, draws @ design.T
+    outside = np.eye(len(values)) - projection
+    rest = outside @ values
+    kept = rest**2 / (rest**2 + covariance.diagonal() + 1e-300)
+    # What is not shrunk errs with the departures, as far as those are not shrunk either.
+    unshrunken = np.eye(len(joint))[-1] + kept[:, None] * outside @ less
+    shared = (draws - mean) @ design.T @ weight @ projection @ less @ joint @ unshrunken.T
+    free = np.sum(unshrunken @ joint * unshrunken, axis=1) - shared.var(axis=0)
+    return design @ mean + kept * rest, draws @ design.T + kept * rest + shared, np.maximum(free, 0)
 
 
-def shrink(
-    effects: Effects, overall: Effects, partitions: Sequence[Partition], weights: Array
-) -> Shrunken:
+def _row_weights(scores: TargetScores, scale: str, arm: int) -> Array:
+    """By which the patients' effects average to the overall one: for a ratio, their outcomes."""
+    own = tilted(scores.scores, scores.target, arm)
+    sample, sizes = own.sample, own.row_weights
+    if scale == "ratio":
+        sizes = own.tilt_weights * np.maximum(sample.outcome, 0)
+    return np.asarray(sample.case_weights * sizes)
+
+
+def shrink(scores: TargetScores, overall: Effects, partitions: Sequence[Partition]) -> Shrunken:
     """Each arm is shrunk by itself. A level with no interval gets no estimate."""
     sets = [rows for one in partitions for rows in one.rows]
     variable = np.repeat(np.arange(len(partitions)), [len(one.rows) for one in partitions])
-    rows = np.concatenate(sets)
-    members = sparse.csr_matrix(
-        (np.sqrt(weights[rows]), (np.repeat(np.arange(len(sets)), list(map(len, sets))), rows))
-    )
-    together, estimates, n_others = (
-        (members @ members.T).toarray(),
-        effects.estimates,
-        len(effects.others),
-    )
-    values, errors = np.full((2, len(estimates.values)), np.nan)
+    everyone, n_others = np.arange(scores.scores.sample.n), len(overall.others)
+    estimates = scores.compared(overall.scale, overall.versus, [*sets, everyone]).effects.estimates
+    values, errors = np.full((2, len(sets) * n_others), np.nan)
     quantiles = np.full((len(values), len(_PROBABILITIES)), np.nan)
-    for k in range(n_others):
-        used = np.flatnonzero(~np.isnan(estimates.df[k::n_others]))
-        level, unit, df = (
-            overall.estimates.values[k],
-            overall.estimates.std_err[k],
-            overall.estimates.df[k],
-        )
+    for k, arm in enumerate(overall.others):
+        used = np.flatnonzero(~np.isnan(estimates.df[k::n_others][:-1]))
+        level, unit = overall.estimates.values[k], overall.estimates.std_err[k]
         if not len(used) or np.isnan(unit):
             continue
-        cells = used * n_others + k
+        cells, whole = used * n_others + k, len(values) + k
+        levels = _Levels.of(
+            [sets[j] for j in used.tolist()],
+            variable[used],
+            _row_weights(scores, overall.scale, arm),
+        )
+        # The unit is the overall standard error.
+        joint = estimates.covariance[np.ix_([*cells, whole], [*cells, whole])] / unit**2
         with single_threaded():
-            mean, draws = _departures(
-                estimates.values[cells] / unit,
-                estimates.covariance[np.ix_(cells, cells)] / unit**2,
-                together[np.ix_(used, used)],
-                variable[used],
-            )
-        noise = stats.t.ppf(
-            (np.random.default_rng(1).permutation(len(draws)) + 0.5) / len(draws), df
-        )
-        values[cells], errors[cells] = level + unit * mean, unit * np.sqrt(1 + draws.var(axis=0))
-        quantiles[cells] = (
-            level + unit * np.quantile(draws + noise[:, None], _PROBABILITIES, axis=0).T
-        )
+            mean, draws, free = _departures((estimates.values[cells] - level) / unit, joint, levels)
+        order = np.random.default_rng(1).permutation(len(draws))
+        own = stats.t.ppf((order + 0.5) / len(draws), overall.estimates.df[k])
+        values[cells], errors[cells] = level + unit * mean, unit * np.sqrt(free + draws.var(axis=0))
+        draws = draws + np.sqrt(free) * own[:, None]
+        quantiles[cells] = level + unit * np.quantile(draws, _PROBABILITIES, axis=0).T
     return Shrunken(values, errors, np.clip(quantiles, *estimates.limits))

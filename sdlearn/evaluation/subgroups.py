@@ -12,10 +12,9 @@ import pandas as pd
 from scipy import stats
 
 from sdlearn.data.samples.subgroups import Partition
-from sdlearn.evaluation.effects import Effects, compare_arms, functionals_of
-from sdlearn.evaluation.means import arm_means
-from sdlearn.evaluation.scores import Scores
+from sdlearn.evaluation.effects import Effects
 from sdlearn.evaluation.shrinkage import Shrunken
+from sdlearn.evaluation.targets import TargetScores
 from sdlearn.options import Array, check_fraction
 
 _DRAWS = 2**15
@@ -124,16 +123,12 @@ def hotelling(values: Array, covariance: Array, wishart_df: float) -> FTest:
 
 
 def estimate_subgroups(
-    scores: Scores,
-    partitions: Sequence[Partition],
-    overall: Effects,
-    joint: bool,
-    clustered: Scores | None = None,
+    scores: TargetScores, partitions: Sequence[Partition], overall: Effects, joint: bool
 ) -> Subgroups:
-    found = arm_means(scores, [rows for one in partitions for rows in one.rows], clustered)
-    effects = compare_arms(found, overall.arms, overall.scale, overall.versus, subgroups=True)
-    estimates, of_means = effects.estimates, functionals_of(found, overall.scale, overall.versus)
-
+    sets = [rows for one in partitions for rows in one.rows]
+    compared = scores.compared(overall.scale, overall.versus, sets)
+    effects, found, of_means = compared.effects, compared.means, compared.functionals
+    estimates = effects.estimates
     if overall.scale == "ratio":
         found = found.for_ratios()
 

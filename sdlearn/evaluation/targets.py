@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from sdlearn.evaluation.effects import Effects, Estimates, compare_arms
-from sdlearn.evaluation.means import joint_means
+from sdlearn.evaluation.effects import Effects, Estimates, compare_arms, functionals_of
+from sdlearn.evaluation.means import ArmMeans, joint_means
 from sdlearn.evaluation.scores import Scores, Tilt
+from sdlearn.options import Array
 
 
 def tilted(scores: Scores, target: str, treated: int) -> Scores:
@@ -36,32 +38,52 @@ def _part(estimates: Estimates, chosen: Any) -> Estimates:
     )
 
 
-def target_effects(
-    scores: Scores, clustered: Scores | None, target: str, scale: str, versus: int
-) -> Effects:
-    """Under "treated", each arm is compared with `versus` among its own patients."""
-    arms = scores.sample.arms
-    others = [arm for arm in range(len(arms)) if arm != versus]
-    populations = others if target == "treated" else others[:1]
-    found = joint_means([tilted(scores, target, arm) for arm in populations])
-    if clustered is not None:
-        found = replace(
-            joint_means([tilted(clustered, target, arm) for arm in populations]), means=found.means
+@dataclass(frozen=True, eq=False)
+class ComparedArms:
+    """Some `effects`, the `means` behind them, and each as a linear function of those."""
+
+    effects: Effects
+    means: ArmMeans
+    functionals: Array
+
+
+@dataclass(frozen=True, eq=False)
+class TargetScores:
+    """The scores for a `target`. `clustered` ones, if any, give the variances."""
+
+    scores: Scores
+    clustered: Scores | None = None
+    target: str = "all"
+
+    def compared(
+        self, scale: str, versus: int, sets: Sequence[Array] | None = None
+    ) -> ComparedArms:
+        """Under "treated", each arm is compared with `versus` among its own patients."""
+        arms = self.scores.sample.arms
+        others = [arm for arm in range(len(arms)) if arm != versus]
+        populations = others if self.target == "treated" else others[:1]
+
+        def means_of(scores: Scores) -> ArmMeans:
+            return joint_means([tilted(scores, self.target, arm) for arm in populations], sets)
+
+        found, count = means_of(self.scores), len(populations)
+        if self.clustered is not None:
+            found = replace(means_of(self.clustered), means=found.means)
+        effects = compare_arms(found, arms, scale, versus, subgroups=sets is not None)
+        functionals = functionals_of(found, scale, versus)
+        if count == 1:
+            return ComparedArms(effects, found, functionals)
+        first = count * np.arange(len(found.means) // count)[:, None]
+        own = (first * count + np.arange(count) * (count + 1)).ravel()
+        among = np.insert(np.arange(count), versus, 0)
+        means = _part(effects.means, ((first + among) * len(arms) + np.arange(len(arms))).ravel())
+        # That arm has another mean in each comparison.
+        blank = np.tile(np.where(np.arange(len(arms)) == versus, np.nan, 0), len(first))
+        effects = replace(
+            effects,
+            estimates=_part(effects.estimates, own),
+            reasons=tuple(effects.reasons[k] for k in own),
+            means=replace(means, values=means.values + blank, df=means.df + blank),
+            counts=effects.counts.every(count),
         )
-    effects = compare_arms(found, arms, scale, versus)
-    if len(populations) == 1:
-        return effects
-    own = np.arange(len(others)) * (len(others) + 1)
-    means = _part(
-        effects.means,
-        [others.index(arm) * len(arms) + arm if arm != versus else arm for arm in range(len(arms))],
-    )
-    # That arm has another mean in each comparison.
-    blank = np.where(np.arange(len(arms)) == versus, np.nan, 0)
-    return replace(
-        effects,
-        estimates=_part(effects.estimates, own),
-        reasons=tuple(effects.reasons[k] for k in own),
-        means=replace(means, values=means.values + blank, df=means.df + blank),
-        counts=effects.counts.first(),
-    )
+        return ComparedArms(effects, found, functionals[own])

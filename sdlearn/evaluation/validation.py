@@ -14,6 +14,7 @@ from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.evaluation.means import arm_means
 from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import InputError
+from sdlearn.inference.covariance import effective_units
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 
@@ -26,7 +27,8 @@ _RESAMPLES = 400
 class Validation:
     """Calibration by quantile group, and the Qini curve on `GRID` with its covariance.
 
-    `df` has the degrees of freedom of each group's interval.
+    `df` has the degrees of freedom of each group's interval. `units` is the effective number of
+    rows or clusters under sampling weights.
     """
 
     sizes: Array
@@ -37,11 +39,13 @@ class Validation:
     qini_covariance: Array
     n_clusters: int | None
     df: Array | None = None
+    units: float | None = None
 
     def _table(
         self, values: Array, covariance: Array, functionals: Array, alpha: float
     ) -> pd.DataFrame:
-        df, use_t = (self.n_clusters or np.inf) - 1, self.n_clusters is not None
+        units = self.units or self.n_clusters
+        df, use_t = (units or np.inf) - 1, units is not None
         return Estimate(values, covariance, "sandwich", df, use_t).table(functionals, alpha)
 
     def groups(self, alpha: float) -> pd.DataFrame:
@@ -144,4 +148,5 @@ def validate_pair(
         ),
         None if clusters is None else int(clusters.max()) + 1,
         df,
+        effective_units(sample.case_weights[rows], None if sample.groups is None else units),
     )

@@ -153,13 +153,16 @@ def estimate_values(
             for (value, own), one in zip(found, charges, strict=True)
         ]
     values, influences = zip(*found, strict=True)
-    covariance = covariance_of_sums(np.column_stack(influences), groups)
+    parts, weights = np.column_stack(influences), sample.case_weights[rows]
+    if np.ptp(weights):  # a heavy row pulls the value towards itself, and so hides its error
+        parts = parts / np.maximum(1 - weights / weights.sum(), 1e-6)[:, None]
+    covariance = covariance_of_sums(parts, groups)
     chosen = np.array([choice for _, choice in named])
     if sample.propensity.candidates:
         errors = np.array([_extrapolation_errors(scores, rows, one) for one in chosen])
         covariance += errors @ errors.T
     return Values(
-        robust_estimate(np.array(values), covariance, groups, len(rows) - 1),
+        robust_estimate(np.array(values), covariance, groups, len(rows) - 1, weights),
         tuple(choices),
         sample.arms,
         _shares(chosen[: len(choices)], sample.n_arms),

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sdlearn.data.columns.weights import effective_size
 from sdlearn.data.samples.new_data import read_groups
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import cluster_sums
@@ -27,13 +28,15 @@ DEFAULT_CLUSTERED = "CR2"
 class CovarianceChoice:
     """The covariance that was asked for.
 
-    `kind` is "asymptotic", "HC0" to "HC3", or one of `CLUSTERED`.
+    `kind` is "asymptotic", "HC0" to "HC3", or one of `CLUSTERED`. `units` is the effective
+    number of rows under sampling weights, if the degrees of freedom are to follow it.
     """
 
     kind: str
     use_t: bool = False
     groups: Array | None = None
     use_correction: bool = True
+    units: float | None = None
 
     @property
     def n_clusters(self) -> int | None:
@@ -47,7 +50,9 @@ def choose_covariance(
     *,
     has_variance_model: bool,
     use_correction: bool = True,
+    weights: Array | None = None,
 ) -> CovarianceChoice:
+    units = effective_units(weights, None) if cov_type is None and groups is None else None
     if cov_type is None:
         default = "asymptotic" if has_variance_model else "sandwich"
         cov_type = default if groups is None else DEFAULT_CLUSTERED
@@ -59,10 +64,10 @@ def choose_covariance(
             "cov_kwds={'groups': ...}."
         )
     # With G clusters the covariance has only G - 1 degrees of freedom.
-    use_t = kind in CLUSTERED if use_t is None else use_t
+    use_t = (kind in CLUSTERED or units is not None) if use_t is None else use_t
     check_flag("use_t", use_t)
     return CovarianceChoice(
-        kind, bool(use_t), groups if kind in CLUSTERED else None, use_correction
+        kind, bool(use_t), groups if kind in CLUSTERED else None, use_correction, units
     )
 
 
@@ -87,6 +92,7 @@ def read_covariance(
         and not data.sample.variance.absent
         and data.sample.sample_weight is None,
         use_correction=bool(correction),
+        weights=data.sample.sample_weight,
     )
     if data.sample.sample_weight is not None and choice.kind == "asymptotic":
         raise InputError(
@@ -163,22 +169,41 @@ def _of_the_regression(
         covariance = model_covariance(fitted, inverse_variance=inverse_variance)
     else:
         covariance = _sandwich(fitted, choice)
-    df = len(fitted.regression.response) - len(covariance) if clusters is None else clusters - 1
+    rows = choice.units or len(fitted.regression.response)
+    df = max(rows - len(covariance), 1) if clusters is None else clusters - 1
     return Estimate(fitted.coefficients, covariance, choice.kind, df, choice.use_t, clusters)
 
 
+def effective_units(weights: Array | None, groups: Array | None) -> float | None:
+    """Kish's number of rows or clusters, where their sampling weights differ."""
+    if weights is None or not np.ptp(weights):
+        return None
+    if groups is not None:  # unequal sizes alone are left to the covariance
+        weights = np.bincount(groups, weights) / np.bincount(groups)
+    return max(effective_size(weights), 2.0)
+
+
 def robust_estimate(
-    coefficients: Array, covariance: Array, groups: Array | None, df: float
+    coefficients: Array,
+    covariance: Array,
+    groups: Array | None,
+    df: float,
+    weights: Array | None = None,
 ) -> Estimate:
-    if groups is None:
-        return Estimate(coefficients, covariance, "sandwich", df)
-    clusters = int(groups.max()) + 1
-    return Estimate(coefficients, covariance, "cluster", clusters - 1, True, clusters)
+    """With clusters or sampling `weights`, the t distribution on their effective number."""
+    clusters = None if groups is None else int(groups.max()) + 1
+    units, kind = (
+        effective_units(weights, groups) or clusters,
+        "cluster" if clusters else "sandwich",
+    )
+    if units is None:
+        return Estimate(coefficients, covariance, kind, df)
+    return Estimate(coefficients, covariance, kind, units - 1, True, clusters)
 
 
-def robust_choice(groups: Array | None) -> CovarianceChoice:
+def robust_choice(groups: Array | None, weights: Array | None = None) -> CovarianceChoice:
     """HC3, or the cluster sandwich where there are clusters."""
-    return choose_covariance(None, None, groups, has_variance_model=False)
+    return choose_covariance(None, None, groups, has_variance_model=False, weights=weights)
 
 
 def covariance_of_sums(influence: Array, groups: Array | None) -> Array:

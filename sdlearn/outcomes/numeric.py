@@ -100,6 +100,10 @@ class Outcome:
         values = sample.given_outcome
         return sample.exposure is None and bool(values.min() >= 0 and values.max() <= 1)
 
+    def largest_difference(self, *, is_risk: bool) -> float:
+        """Between two arms' means."""
+        return 1.0 if is_risk else np.inf
+
     def is_amount(self, sample: Sample) -> bool:
         """Whether it is a cost or a count, compared by differences, that could take a log link."""
         plain = self.link is None and not self.transforms(sample) and self.events(sample) is None

@@ -210,6 +210,9 @@ class Survival(Outcome):
     def is_risk(self, sample: Sample) -> bool:
         return not self._is_time
 
+    def largest_difference(self, *, is_risk: bool) -> float:
+        return 1.0 if is_risk else float(self.horizon or np.inf)
+
     def events(self, sample: Sample) -> Array:
         return self.timeline(sample).event.astype(float)
 

@@ -216,11 +216,12 @@ def _estimator(scores: Scores, method: str) -> list[Fact]:
                 sample, [model, sample.propensity, sample.censoring, sample.dropout]
             ),
         ]
-    weighted = (
-        "; weighted by the design's probabilities"
-        if design_probabilities(sample) is not None
-        else ""
-    )
+    weighted = ""
+    if design_probabilities(sample, method) is not None:
+        source = "each stratum's shares of the arms"
+        weighted = "; weighted by " + (
+            source if sample.propensity.known is None else "the design's probabilities"
+        )
     if method == "unadjusted":
         curve = (
             "Aalen-Johansen"
@@ -229,12 +230,12 @@ def _estimator(scores: Scores, method: str) -> list[Fact]:
         )
         return [
             (header.ESTIMATOR, f"unadjusted{f' ({curve})' if kind.censored else ''}{weighted}"),
-            (header.ADJUSTED, "nothing"),
+            (header.ADJUSTED, "nothing" if sample.strata is None else "the strata alone"),
         ]
     link = kind.working_link(sample)
     family = "linear" if link is None else "logistic" if link is LINKS["logit"] else "Poisson"
     name = (
-        f"ANCOVA: one {family} regression"
+        f"ANCOVA: a {family} regression on the arm and the covariates"
         if method == "ancova"
         else f"Lin's: a {family} regression in each arm"
     )

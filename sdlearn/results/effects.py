@@ -37,7 +37,16 @@ _SAVED = ("effects", "words", "hypotheses", "beside", "competing")
 KAPLAN_MEIER = (
     "The observed columns are Kaplan-Meier estimates; with competing events, Aalen-Johansen."
 )
+_ALSO_BY_SCORE = (
+    "With few events a Wald interval is too short. So each limit and p-value is the more cautious "
+    "of Wald's and that of the score method for two proportions."
+)
 _OTHER_METHODS = {"unadjusted": "Unadjusted", "ancova": "ANCOVA"}
+
+
+def score_notes(effects: Effects) -> list[str]:
+    note = "Intervals and p-values of effects are by Miettinen and Nurminen's score method."
+    return [] if effects.estimates.proportions is None else [note]
 
 
 def reading_notes(words: EffectsCaption) -> list[str]:
@@ -105,13 +114,14 @@ class AverageEffectResults(SaveableResults):
         return self._effects.frame(self._table(alpha))
 
     def _table(self, alpha: float) -> pd.DataFrame:
-        return self._record.hypotheses.table(
-            self._effects.estimates, self.scale != "difference", alpha
-        )
+        return self._record.hypotheses.table(self._effects, alpha)
 
     def _test_notes(self) -> list[str]:
         asked = self._record.hypotheses
         notes = [] if asked.adjust is None else [_ADJUSTMENTS[asked.adjust]]
+        notes += score_notes(self._effects)
+        if len(asked.versions(self._effects)) > 1:
+            notes.append(_ALSO_BY_SCORE)
         if asked.boundary is not None:
             side = "above" if asked.maximize else "below"
             notes.append(

@@ -22,9 +22,9 @@ from sdlearn.evaluation.prognosis import risk_partition
 from sdlearn.evaluation.sensitivity import Sensitivity, sensitivity_of
 from sdlearn.evaluation.shrinkage import shrink
 from sdlearn.evaluation.subgroups import Subgroups, estimate_subgroups
-from sdlearn.evaluation.targets import target_effects
+from sdlearn.evaluation.targets import TargetScores
 from sdlearn.evaluation.tipping import Shiftable, read_shifts
-from sdlearn.exceptions import DesignWarning, InputError, warn
+from sdlearn.exceptions import CovarianceWarning, DesignWarning, InputError, warn
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.screening import Screening, screen
 from sdlearn.options import (
@@ -42,6 +42,14 @@ from sdlearn.results.effects import EffectsRecord
 from sdlearn.results.intervals import Intervals
 from sdlearn.results.saving import record_of
 
+_REGRESSION_BY_LEVEL = (
+    "The regression is fitted anew within each level, so each level has slopes of its own."
+)
+_CLUSTERS_NOT_FOUND = (
+    "The covariance's clusters were given as values, so they cannot be found in the new data, and "
+    "these intervals ignore them. Pass a model built on the new data with its groups."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class PolicyRecord:
@@ -53,7 +61,9 @@ class PolicyRecord:
     @cached_property
     def cross_validation(self) -> held_out.HeldOutPredictions:
         analysis = self.analysis
-        return held_out.cross_validate(analysis.data, analysis.fit.settings, self.policy)
+        return held_out.cross_validate(
+            analysis.data, analysis.fit.settings, self.policy, analysis.clusters
+        )
 
     def held_out(self, data: Any) -> held_out.HeldOutPredictions:
         """On new rows, or on a model built on them; cross-validated if `data` is None."""
@@ -70,6 +80,8 @@ class PolicyRecord:
                 f"evaluated on its own: the {own or 'outcome as it is'}.",
                 DesignWarning,
             )
+        if analysis.clusters is not None and not isinstance(model, ModelRecord):
+            warn(_CLUSTERS_NOT_FOUND, CovarianceWarning)
         for message, category in found.concerns:
             warn(message, category)
         return found
@@ -132,16 +144,23 @@ class FittedRule(PolicyRecord):
             caption(analysis.data, analysis.fit, scores, method, target), remarks=words.remarks
         )
 
+    def _scores(self, method: str, target: str) -> TargetScores:
+        if method != "aipw":
+            return TargetScores(self.analysis.prespecified(method))
+        return TargetScores(self.analysis.scores, self.analysis.clustered_scores, target)
+
     def average(
         self, scale: EffectScale, versus: Any, method: str = "aipw", target: str = "all"
     ) -> EffectsRecord:
         analysis, words, base = self.analysis, self.caption(method, target), self._versus(versus)
         check_scale(scale, analysis.average.means)
         if target != "all":
-            scores = analysis.scores
-            found = [target_effects(scores, analysis.clustered_scores, target, scale, base)]
-            if rival := scores.of_competing_event(analysis.fit.settings):
-                found.append(target_effects(rival, None, target, scale, base))
+            versions = [self._scores(method, target)]
+            if rival := analysis.scores.of_competing_event(analysis.fit.settings):
+                if analysis.clusters is not None:
+                    rival = replace(rival, sample=replace(rival.sample, groups=analysis.clusters))
+                versions.append(TargetScores(rival, None, target))
+            found = [one.compared(scale, base).effects for one in versions]
         else:
             means = [analysis.average.means, analysis.average.competing]
             if method != "aipw":
@@ -171,27 +190,29 @@ class FittedRule(PolicyRecord):
         joint: bool,
         versus: Any,
         method: str = "aipw",
+        target: str = "all",
     ) -> EffectsRecord:
         check_flag("joint", joint)
-        analysis, overall = self.analysis, self.average(scale, versus, method)
+        analysis, overall = self.analysis, self.average(scale, versus, method, target)
         cautions = check_baseline(partitions, analysis.data, analysis.fit, self.policy)
-        scores, clustered = analysis.scores, analysis.clustered_scores
-        if method != "aipw":
-            scores, clustered = analysis.prespecified(method), None
+        scores, words = self._scores(method, target), overall.words
+        if method in ("ancova", "lin"):
+            cautions.append(_REGRESSION_BY_LEVEL)
             levels = [
                 (f"{one.name} = {level}", rows)
                 for one in partitions
                 for level, rows in zip(one.levels, one.rows, strict=True)
             ]
             if small := [
-                name for name, rows in levels if not can_adjust(scores.sample.take(rows), method)
+                name
+                for name, rows in levels
+                if not can_adjust(scores.scores.sample.take(rows), method)
             ]:
                 cautions.append(
                     "These levels are too small for the covariates, and are not adjusted: "
                     f"{listing(small)}."
                 )
-        found = estimate_subgroups(scores, partitions, overall.effects, bool(joint), clustered)
-        words = overall.words
+        found = estimate_subgroups(scores, partitions, overall.effects, bool(joint))
         digests = words.digests and words.digests.with_subgroups(partitions)
         words = replace(words, cautions=[*cautions, *words.cautions], digests=digests)
         return EffectsRecord(overall.effects, words, found)
@@ -204,12 +225,10 @@ class FittedRule(PolicyRecord):
                 "shrink does not combine with joint: shrinking is its own allowance for many "
                 "subgroups."
             )
-        weights = self.analysis.data.sample.case_weights
+        scores = self._scores(record.words.method, record.words.target)
         return replace(
             record,
-            subgroups=replace(
-                found, shrunken=shrink(found.effects, found.overall, partitions, weights)
-            ),
+            subgroups=replace(found, shrunken=shrink(scores, found.overall, partitions)),
         )
 
     def risk_groups(self, n_groups: int, scale: EffectScale, versus: Any) -> EffectsRecord:

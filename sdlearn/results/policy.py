@@ -16,6 +16,7 @@ from sdlearn.evaluation.effects import check_scale, compare_arms
 from sdlearn.evaluation.gain import SHARES, gain_curve
 from sdlearn.evaluation.means import arm_means
 from sdlearn.evaluation.subgroups import estimate_subgroups
+from sdlearn.evaluation.targets import TargetScores
 from sdlearn.options import EffectScale, ValueMethod
 from sdlearn.report import canvas, decisions, header, plots
 from sdlearn.report.footnote import footnote, with_footnote
@@ -180,7 +181,9 @@ class PolicyResults(SaveableResults):
         )
         return SubgroupResults(
             EffectsRecord(
-                overall, words, estimate_subgroups(found.scores, [partition], overall, False)
+                overall,
+                words,
+                estimate_subgroups(TargetScores(found.scores), [partition], overall, False),
             )
         )
 

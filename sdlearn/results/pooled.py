@@ -159,7 +159,14 @@ class PooledResults(InferentialResults):
         )
 
     def _subgroups(
-        self, by: Any, scale: EffectScale, joint: bool, versus: Any, method: str, shrink: bool
+        self,
+        by: Any,
+        scale: EffectScale,
+        joint: bool,
+        versus: Any,
+        method: str,
+        target: str,
+        shrink: bool,
     ) -> EffectsRecord:
         """A name takes each imputation's own values, and all are cut at the same tertiles."""
         if shrink:
@@ -171,7 +178,7 @@ class PooledResults(InferentialResults):
             records, read_subgroups([one.analysis.data for one in records], by), strict=True
         )
         return _pooled_record(
-            [one.subgroups(levels, scale, joint, versus, method) for one, levels in pairs]
+            [one.subgroups(levels, scale, joint, versus, method, target) for one, levels in pairs]
         )
 
 

@@ -18,7 +18,13 @@ from sdlearn.report.effects import (
 )
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
-from sdlearn.results.effects import KAPLAN_MEIER, AverageEffectResults, EffectsRecord, reading_notes
+from sdlearn.results.effects import (
+    KAPLAN_MEIER,
+    AverageEffectResults,
+    EffectsRecord,
+    reading_notes,
+    score_notes,
+)
 from sdlearn.results.saving import SaveableResults
 from sdlearn.results.tables import chosen_arm
 
@@ -131,6 +137,7 @@ class SubgroupResults(SaveableResults):
         effects = self._found.effects
         notes = [] if self._found.shrunken is None else [_SHRUNKEN]
         notes += [KAPLAN_MEIER] if effects.counts.kaplan_meier else []
+        notes += score_notes(effects)
         if (prognosis := self._record.prognosis) is not None:
             notes += [_PROGNOSIS, *([_WEAK] if prognosis.is_weak else [])]
         if self.joint:

@@ -50,11 +50,23 @@ class TrialResults(RuleResults):
         return self._record.average(scale, versus, method, target)
 
     def _subgroups(
-        self, by: Any, scale: EffectScale, joint: bool, versus: Any, method: str, shrink: bool
+        self,
+        by: Any,
+        scale: EffectScale,
+        joint: bool,
+        versus: Any,
+        method: str,
+        target: str,
+        shrink: bool,
     ) -> EffectsRecord:
         (partitions,) = read_subgroups([self._data], by)
-        record = self._record.subgroups(partitions, scale, joint, versus, method)
+        record = self._record.subgroups(partitions, scale, joint, versus, method, target)
         return self._record.shrunken(record, partitions) if shrink else record
+
+    @property
+    def _largest_effect(self) -> float:
+        is_risk = self._average("difference").effects.means.limits == (0, 1)
+        return self._analysis.outcome.largest_difference(is_risk=is_risk)
 
     def _average_facts(self, style: Style) -> list[Fact]:
         average = self._average(self._analysis.outcome.natural_scale)
@@ -112,7 +124,7 @@ class TrialResults(RuleResults):
         0  treatment  control     0.4
         """
         record = self._record.with_other_methods(self._average(scale, versus, method, target))
-        asked = Hypotheses.read(margin, adjust, scale, record.words.maximize)
+        asked = Hypotheses.read(margin, adjust, scale, record.words.maximize, self._largest_effect)
         return AverageEffectResults(replace(record, hypotheses=asked))
 
     def subgroup_effects(
@@ -123,6 +135,7 @@ class TrialResults(RuleResults):
         *,
         versus: Any = None,
         method: EffectMethod = "aipw",
+        target: Target = "all",
         shrink: bool = False,
     ) -> SubgroupResults:
         """`average_effect` within each level of some baseline variables.
@@ -134,7 +147,7 @@ class TrialResults(RuleResults):
             Numbers with more than nine distinct values are cut at their tertiles, unless they
             are categorical or under ``C()``. Rows where a variable is missing are in none of its
             levels.
-        scale, versus, method
+        scale, versus, method, target
             As in `average_effect`. The interaction tests are on this scale. A regression is fitted
             within each level.
         joint : bool, default False
@@ -156,7 +169,7 @@ class TrialResults(RuleResults):
         {'pd_baseline': 3, 'clinic': 4}
         """
         check_flag("shrink", shrink)
-        return SubgroupResults(self._subgroups(by, scale, joint, versus, method, shrink))
+        return SubgroupResults(self._subgroups(by, scale, joint, versus, method, target, shrink))
 
     def risk_groups(
         self, n_groups: int = 4, scale: EffectScale = "difference", *, versus: Any = None

@@ -90,6 +90,10 @@ class SDLearningResults(InferentialResults):
         return self._fit.sample.groups if given is None else given
 
     @property
+    def _robust(self) -> CovarianceChoice:
+        return robust_choice(self._clusters, self._fit.sample.sample_weight)
+
+    @property
     def _is_adaptive(self) -> bool:
         return self._intervals.weighted_share is not None
 
@@ -151,7 +155,7 @@ class SDLearningResults(InferentialResults):
             raise InputError(first.nuisance.fault)
         data = replace(self._data, sample=replace(given, variance=Source()))
         model = from_state(state_of(self.model) | {"data": data, "settings": first.settings})
-        return unpenalised_results(Analysis.of(model, first), robust_choice(self._clusters))
+        return unpenalised_results(Analysis.of(model, first), self._robust)
 
     @cached_property
     def adaptive(self) -> SDLearningResults:
@@ -160,7 +164,7 @@ class SDLearningResults(InferentialResults):
         It moves from the unweighted fit towards the weighted one as far as the data allow, and has
         the standard errors of `initial`. Under a link patients count as they do in an ordinary GLM.
         """
-        return adaptive_results(self._analysis, robust_choice(self._clusters))
+        return adaptive_results(self._analysis, self._robust)
 
     def get_robustcov_results(
         self,

@@ -65,7 +65,10 @@ def _blanked(effects: Effects, small: Array) -> Effects:
 
     def without(estimates: Estimates, hidden: Array) -> Estimates:
         covariance = np.where(hidden | hidden[:, None], 0.0, estimates.covariance)
-        return replace(estimates, values=blank(estimates.values, hidden), covariance=covariance)
+        risks = estimates.proportions
+        risks = risks and replace(risks, risks=np.where(hidden, 0.5, risks.risks))
+        values = blank(estimates.values, hidden)
+        return replace(estimates, values=values, covariance=covariance, proportions=risks)
 
     counts, pairs = effects.counts, (small[:, effects.others] | small[:, [effects.versus]]).ravel()
     events = None if counts.events is None else blank(counts.events, small)

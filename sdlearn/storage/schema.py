@@ -49,6 +49,7 @@ from sdlearn.evaluation.hypotheses import NO_MORE_TESTS, Hypotheses
 from sdlearn.evaluation.means import ArmMeans, Counts
 from sdlearn.evaluation.profile import Trait
 from sdlearn.evaluation.prognosis import Prognosis
+from sdlearn.evaluation.proportions import Proportions
 from sdlearn.evaluation.sensitivity import Sensitivity
 from sdlearn.evaluation.shrinkage import Shrunken
 from sdlearn.evaluation.statement import Case, LinearScore
@@ -226,10 +227,14 @@ _PARTS = {
         Validation,
         "sizes predicted observed observed_covariance qini qini_covariance n_clusters",
         Field("df", default=None),
+        Field("units", default=None),
     ),
     "average": record(Average, "means words", Field("competing", default=None)),
     "arm_means": record(
-        ArmMeans, "means covariance noise overlap counts is_risk", Field("tails", default=None)
+        ArmMeans,
+        "means covariance noise overlap counts is_risk",
+        Field("tails", default=None),
+        Field("proportions", default=""),
     ),
     "tails": record(Tails, "borrowed excess"),
     "counts": record(
@@ -251,8 +256,12 @@ _PARTS = {
     ),
     "effects": record(Effects, "scale arms versus estimates reasons means counts"),
     "estimates": record(
-        Estimates, "values covariance df", Field("limits", default=(-math.inf, math.inf))
+        Estimates,
+        "values covariance df",
+        Field("limits", default=(-math.inf, math.inf)),
+        Field("proportions", default=None),
     ),
+    "proportions": record(Proportions, "risks sizes df scale"),
     "subgroups": record(
         Subgroups,
         "variables effects overall joint",
@@ -330,6 +339,7 @@ ROW_RECORDS = {
         Field("adjustment", default=None),
         Field("visit_labels", default=()),
         Field("visits_ordered", default=True),
+        Field("one_allocation", default=False),
         *(Field(name, default="") for name in ("status_coding", "strata_name", "auxiliary_text")),
         *(
             Field(name, default=None)
@@ -379,7 +389,9 @@ ROW_RECORDS = {
     "working_correlation": record(
         WorkingCorrelation, "structure value step visits matrix variances shrinkage"
     ),
-    "covariance_choice": record(CovarianceChoice, "kind use_t groups use_correction"),
+    "covariance_choice": record(
+        CovarianceChoice, "kind use_t groups use_correction", Field("units", default=None)
+    ),
 }
 
 RECORDS: dict[str, Record] = _KINDS | _PARTS | ROW_RECORDS

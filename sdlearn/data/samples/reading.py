@@ -15,6 +15,7 @@ from sdlearn.data.columns.arms import Arms, count_by_arm, match_arms, read_arms
 from sdlearn.data.columns.frames import is_frame
 from sdlearn.data.columns.labels import check_levels, plain
 from sdlearn.data.columns.limits import check_size
+from sdlearn.data.columns.ordering import joint_ranks
 from sdlearn.data.columns.rows import Rows
 from sdlearn.data.columns.status import check_status, describe_status, status_values
 from sdlearn.data.columns.values import Columns
@@ -171,7 +172,11 @@ class Reading:
             codes, labels, name = self._strata
             more, more_names = strata.indicators(codes, labels, name)
             controls, control_names = np.hstack([controls, more]), [*control_names, *more_names]
-            vectors |= {"strata": codes, "strata_name": name}
+            vectors |= {
+                "strata": codes,
+                "strata_name": name,
+                "one_allocation": self._one_allocation,
+            }
         if self.arguments.dropout is not None:
             seen = ~np.isnan(outcome)
             if not seen.any():
@@ -199,6 +204,16 @@ class Reading:
         columns = self._labels(self.strata_keys)
         codes = combination_codes(columns, "strata")
         return codes, strata.stratum_labels(codes, columns), " × ".join(self._strata_columns)
+
+    @property
+    def _one_allocation(self) -> bool:
+        """Rows that are lost unevenly must not pass for another allocation."""
+        if self.kept.all():
+            return False
+        keys = self.treatment_key, *self.strata_keys
+        known = ~cols.any_missing(map(self.rows.given, keys), len(self.kept))
+        arm, *others = (cols.codes_and_levels(self.rows.labels(key, known))[0] for key in keys)
+        return strata.is_one_allocation(joint_ranks(others, len(arm)), arm)
 
     @property
     def _strata_columns(self) -> dict[str, str]:
@@ -269,6 +284,7 @@ class Reading:
             if sample.groups is None
             else combination_concerns(sample.groups, self._labels(self.groups_keys))
         )
+        found += strata.nesting_concerns(sample)
         if key := self.vector_keys.get("status"):
             status, name = (key, given.event, given.competing), self._status[1]
             renamed = rows.has(name) and not rows.frame[name].equals(given.status)

@@ -209,6 +209,8 @@ class Sample:
     sample_weight: Array | None = _row_column("sample_weight", read_weights)
     strata: Array | None = None
     strata_name: str = ""
+    # Whether the strata are known to share one allocation, from the dropped rows too.
+    one_allocation: bool = False
     # With `dropout`, a missing outcome has a stand-in, and `auxiliary` may hold NaN.
     has_outcome: Array | None = None
     dropout: Source = Source()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,9 @@ from scipy import stats
 
 from sdlearn.data.columns.labels import plain
 from sdlearn.data.columns.limits import check_size
+from sdlearn.data.columns.ordering import joint_ranks
 from sdlearn.data.samples.sample import Sample
-from sdlearn.exceptions import InputError
+from sdlearn.exceptions import Concern, CovarianceWarning, InputError
 from sdlearn.options import Array, listing
 
 _LEAST_IN_AN_ARM = 2
@@ -44,7 +46,29 @@ def cell_units(sample: Sample) -> Array:
         return cell_totals(sample)
     if len(np.unique(sample.groups * sample.n_arms + sample.arm)) > len(np.unique(sample.groups)):
         return cell_totals(sample)
-    return cell_totals(sample, 1 / np.bincount(sample.groups)[sample.groups])
+    cells = joint_ranks([sample.groups, np.asarray(sample.strata)], sample.n)
+    return cell_totals(sample, 1 / np.bincount(cells)[cells])
+
+
+def nesting_concerns(sample: Sample) -> list[Concern]:
+    """A cluster that was given one arm lies in one stratum, unless its label was used again."""
+    if sample.groups is None or sample.strata is None:
+        return []
+
+    def count(*codes: Any) -> int:
+        return int(joint_ranks(codes, sample.n).max()) + 1
+
+    cells = count(sample.groups, sample.strata)
+    if cells == sample.n_units or 2 * cells > sample.n:
+        return []
+    if count(sample.groups, sample.strata, sample.arm) > cells:
+        return []
+    message = (
+        f"The {sample.n_units} labels of groups occur in {cells} combinations with the strata, "
+        "each of which has one arm. If the labels start again in each stratum, distinct clusters "
+        f"have been merged: give groups both columns, as in groups=[{sample.strata_name!r}, ...]."
+    )
+    return [(message, CovarianceWarning)]
 
 
 def check_strata(sample: Sample, labels: Sequence[str]) -> None:
@@ -52,15 +76,24 @@ def check_strata(sample: Sample, labels: Sequence[str]) -> None:
     if len(small):
         raise InputError(
             f"{len(small)} of the {len(labels)} strata have fewer than {_LEAST_IN_AN_ARM} patients "
-            f"or clusters in some arm: {listing((labels[k] for k in small.tolist()), 5)}. Merge "
-            "each with "
-            "a similar stratum, or stratify by fewer columns and put the others in controls."
+            f"or clusters in some arm: {listing((labels[k] for k in small.tolist()), 5)}. For "
+            "matched pairs or many small centres, pass that column as groups and not as strata. "
+            "Otherwise merge each with a similar stratum, or stratify by fewer columns and put the "
+            "others in controls."
         )
 
 
 def imbalance(sample: Sample) -> tuple[float, int]:
     """Pearson's statistic for one allocation in all strata, and its degrees of freedom."""
-    counts = cell_units(sample)
+    return _pearson(cell_units(sample))
+
+
+def is_one_allocation(strata: Array, arm: Array) -> bool:
+    """Whether chance explains how these rows' shares of the arms differ by stratum."""
+    return not stats.chi2.sf(*_pearson(pd.crosstab(strata, arm).to_numpy())) < _DIFFERS
+
+
+def _pearson(counts: Array) -> tuple[float, int]:
     counts = counts[counts.any(axis=1)][:, counts.any(axis=0)]
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     return float(np.sum((counts - expected) ** 2 / expected)), (len(counts) - 1) * (
@@ -69,7 +102,9 @@ def imbalance(sample: Sample) -> tuple[float, int]:
 
 
 def allocation_differs(sample: Sample) -> bool:
-    return sample.strata is not None and bool(stats.chi2.sf(*imbalance(sample)) < _DIFFERS)
+    if sample.strata is None or sample.one_allocation:
+        return False
+    return bool(stats.chi2.sf(*imbalance(sample)) < _DIFFERS)
 
 
 def arm_shares(sample: Sample) -> Array:
