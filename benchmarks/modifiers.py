@@ -22,6 +22,7 @@ from sdlearn import RDLearning
 from sdlearn.results.saving import record_of
 
 QUICK = {"repeats": 1, "main_effect": "spline", "variance": "loglinear"}
+_UNEQUAL_RISKS = "risks of 5% and 30%"
 _CUTS = {"X11": [0.4615], "X14": [0.2479, 0.3334], "X17": [0.5889]}
 
 
@@ -51,12 +52,16 @@ def screening(case: str, rng: np.random.Generator, strength: float) -> list[harn
             y=made.outcome, arm=made.arm
         )
         true, link = {"X1", "X3"}, "identity"
+    elif case == _UNEQUAL_RISKS:
+        trial = pd.DataFrame(rng.normal(size=(400, 8)), columns=[f"X{k}" for k in range(1, 9)])
+        arm, true, link = rng.integers(0, 2, 400), set(), "identity"
+        trial = trial.assign(y=1 * (rng.random(400) < 0.05 + 0.25 * arm), arm=arm)
     else:
         kind, _, shape = case.partition(", ")
         shape = shape or rng.choice(benchtm.SHAPES)
         trial, true = benchtm.draw(rng, kind, shape, strength), benchtm.modifiers(kind, shape)
         link = "logit" if kind == "binary" else "identity"
-    controls = benchtm.FORMULA.removeprefix("y ")
+    controls = "~ " + " + ".join(trial.columns.drop(["y", "arm"]))
     results = sdf.sdlearning(
         "y ~ 1",
         trial,
@@ -162,7 +167,7 @@ if __name__ == "__main__":
         (
             "screen_level",
             lambda case, rng: screening(case, rng, 0),
-            ["continuous", "binary", "funnel"],
+            ["continuous", "binary", "funnel", _UNEQUAL_RISKS],
         ),
         ("screen_power", lambda case, rng: screening(case, rng, 2), [*shapes, "funnel"]),
         ("shrinkage", shrinkage, ["0", "1", "2"]),

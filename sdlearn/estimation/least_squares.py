@@ -55,13 +55,19 @@ class LeastSquares:
         flat = np.linalg.eigvals(relative).real.min() < _FLAT  # as in a level with no events
         return None if flat else np.linalg.inv(relative)
 
-    def influences(self, errors: Array, units: Array) -> Array:
-        """Units × coefficients: what each unit's whitened rows add, if they err by so much."""
+    def scores(self, errors: Array, units: Array) -> Array:
+        """Units × coefficients: the sum over each unit's whitened rows, if they err by so much."""
         sums = np.zeros((units.max() + 1, len(self.bread)))
         for rows, design, _ in self.regression.blocks():
             np.add.at(sums, units[rows], design * errors[rows, None])
+        return sums
+
+    def influences(self, errors: Array, units: Array) -> Array:
+        """What those scores add to the coefficients."""
         change = self.to_observed
-        return sums @ (self.bread if change is None else change @ self.bread).T
+        return (
+            self.scores(errors, units) @ (self.bread if change is None else change @ self.bread).T
+        )
 
     def sandwich(self, errors: Array, groups: Array | None = None) -> Array:
         """The covariance if the whitened rows, or whole clusters, err independently by so much."""

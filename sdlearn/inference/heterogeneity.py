@@ -10,11 +10,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 from scipy.linalg import null_space
 
+from sdlearn.estimation import scoring
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
+from sdlearn.estimation.regressions import final_regression
 from sdlearn.estimation.simplex import Regression
+from sdlearn.estimation.solver import Solver
 from sdlearn.exceptions import InputError
 from sdlearn.inference.added_terms import average_over_own
 from sdlearn.inference.estimate import Estimate
@@ -23,6 +27,7 @@ from sdlearn.options import Array
 
 # Times the number of constraints to the power 1.5. With more, Wald's level errs by under a point.
 _UNITS_FOR_WALD = 35
+_MOST_LOST, _MOST_STRETCH = 0.9, 3.0  # the Beta distribution ends, and the true one may not
 
 
 def _n_units(regression: Regression, groups: Array | None) -> int:
@@ -42,6 +47,19 @@ def _null_fit(regression: Regression, functionals: Array) -> tuple[Array, Array]
     return free @ (inverse @ response), np.einsum("ij,ji->i", design, inverse)
 
 
+def _linear_at_the_null(fit: Fit) -> Fit | None:
+    """A link's regression is made linear at the full fit, which would inflate the statistic."""
+    sample, outcome = fit.sample, fit.settings.outcome
+    if outcome.link is None or sample.scaling.constant is None:
+        return None
+    constant = np.arange(len(sample.names)) == sample.scaling.constant
+    solve = Solver(rows=np.arange(sample.n), columns=constant)
+    nuisance = scoring.converged(sample, outcome, fit.nuisance, solve)
+    if nuisance.fault is not None:
+        return None
+    return Fit(sample, fit.settings, nuisance, final_regression(sample, outcome, nuisance))
+
+
 def _recalibrated(fit: Fit, regression: Regression, null: Array) -> Regression:
     """With the variance calibrated on the `null` residuals in place of the fit's."""
     learners = fit.settings.outcome.for_learning(fit.sample).variance.candidates
@@ -54,6 +72,19 @@ def _recalibrated(fit: Fit, regression: Regression, null: Array) -> Regression:
         for squares in (regression.whitened_residuals(one) ** 2 for one in (fit.coefficients, null))
     )
     return replace(regression, weights=regression.weights * before / after)
+
+
+def _as_chi_squared(statistic: float, parts: Array) -> float:
+    """From the sandwich's statistic, which is less variable where a few units' `parts` rule it.
+
+    Under random signs its variance is 2(q - Σh²), with h their leverages. That is the variance of N
+    times a Beta(q/2, (N - q)/2), which gives the p-value.
+    """
+    count, leverage = parts.shape[1], np.sum(np.linalg.qr(parts)[0] ** 2, axis=1)
+    lost = min(leverage @ leverage / count, _MOST_LOST)
+    room = (count + 2 * (1 - lost)) / lost
+    pvalue = stats.beta.sf(statistic / room, count / 2, (room - count) / 2)
+    return float(min(stats.chi2.isf(pvalue, count), _MOST_STRETCH * statistic))
 
 
 def score_estimate(
@@ -71,34 +102,33 @@ def score_estimate(
     fitted, (null, leverage) = LeastSquares.of(regression), _null_fit(regression, functionals)
     errors = regression.whitened_residuals(null) / np.sqrt(np.maximum(1 - leverage, 1e-8))
     sizes = [errors] if evening is None or groups is not None else [errors, errors * evening]
-    estimates = [
-        Estimate(fitted.coefficients, fitted.sandwich(one, groups), "sandwich", units - width)
-        for one in sizes
-    ]
-    try:
-        statistics = [one.wald(functionals, np.zeros(count))[0] for one in estimates]
-    except InputError:
-        return None
-    statistic, found = min(statistics), estimates[int(np.argmin(statistics))]
-    # The statistic cannot pass the number of units. Bartlett's transform makes it chi-squared.
-    room = units - (width - count)
-    stretched = -(room - count / 2 - 1) * np.log1p(-min(statistic / room, 1 - 1e-12))
-    return replace(found, covariance=found.covariance * (statistic / stretched if stretched else 1))
+    codes = np.arange(units) if groups is None else groups
+    found = []
+    for one in sizes:
+        estimate = Estimate(
+            fitted.coefficients, fitted.sandwich(one, groups), "sandwich", units - width
+        )
+        try:
+            statistic = estimate.wald(functionals, np.zeros(count))[0]
+        except InputError:
+            return None
+        stretched = _as_chi_squared(
+            statistic, fitted.scores(one, codes) @ fitted.bread @ functionals.T
+        )
+        scale = statistic / stretched if stretched else 1
+        found.append((stretched, replace(estimate, covariance=estimate.covariance * scale)))
+    return min(found, key=lambda one: one[0])[1]
 
 
 def heterogeneity_estimate(
     fit: Fit, estimate: Estimate, groups: Array | None, regression: Regression | None = None
 ) -> Estimate | None:
     """What stands in for `estimate` in the test, if anything. CR2's own test holds its level."""
-    regression = regression or fit.regression
-    functionals = fit.terms.modifier_functionals(np.ones(regression.n_coefficients, dtype=bool))
-    if estimate.cov_type == "CR2" or _wald_holds(_n_units(regression, groups), len(functionals)):
+    functionals = fit.terms.modifier_functionals(np.ones(len(estimate.coefficients), dtype=bool))
+    units = _n_units(fit.regression, groups)
+    if estimate.cov_type == "CR2" or _wald_holds(units, len(functionals)):
         return None
+    null = _linear_at_the_null(fit)
+    regression = null.regression if null else regression or fit.regression
     regression = _recalibrated(fit, regression, _null_fit(regression, functionals)[0])
-    found = score_estimate(regression, functionals, groups, average_over_own(fit))
-    if found is None or not fit.settings.outcome.ratio:
-        return found
-    # A link's regression is made linear at the full fit, which inflates the score statistic.
-    fitted = fit.least_squares
-    wald = replace(found, coefficients=fitted.coefficients, covariance=fitted.bread)
-    return min(found, wald, key=lambda one: one.wald(functionals, np.zeros(len(functionals)))[0])
+    return score_estimate(regression, functionals, groups, average_over_own(null or fit))

@@ -27,9 +27,9 @@ _STEPS = np.arange(1, 8) / 8
 _MOST_LEVELS = 100
 # The prior of each shape, and the variance of a true modifier's z-score.
 _SLOPE, _RANKS, _U, _STEP = 0.2, 0.3, 0.15, 0.35
+_MISSING = 0.3
 _STRONG = 9.0
 _UNWEIGHTED = 0.2  # the share of the prior for the scores without the variance weights
-_BY_CHANCE = 6.0  # a squared z-score that a variable with no prognostic value seldom passes
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,20 +83,12 @@ def _shapes(axis: Axis) -> tuple[Array, Array, list[str]]:
     )
     columns = np.column_stack([slope, ranks, ranks**2, axis.codes[:, None] <= cuts])
     priors = np.array([_SLOPE, _RANKS, _U, *[_STEP / len(cuts)] * len(cuts)])
-    return columns, priors, ["slope", "slope", "U", *["step"] * len(cuts)]
+    names = ["slope", "slope", "U", *["step"] * len(cuts), "missing"]
+    return np.column_stack([columns, axis.is_missing]), np.append(priors, _MISSING), names
 
 
 def _log_bayes_factor(squares: Array, width: int) -> Array:
     return (squares * _STRONG / (1 + _STRONG) - width * np.log1p(_STRONG)) / 2
-
-
-def _variable_priors(prognostic: Array) -> Array:
-    """Half is even. Half follows how well each predicts the outcome, as modifiers tend to.
-
-    That takes nothing from the level, since it does not look at the arms.
-    """
-    shares = prognostic + 1e-12
-    return (1 / len(shares) + shares / shares.sum()) / 2
 
 
 def _random_signs(null: Fit, groups: Array | None) -> tuple[Array, Array]:
@@ -170,8 +162,7 @@ def screen(
         (_NullScores(one, *signs, clustered=groups is not None), share)
         for one, share in fits.items()
     ]
-    outcome = standardise(stats.rankdata(fit.sample.outcome)[:, None])[:, 0]
-    evidence, prognostic, shapes = np.empty((len(axes), _DRAWS + 1)), np.empty(len(axes)), []
+    evidence, shapes = np.empty((len(axes), _DRAWS + 1)), []
     with single_threaded():
         for k, axis in enumerate(axes):
             columns, priors, names = _shapes(axis)
@@ -183,11 +174,11 @@ def screen(
             each = np.logaddexp.reduce(factors)
             priors = priors[varies, None] / priors[varies].sum()
             evidence[k] = special.logsumexp(each, axis=0, b=priors)
-            prognostic[k] = max(np.max((outcome @ columns) ** 2) / sample.n - _BY_CHANCE, 0)
             shapes.append(
                 np.array(names)[varies][np.argmax(each[:, 0] + np.log(priors[:, 0]))].item()
             )
-    overall = special.logsumexp(evidence, axis=0, b=_variable_priors(prognostic)[:, None])
+    # Every variable has the same prior. One that follows the outcome would follow the scores too.
+    overall = special.logsumexp(evidence, axis=0)
     order = np.argsort(-evidence[:, 0], kind="stable")
     evidence = evidence[order]
     # Westfall and Young's step-down: each against the largest of itself and all weaker ones.

@@ -39,7 +39,10 @@ def test_the_score_test_by_hand():
         design[:, 1:] - np.outer(design[:, 0], design[:, 0] @ design[:, 1:]) / 260
     ) * residuals[:, None]
     plain = scores.sum(0) @ np.linalg.solve(scores.T @ scores, scores.sum(0)) * (1 - 1 / 260)
-    exact = stats.beta.sf(plain / 259, 12, (259 - 24) / 2)
+    leverage = np.einsum("ij,ji->i", scores, np.linalg.pinv(scores))
+    kept = 1 - leverage @ leverage / 24
+    room = (24 + 2 * kept) / (1 - kept)
+    exact = stats.beta.sf(plain / room, 12, (room - 24) / 2)
     assert results.test_heterogeneity().pvalue == pytest.approx(exact, abs=0.002)
 
 
