@@ -14,7 +14,7 @@ import numpy as np
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.exceptions import InputError
-from sdlearn.inference.added_terms import corrected_residuals, independent_units
+from sdlearn.inference.added_terms import average_over_own, corrected_residuals, independent_units
 from sdlearn.inference.linearity import linearity
 from sdlearn.options import Array
 
@@ -33,6 +33,17 @@ class Adaptive:
 def influence_by_unit(fit: Fit, fitted: LeastSquares, groups: Array | None) -> Array:
     """Independent units × coefficients: each one's part in the error of `fitted`."""
     return fitted.influences(corrected_residuals(fitted, groups), independent_units(fit, groups))
+
+
+def evening_by_unit(fit: Fit, groups: Array | None) -> Array:
+    """Factors that give each unit's influence the size that it has on average over the arms.
+
+    Where an arm is rare, most samples hold none of the heavy rows that make the unweighted fit
+    noisy, and their own sizes say that it is precise.
+    """
+    units = independent_units(fit, groups)
+    squares = np.bincount(units, average_over_own(fit.unweighted) ** 2) / np.bincount(units)
+    return np.sqrt(squares)[:, None]
 
 
 def _adjusted(fit: Fit, groups: Array | None) -> tuple[Array, Array]:
@@ -70,7 +81,8 @@ def adaptive_coefficients(fit: Fit, groups: Array | None) -> Adaptive:
     start, influence = _adjusted(fit, groups)
     gap = start - fit.coefficients
     of_gap = influence - influence_by_unit(fit, fit.least_squares, groups)
-    noise, distance = np.sum(influence @ metric * of_gap), gap @ metric @ gap
+    noises, distance = influence @ metric * of_gap, gap @ metric @ gap
+    noise = max(noises.sum(), np.sum(noises * evening_by_unit(fit, groups) ** 2))
     # The gap has few dimensions in which to show a bias. The quiet patients may show the curve.
     distance *= _curvature(fit, groups)
     share = float(np.clip(_SHRINKAGE * noise / distance, 0, 1)) if distance > 0 else 1.0

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdlearn.estimation.fit import Fit
-from sdlearn.inference.adaptive import influence_by_unit
+from sdlearn.inference.adaptive import evening_by_unit, influence_by_unit
 from sdlearn.inference.added_terms import against_random_signs
 from sdlearn.inference.covariance import (
     CovarianceChoice,
@@ -73,8 +73,12 @@ def _moves_the_target(fit: Fit, weighted: Estimate, groups: Array | None) -> boo
         return False
     parts = influence_by_unit(fit, fit.unweighted.least_squares, groups)
     parts -= influence_by_unit(fit, fit.least_squares, groups)
-    root = _inverse_root(parts.T @ parts)
-    return against_random_signs(gap @ root, parts @ root).pvalue < _LEVEL
+
+    def rejects(parts: Array) -> bool:
+        root = _inverse_root(parts.T @ parts)
+        return against_random_signs(gap @ root, parts @ root).pvalue < _LEVEL
+
+    return rejects(parts) and rejects(parts * evening_by_unit(fit, groups))
 
 
 def _is_proportional(fit: Fit) -> bool:
