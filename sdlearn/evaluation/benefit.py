@@ -47,9 +47,8 @@ class Verdicts(Policy):
 
     def pvalue(self, patients: Patients) -> float:
         """That benefit and harm do not both occur."""
-        return max(
-            self.band.pvalues(self._functionals(patients), len(self.terms.names), self.boundary)
-        )
+        functionals, rank = self._functionals(patients), len(self.terms.names)
+        return self.band.qualitative_pvalue(functionals, rank, self.boundary)
 
     def refit(self, rows: Array) -> Policy:
         raise NotImplementedError("Verdicts are never cross-validated.")

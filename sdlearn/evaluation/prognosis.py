@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 
 from sdlearn.data.samples.subgroups import Partition
 from sdlearn.estimation.fit import Fit
 from sdlearn.evaluation.subgroups import Subgroups
+from sdlearn.evaluation.validation import quantiles_within
 from sdlearn.exceptions import InputError
 from sdlearn.nuisance.main_effect import learn_outcome
 from sdlearn.options import Array
 from sdlearn.runtime import one_job, single_threaded
 
 _LEAST_IN_A_GROUP = 10
+_MOST_SPLITS = 4
 _CLEAR = 3.0  # standard errors of the correlation of the outcome with its prediction
 
 
@@ -29,6 +30,27 @@ class Prognosis:
     is_weak: bool = False
 
 
+def _held_out_prognosis(fit: Fit, time: Array) -> tuple[Array, Array]:
+    """Each row's prediction, and its rank within its fold, both averaged over a few splits.
+
+    A fold with high outcomes is predicted from rows with low ones. So among patients of equal risk,
+    ranks across folds would sort by the outcome itself.
+    """
+    sample, folds = replace(fit.sample, strata=None), fit.settings.folds(fit.sample)
+    link = fit.settings.outcome.working_link(sample) if sample.has_outcome is None else None
+    candidates, spread, found = sample.main_effect.candidates or ("auto",), sample.outcome.std(), []
+    for done in range(min(folds.n_splits, _MOST_SPLITS)):
+        split, part = folds.later(done).first(), np.empty(sample.n, dtype=int)
+        for k, fold in enumerate(split.each):
+            part[fold.test] = k
+        with single_threaded(), one_job():
+            rates = learn_outcome(sample, split, candidates, link=link, blind=True)[0][:, 0] / time
+        rounded = ((rates - rates.mean()) * time.mean() / spread).round(7)  # so that ties stay tied
+        found.append((rates, quantiles_within(rounded, part)))
+    predicted, ranks = np.mean(found, axis=0)
+    return predicted, ranks
+
+
 def risk_partition(fit: Fit, n_groups: int) -> tuple[Partition, Prognosis]:
     sample, kind = fit.sample, fit.settings.outcome
     if not sample.all_covariates.shape[1]:
@@ -37,23 +59,17 @@ def risk_partition(fit: Fit, n_groups: int) -> tuple[Partition, Prognosis]:
         )
     if sample.n < _LEAST_IN_A_GROUP * n_groups:
         raise InputError(f"n_groups={n_groups} is too many for {sample.n} rows. Lower it.")
-    link = kind.working_link(sample) if sample.has_outcome is None else None
-    with single_threaded(), one_job():
-        candidates = sample.main_effect.candidates or ("auto",)
-        expected = learn_outcome(
-            sample, fit.settings.folds(sample), candidates, link=link, blind=True
-        )[0][:, 0]
     time = np.ones(sample.n) if sample.exposure is None else sample.exposure
-    predicted = expected / time
-    group = ((stats.rankdata(predicted.astype(np.float32)) - 0.5) * n_groups // sample.n).astype(
-        int
-    )
+    predicted, ranks = _held_out_prognosis(fit, time)
+    order = sample.shuffled_rows()
+    order = order[np.argsort(ranks[order].round(9), kind="stable")]
+    group = np.argsort(order) * n_groups // sample.n
     sets = tuple(np.flatnonzero(group == k) for k in np.unique(group))
     levels = [str(k + 1) for k in range(len(sets))]
     levels[0], levels[-1] = "1 (lowest)", f"{len(sets)} (highest)"
     is_weak = (
-        not np.ptp(predicted)
-        or np.corrcoef(predicted, sample.outcome / time)[0, 1] * np.sqrt(sample.n_units) < _CLEAR
+        np.ptp(ranks) < 1e-9
+        or np.corrcoef(ranks, sample.outcome / time)[0, 1] * np.sqrt(sample.n_units) < _CLEAR
     )
     predicted = np.clip(predicted, 0, 1) if kind.is_risk(sample) else predicted
     means = [

@@ -14,16 +14,12 @@ from scipy import optimize, stats
 
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import cluster_sums
-from sdlearn.data.samples.variables import axes_of, linear_columns
 from sdlearn.evaluation.effects import Effects, functionals_of
 from sdlearn.evaluation.means import joint_means
 from sdlearn.evaluation.scores import Scores
 from sdlearn.evaluation.targets import tilted
-from sdlearn.nuisance.propensity import floors_of, logistic
+from sdlearn.evaluation.yardsticks import yardsticks
 from sdlearn.options import Array
-from sdlearn.runtime import ignoring_convergence, single_threaded
-
-_MOST_ROWS = 20_000
 
 
 def strength(cf_y: Array | float, cf_d: Array | float) -> Array:
@@ -137,61 +133,6 @@ def _unit(scores: Scores, slopes: Array, clusters: Array | None) -> tuple[float,
     return unit, float(sums[:, 0] @ sums[:, 0]), float(sums[:, 0] @ sums[:, 1])
 
 
-def _yardsticks(
-    data: Data, scores: Scores, effects: Effects, target: str
-) -> tuple[tuple[str, ...], Array]:
-    """Each variable's cf_y and cf_d, from linear and logistic regressions with and without it."""
-    axes, sample = axes_of(data), scores.sample
-    rows = sample.shuffled_rows()[:_MOST_ROWS]
-    blocks, arm, weights = (
-        [linear_columns(axis)[rows] for axis in axes],
-        sample.arm[rows],
-        sample.case_weights[rows],
-    )
-    if not blocks or 2 * sum(one.shape[1] for one in blocks) > len(rows):
-        return (), np.zeros((len(effects.others), 0, 2))
-
-    def sizes(columns: Array) -> Array:
-        """σ², and then ν² for each effect."""
-        root = np.sqrt(weights)
-        design = np.hstack([np.eye(sample.n_arms)[arm], columns]) * root[:, None]
-        response = sample.outcome[rows] * root
-        residuals = (
-            response
-            - design @ np.linalg.lstsq(design.T @ design, response @ design, rcond=1e-10)[0]
-        )
-        features = np.column_stack([np.zeros(len(arm)), columns])
-        chances = np.maximum(
-            logistic(1.0).fit(features, arm, sample_weight=weights).predict_proba(features),
-            floors_of(sample),
-        )
-        found = [residuals @ residuals / (len(arm) - design.shape[1])]
-        for k in effects.others:
-            tilt = {
-                "all": np.ones(len(arm)),
-                "treated": chances[:, k],
-                "overlap": 1 / (1 / chances).sum(axis=1),
-            }[target]
-            found.append(
-                weights
-                @ (tilt**2 * (1 / chances[:, [k, effects.versus]]).sum(axis=1))
-                / (weights @ tilt) ** 2
-            )
-        return np.array(found)
-
-    with single_threaded(), ignoring_convergence():
-        full = sizes(np.hstack(blocks))
-        without = np.array(
-            [
-                sizes(np.hstack([blocks[0][:, :0], *blocks[:k], *blocks[k + 1 :]]))
-                for k in range(len(blocks))
-            ]
-        )
-    cf_y, cf_d = without[:, 0] / full[0] - 1, 1 - without[:, 1:] / full[1:]
-    shares = np.stack([np.broadcast_to(cf_y, cf_d.T.shape), cf_d.T], axis=2)
-    return tuple(str(axis.variable) for axis in axes), np.clip(shares, 0, [1, 0.99])
-
-
 def sensitivity_of(
     data: Data,
     scores: Scores,
@@ -212,7 +153,7 @@ def sensitivity_of(
         unit,
         variance,
         covariance,
-        *_yardsticks(data, scores, effects, target),
+        *yardsticks(data, scores, effects, target),
         ratios,
         *shares,
     )

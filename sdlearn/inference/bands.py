@@ -20,12 +20,16 @@ _LEAST_TAIL = 20 / _DRAWS  # beyond this the draws are too sparse, and Scheffé'
 class Band:
     """The distribution of the largest |z| over some patients: sorted draws, or Scheffé's bound.
 
-    No standard error is below that of `second`, another covariance of the same coefficients.
+    `highest` are draws of the largest z itself. `n_groups` counts the distinct patients, if their
+    estimates are independent. No standard error is below that of `second`, another covariance of
+    the same coefficients.
     """
 
     estimate: Estimate
     largest: Array | None
     second: Estimate | None = None
+    highest: Array | None = None
+    n_groups: int | None = None
 
     @classmethod
     def of(cls, estimate: Estimate, functionals: Array | None, second: Estimate | None) -> Band:
@@ -36,19 +40,15 @@ class Band:
         values, vectors = np.linalg.eigh(estimate.covariance)
         directions = distinct @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
-        draws = (
-            stats.qmc.MultivariateNormalQMC(np.zeros(len(values)), seed=0)
-            .random(_DRAWS)
-            .astype(np.float32)
-        )
-        parts = np.array_split(directions.astype(np.float32), len(directions) // _CHUNK + 1)
-        return cls(
-            estimate,
-            np.sort(np.max([abs(draws @ one.T).max(axis=1) for one in parts], axis=0)).astype(
-                float
-            ),
-            second,
-        )
+        normal = stats.qmc.MultivariateNormalQMC(np.zeros(len(values)), seed=0)
+        draws, low, high = normal.random(_DRAWS).astype(np.float32), np.inf, -np.inf
+        for part in np.array_split(directions.astype(np.float32), len(directions) // _CHUNK + 1):
+            z = draws @ part.T
+            low, high = np.minimum(low, z.min(axis=1)), np.maximum(high, z.max(axis=1))
+        count = len(distinct)
+        apart = count <= len(values) and np.allclose(directions @ directions.T, np.eye(count))
+        largest, highest = (np.sort(one).astype(float) for one in (np.maximum(high, -low), high))
+        return cls(estimate, largest, second, highest, count if apart else None)
 
     def _df(self, functionals: Array) -> Array | float:
         return self.estimate.df_of(functionals) if self.estimate.use_t else np.inf
@@ -70,16 +70,20 @@ class Band:
             {"effect": effect, "ci_lower": effect - half, "ci_upper": effect + half}
         )
 
-    def pvalues(self, functionals: Array, rank: int, boundary: float) -> tuple[float, float]:
-        """That nobody's effect is below the boundary, and that nobody's is above it."""
+    def qualitative_pvalue(self, functionals: Array, rank: int, boundary: float) -> float:
+        """That no effects lie on both sides of the boundary, by a one-sided test of each side."""
         statistic = (functionals @ self.estimate.coefficients - boundary) / (
             self._errors(functionals) + 1e-300
         )
         z = np.sign(statistic) * stats.norm.isf(stats.t.sf(abs(statistic), self._df(functionals)))
-        ends = np.maximum([-z.min(initial=0), z.max(initial=0)], 0)
-        found = stats.chi2.sf(ends**2, rank)
-        if self.largest is not None:
-            found = np.minimum(
-                found, np.maximum(1 - np.searchsorted(self.largest, ends) / _DRAWS, _LEAST_TAIL)
-            )
-        return float(found[0]), float(found[1])
+        weaker = min(-z.min(initial=0), z.max(initial=0))
+        if weaker <= 0:
+            return 1.0
+        if self.n_groups is not None:  # Piantadosi and Gail's range test: one group is on each side
+            return float(-np.expm1((self.n_groups - 1) * stats.norm.logcdf(weaker)))
+        found = float(stats.chi2.sf(weaker**2, rank))
+        if self.highest is None:
+            return found
+        return min(
+            found, max(1 - float(np.searchsorted(self.highest, weaker)) / _DRAWS, _LEAST_TAIL)
+        )
