@@ -20,7 +20,7 @@ import sdlearn.formula.api as sdf
 from benchmarks import harness
 from benchmarks.designs import CORE, COVARIATES
 from sdlearn.data.samples.conditions import Axis
-from sdlearn.evaluation.tree_search import best_tree
+from sdlearn.evaluation.tree_search import Tree, TreeSearch
 from sdlearn.options import Array
 from sdlearn.results.saving import record_of
 
@@ -35,6 +35,11 @@ EFFECTS = {
 
 def _covariates(rng: np.random.Generator, n: int) -> pd.DataFrame:
     return pd.DataFrame(rng.uniform(-1, 1, (n, 5)), columns=COVARIATES)
+
+
+def _exact_tree(covariates: pd.DataFrame, rewards: Array) -> Tree:
+    """Of depth 2, with leaves of any size."""
+    return TreeSearch(_axes(covariates), rewards, np.ones(len(rewards))).best(rewards, 2)
 
 
 def _axes(x: pd.DataFrame) -> list[Axis]:
@@ -62,7 +67,7 @@ def trees(case: str, rng: np.random.Generator) -> list[harness.Record]:
     truth = EFFECTS[shape](new).to_numpy()
 
     def on_new(covariates: pd.DataFrame, rewards: Array) -> Array:
-        return best_tree(_axes(covariates), rewards, 2).arms(dict(new), len(new))
+        return _exact_tree(covariates, rewards).arms(dict(new), len(new))
 
     models = {
         "model_regression": make_pipeline(PolynomialFeatures(3), RidgeCV([0.1, 1, 10])),
@@ -111,7 +116,7 @@ def no_effect(case: str, rng: np.random.Generator) -> list[harness.Record]:
 def search_time(case: str, rng: np.random.Generator) -> list[harness.Record]:
     x = pd.DataFrame(rng.uniform(-1, 1, (int(case), 20)))
     gain, start = x.to_numpy() @ (rng.normal(size=20) / np.arange(1, 21)), time.process_time()
-    best_tree(_axes(x), np.column_stack([0 * gain, gain]), 2)
+    _exact_tree(x, np.column_stack([0 * gain, gain]))
     return [{"seconds": time.process_time() - start}]
 
 

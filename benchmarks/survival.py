@@ -122,7 +122,15 @@ def one_large_run(estimand: str, rng: np.random.Generator) -> list[harness.Recor
     timeline, folds = settings.outcome.timeline(sample), settings.folds(sample)
     records = []
     for name, (event, censoring) in MODELS.items():
-        found = transform(timeline, sample.arm, sample.covariates, folds, [censoring], [event])
+        found = transform(
+            timeline,
+            sample.arm,
+            sample.covariates,
+            sample.case_weights,
+            folds,
+            [censoring],
+            [event],
+        )
         error = least_squares(found.response, sample.exog, sample.arm) - design.truth.ravel()
         level = found.response.mean() - design.level(trial[TERMS.split(" + ")].to_numpy()).mean()
         records.append({"models": name, "error": error, "level": level})

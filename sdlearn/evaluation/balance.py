@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sdlearn.data.columns.labels import MISSING
 from sdlearn.data.columns.weights import effective_size
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.strata import allocation_differs
@@ -67,6 +68,8 @@ def _columns(data: Data) -> list[tuple[str, Any, Array]]:
             found.append((name, None, numbers_of(axis)))
         else:
             found += [(name, level, 1.0 * (axis.codes == k)) for k, level in enumerate(axis.values)]
+        if axis.is_missing.any():
+            found.append((name, MISSING, 1.0 * axis.is_missing))
     if not found:
         raise InputError("The model has no covariates to compare. Name some in controls.")
     return found

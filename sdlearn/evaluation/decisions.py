@@ -14,20 +14,26 @@ from sdlearn.data.samples.new_data import Patients, fitted_patients
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import rule_covariates
 from sdlearn.data.samples.variables import axes_of
+from sdlearn.evaluation.budget import Budgeted
+from sdlearn.evaluation.hypotheses import check_reachable
 from sdlearn.evaluation.policy import BestArm, Policy
-from sdlearn.evaluation.tree_search import MOST_DEPTH, Tree, best_tree
+from sdlearn.evaluation.tree_search import MOST_DEPTH, Tree, TreeSearch
 from sdlearn.exceptions import InputError
-from sdlearn.options import Array, check_fraction, is_integer, is_number
+from sdlearn.options import Array, check_count, check_fraction, is_integer, is_number
 
-_BISECTIONS = 12
+_LEAST_LEAF, _LEAST_LEAF_SHARE = 10, 0.02
+_SPENT = 0.95  # of the budget
 
 
-def least_gain(threshold: Any, ratio: bool) -> float:
-    """A threshold on the scale of the rule. A ratio and its reciprocal ask for the same gain."""
+def least_gain(threshold: Any, ratio: bool, maximize: bool, largest: float) -> float:
+    """A threshold as a gain on the scale of the rule. No difference can pass the `largest`."""
     if not is_number(threshold) or not np.isfinite(threshold) or (ratio and threshold < 0):
         what = "a ratio, such as 0.8" if ratio else "a number in the outcome's units"
         raise InputError(f"threshold must be {what}, not {threshold!r:.60}.")
-    return abs(float(np.log(threshold or 1))) if ratio else float(threshold)
+    if ratio:
+        return float(np.log(threshold or 1)) * (1 if maximize else -1) + 0.0
+    check_reachable("threshold", threshold, largest)
+    return float(threshold)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +41,7 @@ class Constraints:
     """What was asked of a policy, and what meets it. `thresholds` are gains, one for each arm.
 
     `price` is the further gain that the budget asks for. With `ratio` gains are logs of ratios.
+    If a budget is not used up, `unspent` has the shares that are treated and predicted to gain.
     """
 
     thresholds: Array
@@ -43,24 +50,34 @@ class Constraints:
     ratio: bool
     price: float = 0.0
     tree: Tree | None = None
+    min_leaf: int | None = None
+    unspent: tuple[float, float] | None = None
 
     @classmethod
     def read(
-        cls, threshold: Any, budget: Any, depth: Any, arms: tuple[Any, ...], ratio: bool
+        cls,
+        threshold: Any,
+        limits: tuple[Any, Any, Any],
+        arms: tuple[Any, ...],
+        as_gain: Callable[[Any], float],
+        ratio: bool,
     ) -> Constraints:
-        thresholds = np.zeros(len(arms))
+        """The `limits` are the budget, the depth and the least size of a leaf."""
+        thresholds, (budget, depth, min_leaf) = np.zeros(len(arms)), limits
         if isinstance(threshold, Mapping):
             for label, value in threshold.items():
-                thresholds[arm_position(label, arms, "A key of threshold")] = least_gain(
-                    value, ratio
-                )
+                thresholds[arm_position(label, arms, "A key of threshold")] = as_gain(value)
             if thresholds[0]:
                 raise InputError(
                     f"threshold is a benefit over the reference, {arms[0]!r}, which can have none "
                     "of its own."
                 )
         else:
-            thresholds[1:] = least_gain(threshold, ratio)
+            thresholds[1:] = as_gain(threshold)
+        if min_leaf is not None:
+            check_count("min_leaf", min_leaf, 1)
+            if depth is None:
+                raise InputError("min_leaf applies only to a tree. Give depth too.")
         if budget is not None:
             check_fraction("budget", budget, closed=True)
         if depth is not None and not (is_integer(depth) and 1 <= depth <= MOST_DEPTH):
@@ -70,6 +87,7 @@ class Constraints:
             None if budget is None else float(budget),
             None if depth is None else int(depth),
             ratio,
+            min_leaf=None if min_leaf is None else int(min_leaf),
         )
 
     @property
@@ -135,44 +153,36 @@ class Constrained(Policy):
         if asked.budget is None and asked.depth is None:
             return self
         data = self.data()
-        gains, weights = (
-            self.gains(self.effects(fitted_patients(data, rows))),
-            data.sample.case_weights[rows],
-        )
+        patients, weights = fitted_patients(data, rows), data.sample.case_weights[rows]
+        gains, weights = self.gains(self.effects(patients)), weights / weights.sum()
+        if asked.depth is not None:
+            asked = _with_tree(asked, data, rows, gains, weights)
+        if asked.budget is None:
+            return replace(self, constraints=asked)
+        best = gains[:, 1:].max(axis=1)
         if asked.depth is None:
-            assert asked.budget is not None
-            return replace(
-                self,
-                constraints=replace(
-                    asked, price=_price(gains[:, 1:].max(axis=1), weights, asked.budget)
-                ),
-            )
-        return replace(
-            self,
-            constraints=replace(
-                asked, tree=_tree(data, rows, gains, weights, asked.depth, asked.budget)
-            ),
-        )
+            asked = replace(asked, price=_price(best, weights, asked.budget))
+        treated = float(weights @ (replace(self, constraints=asked).recommend(patients) > 0))
+        is_spent = treated >= _SPENT * (asked.budget or 0) - weights.mean()
+        unspent = None if is_spent else (treated, float(weights @ (best > 0)))
+        return replace(self, constraints=replace(asked, unspent=unspent))
 
 
-def _tree(
-    data: Data, rows: Any, gains: Array, weights: Array, depth: int, budget: float | None
-) -> Tree:
-    """Under a budget, the best of the trees that are best at some price for treating."""
-    covariates = rule_covariates(data)
+def _with_tree(
+    asked: Constraints, data: Data, rows: Any, gains: Array, weights: Array
+) -> Constraints:
+    covariates, sample = rule_covariates(data), data.sample
     columns = take({name: one.column for name, one in covariates.items()}, rows)
     axes = axes_of({name: replace(one, column=columns[name]) for name, one in covariates.items()})
-    treats = np.arange(gains.shape[1]) > 0
-
-    def at(price: float) -> tuple[Tree, float]:
-        tree = best_tree(axes, weights[:, None] * (gains - price * treats), depth)
-        return tree, float(np.average(tree.arms(columns, len(gains)) > 0, weights=weights))
-
-    tree, share = at(0.0)
-    if budget is None or share <= budget:
-        return tree
-    best, low, high = Tree(), 0.0, float(gains.max())
-    for _ in range(_BISECTIONS):
-        tree, share = at(price := (low + high) / 2)
-        best, low, high = (tree, low, price) if share <= budget else (best, price, high)
-    return best
+    patients = np.ones(sample.n)
+    if sample.visit is not None and sample.groups is not None:  # a patient's visits count as one
+        patients /= np.bincount(sample.groups)[sample.groups]
+    min_leaf = asked.min_leaf or max(_LEAST_LEAF, round(_LEAST_LEAF_SHARE * patients.sum()))
+    # A tree that is relearned on some of the rows keeps the same least share of them.
+    sizes = patients[rows] * patients.sum() / patients[rows].sum() / min_leaf
+    search, depth = TreeSearch(axes, weights[:, None] * gains, sizes), asked.depth or 0
+    if asked.budget is None:
+        tree = search.best(weights[:, None] * gains, depth)
+    else:
+        tree = Budgeted(search, columns, gains, weights, asked.budget).best(depth)
+    return replace(asked, tree=tree, min_leaf=min_leaf)

@@ -49,7 +49,8 @@ class Estimates:
 
     def table(self, alpha: float) -> pd.DataFrame:
         check_fraction("alpha", alpha)
-        statistic = self.values / self.std_err
+        with np.errstate(divide="ignore", invalid="ignore"):  # the mean of a constant arm
+            statistic = self.values / self.std_err
         half = stats.t.isf(alpha / 2, self.df) * self.std_err
         table = pd.DataFrame(
             {

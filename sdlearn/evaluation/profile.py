@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sdlearn.data.columns import values as cols
+from sdlearn.data.columns.labels import MISSING
 from sdlearn.data.samples.subgroups import Covariate
 from sdlearn.options import Array
 
@@ -50,4 +51,6 @@ def traits_of(covariates: Iterable[Covariate], choice: Array, n_arms: int) -> tu
                 Trait(one.name, level, _by_arm(1.0 * (codes == k), choice, n_arms)[0], None)
                 for k, level in enumerate(levels)
             ]
+        if (lacking := cols.is_missing(column)).any():
+            traits.append(Trait(one.name, MISSING, _by_arm(1.0 * lacking, choice, n_arms)[0], None))
     return tuple(traits)

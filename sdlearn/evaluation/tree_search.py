@@ -16,6 +16,7 @@ from sdlearn.options import Array
 
 MOST_DEPTH = 4
 _MOST_LEVELS_IN_FULL = 7
+_ONE = 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -53,42 +54,52 @@ class Tree:
 
 @dataclass(frozen=True, eq=False)
 class _Order:
-    """A way to line the rows up for a cut. For a factor, `places` gives each level's place."""
+    """A way to line the rows up for a cut. For a factor, `places` gives each level's place.
+
+    Otherwise missing values come last, or with `missing_first` before all others.
+    """
 
     axis: Axis
     places: Array | None = None
+    missing_first: bool = False
 
     @property
     def codes(self) -> Array:
-        return self.axis.codes if self.places is None else self.places[self.axis.codes]
+        if self.places is not None:
+            return self.places[self.axis.codes]
+        return (self.axis.codes + self.missing_first) % (len(self.axis.values) + 1)
 
     def condition(self, code: int, rows: Array) -> Condition:
         if self.places is None:
-            return self.axis.up_to(code, rows)
-        return self.axis.among(np.flatnonzero(self.places[:-1] <= code))
+            return self.axis.up_to(code - self.missing_first, rows, missing=self.missing_first)
+        return self.axis.among(np.flatnonzero(self.places <= code))
 
 
 def _orders(axis: Axis, regret: Array) -> Iterator[_Order]:
     """A factor is split every way, or if it has many levels, in the order of their mean gains."""
-    count = len(axis.values)
+    count = len(axis.values) + axis.is_missing.any()
     if axis.kind != "levels":
         yield _Order(axis)
+        if axis.is_missing.any():
+            yield _Order(axis, missing_first=True)
     elif count <= _MOST_LEVELS_IN_FULL:
-        free = range(count - (axis.codes < count).all())  # a missing value always goes right
-        for size in range(1, len(free) + 1):
-            for inside in combinations(free, size):
-                yield _Order(axis, 1 - np.isin(np.arange(count + 1), inside))
+        for size in range(1, count):
+            for inside in combinations(range(count - 1), size):
+                yield _Order(axis, 1 - np.isin(np.arange(count), inside))
     else:
-        sizes = np.maximum(np.bincount(axis.codes, minlength=count), 1)[:count]
+        sizes = np.maximum(np.bincount(axis.codes, minlength=count), 1)
         for gain in (regret[:, :1] - regret[:, 1:]).T:
-            means = np.bincount(axis.codes, gain, count)[:count] / sizes
-            yield _Order(axis, np.append(np.argsort(np.argsort(means, kind="stable")), count))
+            means = np.bincount(axis.codes, gain, count) / sizes
+            yield _Order(axis, np.argsort(np.argsort(means, kind="stable")))
 
 
 class _CutSearch:
-    """Among some rows. `codes` is orders × rows, and `regret` rows × arms, never below 0."""
+    """Among some rows. `codes` is orders × rows, and `regret` rows × arms, never below 0.
 
-    def __init__(self, codes: Array, regret: Array) -> None:
+    The `sizes` of a leaf's rows must sum to 1 or more.
+    """
+
+    def __init__(self, codes: Array, regret: Array, sizes: Array) -> None:
         self.rows = np.argsort(codes, axis=1, kind="stable")
         self.codes, self.sorted = codes, np.take_along_axis(codes, self.rows, axis=1)
         # A cut can only follow the last of some tied rows. The last row of all means no cut.
@@ -98,7 +109,8 @@ class _CutSearch:
             regret[:, 0],
             (regret[:, 1:] - regret[:, :1]).T[:, self.rows].copy(),
         )
-        self.totals = self.regret.cumsum(axis=2)
+        self.totals, self.sizes = self.regret.cumsum(axis=2), sizes[self.rows]
+        self.sizes_so_far = self.sizes.cumsum(axis=1)
         self.tolerance = 1e-10 * regret.sum()
 
     def _losses(self, totals: Array) -> Array:
@@ -109,40 +121,56 @@ class _CutSearch:
         )
         return np.asarray(left + right + self.barred)
 
+    @staticmethod
+    def large_enough(sizes_so_far: Array) -> Array:
+        """Which cuts leave enough on both sides. No cut at all always does."""
+        allowed = np.minimum(sizes_so_far, sizes_so_far[:, -1:] - sizes_so_far) >= _ONE
+        allowed[:, -1] = True
+        return np.asarray(allowed)
+
     def one_cut(self) -> tuple[float, int, int]:
         """The least regret, with its order and code."""
         losses = self._losses(self.totals) + self.first.sum()
+        losses[~self.large_enough(self.sizes_so_far)] = np.inf
         order, place = np.unravel_index(
             np.argmax(losses <= losses.min() + self.tolerance), losses.shape
         )
         return float(losses[order, place]), int(order), int(self.sorted[order, place])
 
-    def _sides(self, order: int, code: int) -> tuple[float, float]:
-        """The least regret on each side of a cut, with one more cut there."""
+    def _sides(self, order: int, code: int) -> tuple[float, float, float]:
+        """The least regret on each side of a cut, with one more cut there, whatever the leaves.
+
+        Third is the least on both together, with leaves that are large enough.
+        """
         inside = self.codes[order] <= code
-        left = (self.regret * inside[self.rows]).cumsum(axis=2)
-        sides = (left, inside), (self.totals - left, ~inside)
-        one, other = (
-            float(self._losses(totals).min() + self.first @ rows) for totals, rows in sides
-        )
-        return one, other
+        marked, least, total = inside[self.rows], [], 0.0
+        left, sizes = (self.regret * marked).cumsum(axis=2), (self.sizes * marked).cumsum(axis=1)
+        sides = (left, sizes, inside), (self.totals - left, self.sizes_so_far - sizes, ~inside)
+        for totals, own, rows in sides:
+            losses, base = self._losses(totals), self.first @ rows
+            least.append(float(losses.min() + base))
+            allowed = self.large_enough(own) & (own[0, -1] >= _ONE)
+            total += losses.min(where=allowed, initial=np.inf) + base
+        return least[0], least[1], total
 
     def two_levels(self) -> tuple[float, int, int]:
         """The same for the first cut of the best tree of depth 2, by branch and bound.
 
         As a cut moves right, the regret on its left can only rise, and that on its right only fall.
+        That holds without a least size of leaf, so the bounds ignore it.
         """
         best = self.one_cut()
-        cuts = [np.unique(one)[:-1] for one in self.sorted]
+        allowed = self.large_enough(self.sizes_so_far) & (self.barred == 0)
+        cuts = [one[own][:-1] for one, own in zip(self.sorted, allowed, strict=True)]
         stretches = [
             (0.0, order, 0, len(one), 0.0, 0.0) for order, one in enumerate(cuts) if len(one)
         ]
         while stretches and stretches[0][0] < best[0] - self.tolerance:
             _, order, start, stop, least_left, least_right = heapq.heappop(stretches)
             middle = (start + stop) // 2
-            left, right = self._sides(order, cuts[order][middle])
-            if left + right < best[0] - self.tolerance:
-                best = left + right, order, int(cuts[order][middle])
+            left, right, both = self._sides(order, cuts[order][middle])
+            if both < best[0] - self.tolerance:
+                best = both, order, int(cuts[order][middle])
             if start < middle:
                 heapq.heappush(
                     stretches, (least_left + right, order, start, middle, least_left, right)
@@ -154,25 +182,56 @@ class _CutSearch:
         return best
 
 
-def _grown(orders: Sequence[_Order], codes: Array, regret: Array, rows: Array, depth: int) -> Tree:
-    totals = regret[rows].sum(axis=0)
-    leaf = Tree(int(totals.argmin()))
-    if not depth or not orders or totals.min() == 0:
-        return leaf
-    search = _CutSearch(codes[:, rows], regret[rows])
-    loss, order, code = search.one_cut() if depth == 1 else search.two_levels()
-    if loss >= totals.min() - search.tolerance:
-        return leaf
-    inside = codes[order, rows] <= code
-    yes, no = (_grown(orders, codes, regret, rows[side], depth - 1) for side in (inside, ~inside))
-    return replace(leaf, condition=orders[order].condition(code, rows), yes=yes, no=no)
+class TreeSearch:
+    """Trees on some `axes`, for `rewards` that are rows × arms.
+
+    The `sizes` of a leaf's rows sum to 1 or more.
+    """
+
+    def __init__(self, axes: Sequence[Axis], rewards: Array, sizes: Array) -> None:
+        self.orders = [order for axis in axes for order in _orders(axis, _regret(rewards))]
+        codes = np.array([one.codes for one in self.orders], dtype=np.int32)
+        self.codes, self.sizes = codes.reshape(len(self.orders), len(rewards)), sizes
+
+    def best(self, rewards: Array, depth: int) -> Tree:
+        """The tree with the largest sum of these rewards."""
+        return self._grown(_regret(rewards), np.arange(len(rewards)), depth)
+
+    def _grown(self, regret: Array, rows: Array, depth: int) -> Tree:
+        totals = regret[rows].sum(axis=0)
+        leaf = Tree(int(totals.argmin()))
+        if not depth or not self.orders or totals.min() == 0:
+            return leaf
+        search = _CutSearch(self.codes[:, rows], regret[rows], self.sizes[rows])
+        loss, order, code = search.one_cut() if depth == 1 else search.two_levels()
+        if loss >= totals.min() - search.tolerance:
+            return leaf
+        inside = self.codes[order, rows] <= code
+        yes, no = (self._grown(regret, rows[side], depth - 1) for side in (inside, ~inside))
+        return replace(leaf, condition=self.orders[order].condition(code, rows), yes=yes, no=no)
+
+    def affordable_cut(self, rewards: Array, rows: Array, costs: Array, room: float) -> Tree:
+        """The best tree of one question on these rows, whose treated rows cost `room` at most."""
+        if not self.orders:
+            return Tree()
+        search = _CutSearch(self.codes[:, rows], _regret(rewards[rows]), self.sizes[rows])
+        gains, spent = -search.totals, costs[rows][search.rows].cumsum(axis=1)
+        sides = np.array([gains, gains[:, :, -1:] - gains])
+        best, prices = sides.max(axis=1), np.array([spent, spent[:, -1:] - spent])
+        # The left side is treated, or the right, or both.
+        worth, prices = (np.array([*one, one.sum(axis=0)]) for one in (best, prices))
+        allowed = (prices <= room) & (search.barred == 0) & search.large_enough(search.sizes_so_far)
+        worth = np.where(allowed, worth, 0.0)
+        if worth.max() <= search.tolerance:
+            return Tree()
+        chosen = np.argmax(worth >= worth.max() - search.tolerance)
+        way, order, place = np.unravel_index(chosen, worth.shape)
+        left, right = (1 + sides[:, :, order, place].argmax(axis=1)) * [way != 1, way != 0]
+        if left == right or place == len(rows) - 1:
+            return Tree(int(left))
+        condition = self.orders[order].condition(int(search.sorted[order, place]), rows)
+        return Tree(0, condition, Tree(int(left)), Tree(int(right)))
 
 
-def best_tree(axes: Sequence[Axis], rewards: Array, depth: int) -> Tree:
-    """The tree with the largest sum of `rewards`, which are rows × arms."""
-    regret = rewards.max(axis=1, keepdims=True) - rewards
-    orders = [order for axis in axes for order in _orders(axis, regret)]
-    codes = np.array([one.codes for one in orders], dtype=np.int32).reshape(
-        len(orders), len(regret)
-    )
-    return _grown(orders, codes, regret, np.arange(len(regret)), depth)
+def _regret(rewards: Array) -> Array:
+    return np.asarray(rewards.max(axis=1, keepdims=True) - rewards)

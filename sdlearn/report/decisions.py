@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,29 @@ from sdlearn.report.style import Fact
 
 
 def path_text(path: Sequence[Condition], labels: Mapping[str, str] | None = None) -> str:
-    """A later condition on a variable stands for an earlier one that it narrows."""
-    kept: dict[Any, Condition] = {}
+    by_variable: dict[Any, list[Condition]] = {}
     for one in path:
-        if one.cut is not None:
-            kept[one.variable, one.negated] = one
-            continue
-        levels, earlier = one.others if one.negated else one.levels, kept.get(one.variable)
-        kept[one.variable] = Condition(
-            one.variable, None, tuple(k for k in levels if earlier is None or k in earlier.levels)
-        )
-    return " and ".join(one.text(labels) for one in kept.values()) or "everyone"
+        by_variable.setdefault(one.variable, []).append(one)
+    texts = [_joint_text(own, labels or {}, len(by_variable) > 1) for own in by_variable.values()]
+    return " and ".join(texts) or "everyone"
+
+
+def _joint_text(path: Sequence[Condition], labels: Mapping[str, str], in_a_list: bool) -> str:
+    """All that some conditions say of one variable. A later cut narrows an earlier one."""
+    first, missing = path[0], all(one.takes_missing for one in path)
+    if first.levels or first.others:
+        sides = [one.others if one.negated else one.levels for one in path]
+        levels = tuple(k for k in sides[0] if all(k in side for side in sides))
+        return Condition(first.variable, None, levels, missing=missing or None).text(labels)
+    cuts = {one.negated: replace(one, missing=None) for one in path if one.cut is not None}
+    gaps = [one for one in path if one.cut is None]
+    if gaps and (missing or not cuts):
+        return gaps[0].text(labels)
+    text = " and ".join(one.text(labels) for one in cuts.values())
+    if not missing:
+        return text
+    text += f", or {labels.get(str(first.variable), first.variable)} is missing"
+    return f"({text})" if in_a_list else text
 
 
 def tree_sentences(tree: Tree, arms: Sequence[str], labels: Mapping[str, str]) -> list[str]:
@@ -58,9 +71,24 @@ def constraint_facts(found: Constraints, arms: Sequence[str], maximize: bool) ->
         facts.append(
             ("Budget", text + (f", so {'; '.join(raised)}" if 0 < found.price < np.inf else ""))
         )
+    if found.unspent is not None:
+        facts.append(("Unspent", _why_unspent(found, *found.unspent)))
     if found.depth is not None:
-        facts.append(("Tree", f"of depth {found.depth} at most, searched on the predicted effects"))
+        limits = f"of depth {found.depth} at most, with {found.min_leaf} or more patients in a leaf"
+        facts.append(("Tree", f"{limits}, searched on the predicted effects"))
     return facts
+
+
+def _why_unspent(found: Constraints, treated: float, gaining: float) -> str:
+    text = f"the rule treats {treated:.1%} of patients, "
+    if found.budget is not None and gaining <= found.budget:
+        return f"{text}and only {gaining:.1%} are predicted to gain enough"
+    if found.depth is None:
+        return f"{text}as those next in line tie, and are too many for what is left"
+    return (
+        f"{text}as the search found no better tree that fits the budget. A larger depth or a "
+        "smaller min_leaf may use more of it"
+    )
 
 
 def draw_tree(

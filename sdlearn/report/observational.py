@@ -69,7 +69,7 @@ def balance_table(
                 ),
             ]
         )
-        previous = found.variables[j]
+        previous = None if level is None else found.variables[j]
     return Table("Patients by arm", ["", *arms, *(text for *_, text in columns)], rows)
 
 
@@ -79,7 +79,9 @@ def balance_plot(found: Balance, labels: Sequence[str], ax: Any) -> Any:
     shown = [
         j
         for j, name in enumerate(found.variables)
-        if found.variables.count(name) != 2 or found.variables.index(name) != j
+        if found.variables.count(name) != 2
+        or found.variables.index(name) != j
+        or found.levels[j] is None
     ]
     order = sorted(shown, key=lambda j: sizes[:, j].max())[-_MOST_DOTS:]
     ax, legend = canvas.axes(ax, 1.5 + 0.22 * len(order), 7.5), {}
@@ -137,8 +139,12 @@ def sensitivity_sentence(found: Sensitivity, k: int, pair: str, style: Style) ->
             f"{cf_d:.1%})"
         )
     if "e_value" in row and not np.isnan(row.e_value):
+        assert found.ratios is not None
+        ratio = np.exp(found.ratios.estimates.values[k])
+        name = "risk ratio" if found.ratios.means.limits == (0, 1) else "ratio of the arms' means"
         return (
-            f"{text}. The E-value is {row.e_value:.2f}, and {row.e_value_ci:.2f} for the interval."
+            f"{text}. The E-value of the {name}, {ratio:.3g}, is {row.e_value:.2f}, and that of "
+            f"its interval {row.e_value_ci:.2f}."
         )
     return f"{text}."
 

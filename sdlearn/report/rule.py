@@ -236,5 +236,5 @@ def patient_table(
             label, pairs = f"  {level_text(trait.level)}", zip(counts, trait.mean, strict=True)
             cells = [f"{n * share:.0f} ({100 * share:.1f})" for n, share in pairs]
         rows.append([label, *(cell * bool(ok) for cell, ok in zip(cells, known, strict=True))])
-        previous = trait.name
+        previous = trait.name if trait.sd is None else None
     return Table(title, ["", *groups], rows)

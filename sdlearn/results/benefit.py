@@ -13,7 +13,6 @@ import pandas as pd
 from sdlearn.data.columns.labels import label_array
 from sdlearn.data.samples.subgroups import Covariate, rule_covariates
 from sdlearn.evaluation.benefit import VERDICTS, Benefit, Verdicts
-from sdlearn.evaluation.decisions import least_gain
 from sdlearn.evaluation.profile import traits_of
 from sdlearn.evaluation.statement import Case, cases_of
 from sdlearn.exceptions import BiasWarning, InputError, StorageError, warn
@@ -76,7 +75,7 @@ def _linearity_cautions(intervals: Intervals) -> list[str]:
 
 
 def benefit_of(
-    intervals: Intervals, pair: tuple[int, int], data: Any, threshold: Any, alpha: float
+    intervals: Intervals, pair: tuple[int, int], data: Any, gain: float, alpha: float
 ) -> BenefitResults:
     if intervals.selection_method not in (None, "debiased"):
         raise InputError(
@@ -89,7 +88,7 @@ def benefit_of(
         intervals.analysis.terms,
         Measure.of(intervals.analysis.outcome),
     )
-    boundary = least_gain(threshold, scale.ratio) * (1 if analysis.maximize else -1) + 0.0
+    boundary = gain * (1 if analysis.maximize else -1) + 0.0
     patients, functionals, known = analysis.covariates(data), None, {}
     if analysis.has_rows:
         functionals = terms.effect_functionals(

@@ -9,7 +9,7 @@ from typing import Any
 from sdlearn.data.columns.arms import arm_position
 from sdlearn.data.samples.subgroups import read_subgroups
 from sdlearn.evaluation.balance import balance_of
-from sdlearn.evaluation.decisions import Constraints
+from sdlearn.evaluation.decisions import Constraints, least_gain
 from sdlearn.evaluation.hypotheses import Hypotheses
 from sdlearn.evaluation.validation import validate_pair
 from sdlearn.exceptions import InputError
@@ -67,6 +67,12 @@ class TrialResults(RuleResults):
     def _largest_effect(self) -> float:
         is_risk = self._average("difference").effects.means.limits == (0, 1)
         return self._analysis.outcome.largest_difference(is_risk=is_risk)
+
+    def _as_gain(self, threshold: Any) -> float:
+        analysis = self._analysis
+        return least_gain(
+            threshold, analysis.outcome.ratio, analysis.maximize, self._largest_effect
+        )
 
     def _average_facts(self, style: Style) -> list[Fact]:
         average = self._average(self._analysis.outcome.natural_scale)
@@ -218,6 +224,7 @@ class TrialResults(RuleResults):
         threshold: float | Mapping[Any, float] = 0,
         budget: float | None = None,
         depth: int | None = None,
+        min_leaf: int | None = None,
     ) -> PolicyResults:
         """A rule that allows for a cost or a budget, or that takes the form of a tree.
 
@@ -225,22 +232,22 @@ class TrialResults(RuleResults):
         ----------
         threshold : float or dict, default 0
             The least benefit over the reference that justifies another arm, or one for each. It is
-            a gain in the outcome's units, or under a link a ratio.
+            a gain in the outcome's units. Under a link it is the ratio that the arm must beat, such
+            as 0.8 where a smaller outcome is better.
         budget : float, optional
             The largest share of patients who may get an arm other than the reference.
         depth : int, optional
             From 1 to 4: the most questions that a tree on the rule's variables may ask.
+        min_leaf : int, optional
+            The fewest patients in a leaf of the tree. By default 10, or 2% if that is more.
 
         Returns
         -------
         PolicyResults
         """
-        return PolicyResults(
-            self,
-            Constraints.read(
-                threshold, budget, depth, self._terms.arms, self._analysis.outcome.ratio
-            ),
-        )
+        limits, ratio = (budget, depth, min_leaf), self._analysis.outcome.ratio
+        asked = Constraints.read(threshold, limits, self._terms.arms, self._as_gain, ratio)
+        return PolicyResults(self, asked)
 
     def who_benefits(
         self,
@@ -276,7 +283,8 @@ class TrialResults(RuleResults):
                 "intervals that hold for every patient at once. Use fit(), with spline terms if "
                 "need be, or post_selection('debiased')."
             )
-        return benefit_of(self._record.intervals, self._pair(arm, versus), data, threshold, alpha)
+        pair, gain = self._pair(arm, versus), self._as_gain(threshold)
+        return benefit_of(self._record.intervals, pair, data, gain, alpha)
 
     def tipping_point(
         self,

@@ -173,7 +173,9 @@ _PARTS = {
         build=older_text.with_imputations,
     ),
     "region": record(Region, "arm conditions n_rows"),
-    "condition": record(Condition, "variable cut levels others negated"),
+    "condition": record(
+        Condition, "variable cut levels others negated", Field("missing", default=None)
+    ),
     "digests": record(Digests, "values labels sequence"),
     "candidate_scores": record(
         CandidateScores,
@@ -284,7 +286,12 @@ _PARTS = {
     "shrunken": record(Shrunken, "values std_err quantiles"),
     "prognosis": record(Prognosis, "predicted observed other is_weak"),
     "ranking": record(Screening, "variables statistic pvalue adjusted shapes overall"),
-    "constraints": record(Constraints, "thresholds budget depth ratio price tree"),
+    "constraints": record(
+        Constraints,
+        "thresholds budget depth ratio price tree",
+        Field("min_leaf", default=1),
+        Field("unspent", default=None),
+    ),
     "tree": record(Tree, "arm condition yes no"),
     "verdicts": record(
         Benefit,

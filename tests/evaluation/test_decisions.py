@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 
 import sdlearn
 from sdlearn.data.samples.conditions import Axis, round_number
-from sdlearn.evaluation.tree_search import best_tree
+from sdlearn.evaluation.budget import Budgeted
+from sdlearn.evaluation.tree_search import TreeSearch
 from sdlearn.exceptions import BiasWarning, InputError
 from tests.trials import design, make_trial, quick_model
 
@@ -17,34 +18,65 @@ def fit(formula="y ~ x1 + x2", data=TRIAL, **options):
     return quick_model(data, formula, repeats=1, **options).fit()
 
 
-def brute_force(splits, rewards, rows, depth):
-    best = rewards[rows].sum(axis=0).max()
+def brute_force(splits, rewards, rows, depth, min_leaf):
+    best = rewards[rows].sum(axis=0).max() if rows.sum() >= min_leaf else -np.inf
     for split in splits if depth else ():
+        sides = (rows & split, rows & ~split)
         best = max(
-            best,
-            sum(brute_force(splits, rewards, rows & side, depth - 1) for side in (split, ~split)),
+            best, sum(brute_force(splits, rewards, one, depth - 1, min_leaf) for one in sides)
         )
     return best
 
 
-@pytest.mark.parametrize("seed", range(8))
-@pytest.mark.parametrize("depth", [1, 2])
-def test_the_search_equals_brute_force(seed, depth):
-    rng, n = np.random.default_rng(seed), 30
+def small_problem(seed, n=30):
+    """Odd seeds have three arms, and those from 4 on have missing values."""
+    rng = np.random.default_rng(seed)
     columns = {
         "a": pd.Series(rng.normal(size=n)),
         "b": pd.Series(rng.integers(0, 5, n)),
         "c": pd.Series(rng.integers(0, 4, n)),
     }
     rewards = rng.normal(size=(n, 2 + seed % 2))
-    splits = [(columns[name] <= cut).to_numpy() for name in "ab" for cut in columns[name].unique()]
-    splits += [(subset >> columns["c"].to_numpy()) % 2 == 1 for subset in range(1, 8)]
-    tree = best_tree(
-        [Axis.of(name, one, is_factor=name == "c") for name, one in columns.items()], rewards, depth
+    splits = [(subset >> columns["c"].to_numpy()) % 2 == 1 for subset in range(1, 8)]
+    if seed >= 4:
+        columns["a"], columns["c"] = (
+            columns["a"].mask(rng.random(n) < 0.2),
+            columns["c"].replace(3, np.nan),
+        )
+    for name in "ab":
+        for cut in columns[name].unique():
+            below = (columns[name] <= cut).to_numpy()
+            splits += [below, below | columns[name].isna().to_numpy()]
+    axes = [Axis.of(name, one, is_factor=name == "c") for name, one in columns.items()]
+    return columns, axes, rewards, splits
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("depth", [1, 2])
+@pytest.mark.parametrize("min_leaf", [1, 6])
+def test_the_search_equals_brute_force(seed, depth, min_leaf):
+    columns, axes, rewards, splits = small_problem(seed)
+    tree = TreeSearch(axes, rewards, np.full(30, 1 / min_leaf)).best(rewards, depth)
+    assert np.bincount(tree.leaf_of(columns, 30)).min() >= min_leaf
+    assert rewards[range(30), tree.arms(columns, 30)].sum() == pytest.approx(
+        brute_force(splits, rewards, np.ones(30, bool), depth, min_leaf)
     )
-    assert rewards[range(n), tree.arms(columns, n)].sum() == pytest.approx(
-        brute_force(splits, rewards, np.ones(n, bool), depth)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 6])
+def test_one_question_under_a_budget_equals_brute_force(seed):
+    columns, axes, rewards, splits = small_problem(seed)
+    gains = np.column_stack([np.zeros(30), rewards[:, 1] + 0.7])
+    search = TreeSearch(axes, gains, np.full(30, 1 / 3))
+    stump, deeper = (
+        Budgeted(search, columns, gains, np.full(30, 1 / 30), 0.3).best(k) for k in (1, 3)
     )
+    best = max(
+        gains[one, 1].sum() for split in splits for one in (split, ~split) if 3 <= one.sum() <= 9
+    )
+    assert gains[:, 1] @ stump.arms(columns, 30) == pytest.approx(best)
+    assert gains[:, 1] @ deeper.arms(columns, 30) >= best - 1e-9
+    assert deeper.arms(columns, 30).sum() <= 9
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from sdlearn.options import Array
 
 # What pandas.read_sas makes of a zero in a transport file.
 SAS_ZERO = 16.0**-65
+MISSING = "(missing)"  # the level of the rows that lack a value, in a table
 _ENCODINGS = ("utf-8", "cp1252", "latin-1")
 
 

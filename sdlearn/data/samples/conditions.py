@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ def _text(value: Any) -> str:
 class Condition:
     """That a variable is at most `cut`, or else among `levels`; or with `negated` the opposite.
 
-    `others` are its other levels. A missing value meets only the negated condition.
+    `others` are its other levels. `missing` says whether a missing value meets it, before any
+    negation. It is None if the variable had no such value; a new one then meets only the opposite.
     """
 
     variable: Hashable
@@ -31,22 +33,36 @@ class Condition:
     levels: tuple[Any, ...] = ()
     others: tuple[Any, ...] = ()
     negated: bool = False
+    missing: bool | None = None
 
     def opposite(self) -> Condition:
         return replace(self, negated=not self.negated)
 
+    @property
+    def takes_missing(self) -> bool:
+        return self.missing is not None and self.missing != self.negated
+
     def holds(self, columns: Columns) -> Array:
         column = columns[self.variable]
         if self.cut is not None:
-            return (cols.as_floats(column, repr(self.variable)) <= self.cut) != self.negated
-        codes, levels = cols.codes_and_levels(column)
-        return np.append(find_labels(levels, self.levels) >= 0, False)[codes] != self.negated
+            values = cols.as_floats(column, repr(self.variable))
+            meets = np.where(np.isnan(values), bool(self.missing), values <= self.cut)
+        elif not self.levels:
+            meets = cols.is_missing(column) & bool(self.missing)
+        else:
+            codes, levels = cols.codes_and_levels(column)
+            meets = np.append(find_labels(levels, self.levels) >= 0, bool(self.missing))[codes]
+        return np.asarray(meets != self.negated)
 
     def text(self, labels: Mapping[str, str] | None = None) -> str:
         name = (labels or {}).get(str(self.variable), str(self.variable))
         if self.cut is not None:
-            return f"{name} {'>' if self.negated else '≤'} {_text(self.cut)}"
-        return f"{name} is {' or '.join(map(_text, self.others if self.negated else self.levels))}"
+            text = f"{name} {'>' if self.negated else '≤'} {_text(self.cut)}"
+            return f"{text} or is missing" if self.takes_missing else text
+        levels = [*map(_text, self.others if self.negated else self.levels)]
+        if self.missing is not None and not self.levels and not self.others:  # of a number
+            return f"{name} is {'missing' if self.takes_missing else 'not missing'}"
+        return f"{name} is {' or '.join(levels + ['missing'] * self.takes_missing)}"
 
 
 def round_number(low: float, high: float) -> float:
@@ -85,23 +101,36 @@ class Axis:
         else:
             codes, values = cols.codes_and_shown_levels(column)
             kind = "ordered" if getattr(column.dtype, "ordered", False) else "levels"
-        if len(values) < 2:
+        if len(values) + (codes < 0).any() < 2:
             return None
-        return cls(variable, np.where(codes < 0, len(values), codes), values, kind)
+        codes = np.where(codes < 0, len(values), codes)
+        return cls(variable, codes, values, kind if len(values) > 1 else "levels")
 
-    def up_to(self, code: int, rows: Array | slice = slice(None)) -> Condition:
-        """The condition that splits these rows as ``codes <= code`` does."""
+    @cached_property
+    def is_missing(self) -> Array:
+        return np.asarray(self.codes == len(self.values))
+
+    def _takes_missing(self, takes: bool) -> bool | None:
+        return takes if self.is_missing.any() else None
+
+    def up_to(
+        self, code: int, rows: Array | slice = slice(None), *, missing: bool = False
+    ) -> Condition:
+        """The condition that splits these rows as ``codes <= code`` does, with any `missing`."""
         if self.kind != "number":
-            return self.among(np.arange(code + 1))
-        present = self.codes[rows]
-        low = self.values[present[present <= code].max()]
-        above = present[(present > code) & (present < len(self.values))]
-        high = self.values[above.min()] if len(above) else np.nextafter(low, np.inf)
-        return Condition(self.variable, round_number(low, high))
+            return self.among(np.array([*range(code + 1), *[len(self.values)] * missing]))
+        present = self.codes[rows][~self.is_missing[rows]]
+        below, above = present[present <= code], present[present > code]
+        if not len(below) or not len(above):
+            return Condition(self.variable, negated=bool(len(below)), missing=True)
+        cut = round_number(self.values[below.max()], self.values[above.min()])
+        return Condition(self.variable, cut, missing=self._takes_missing(missing))
 
     def among(self, codes: Array) -> Condition:
+        """One more than the last value's code stands for a missing value."""
         inside = np.isin(np.arange(len(self.values)), codes)
         levels, others = (
-            [self.values[k] for k in np.flatnonzero(one)] for one in (inside, ~inside)
+            tuple(self.values[k] for k in np.flatnonzero(one)) for one in (inside, ~inside)
         )
-        return Condition(self.variable, None, tuple(levels), tuple(others))
+        missing = self._takes_missing(bool(len(self.values) in codes))
+        return Condition(self.variable, None, levels, others, missing=missing)
