@@ -100,7 +100,7 @@ def test_a_constant_ratio_gives_more_to_those_at_higher_risk():
 def test_the_prognosis_is_blind_to_the_arm():
     trial = planted(lambda d: 20.0).assign(y=lambda d: d.y - d.m)
     frame = fit(trial).risk_groups(2).summary_frame()
-    assert_allclose(frame.n_arm / frame.n, 0.5, atol=0.1)
+    assert_allclose(frame.n_arm / frame.n, np.mean(trial.arm == "b"), atol=0.07)
     assert "largely noise" in " ".join(str(fit(trial).risk_groups(2).summary()).split())
 
 

@@ -122,7 +122,7 @@ def test_strata_enter_the_main_effect_unshrunken_and_small_ones_get_a_remedy():
     trial = blocks(240, (6, 6))
     level = fit(data=trial, controls=None, strata="s").fitted_main_effect.groupby(trial.s).mean()
     assert_allclose(level, trial.groupby("s").y.mean(), atol=0.1)
-    with pytest.raises(InputError, match="Merge each with a similar stratum"):
+    with pytest.raises(InputError, match="as groups and not as strata"):
         fit(strata=["site", "sex"])
 
 

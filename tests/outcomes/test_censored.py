@@ -35,7 +35,7 @@ def test_one_right_model_is_enough(restricted_mean, visits):
     timeline, arm, x, hidden = draw(16_000, restricted_mean, visits)
 
     def bias(event, censoring):
-        found = transform(timeline, arm, x, halves(len(x)), [censoring], [event])
+        found = transform(timeline, arm, x, np.ones(len(x)), halves(len(x)), [censoring], [event])
         return abs(np.mean(found.response - hidden))
 
     neither = bias(KAPLAN_MEIER, KAPLAN_MEIER)
@@ -48,7 +48,9 @@ def test_the_formula_by_hand():
     """Every time is a knot, so the sum is exact."""
     timeline, arm, x, _ = draw(300, visits=5)
     time, event = timeline.time, timeline.status == 1
-    found = transform(timeline, arm, x, halves(300), [KAPLAN_MEIER], [KAPLAN_MEIER]).response
+    found = transform(
+        timeline, arm, x, np.ones(len(x)), halves(300), [KAPLAN_MEIER], [KAPLAN_MEIER]
+    ).response
     grid = np.arange(5) / 5
     for row in range(40):
         others = (arm == arm[row]) & (np.arange(300) % 2 != row % 2)
@@ -70,7 +72,7 @@ def test_a_row_is_transformed_by_models_that_did_not_see_it():
     changed = Timeline(timeline.time.copy(), timeline.status.copy(), 1.0, True)
     changed.status[:100:2] = 1 - changed.status[:100:2]
     first, second = (
-        transform(one, arm, x, halves(400), [Design("", x)], [COX]).response
+        transform(one, arm, x, np.ones(len(x)), halves(400), [Design("", x)], [COX]).response
         for one in (timeline, changed)
     )
     np.testing.assert_allclose(first[100::2], second[100::2])
@@ -97,7 +99,7 @@ def test_the_held_out_choice(log_time, width, winner):
 def test_memory_does_not_grow_with_rows_times_distinct_times():
     timeline, arm, x, _ = draw(30_000)
     tracemalloc.start()
-    transform(timeline, arm, x, halves(len(x)), [COX], [COX])
+    transform(timeline, arm, x, np.ones(len(x)), halves(len(x)), [COX], [COX])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2_000 * len(x)
@@ -113,7 +115,9 @@ def test_the_implied_variance_is_that_of_the_transform(restricted_mean, visits):
     if visits:
         event, lost = np.ceil(visits * event) / visits, np.ceil(visits * lost) / visits
     timeline = Timeline(np.minimum(event, lost), 1.0 * (event <= lost), 1.0, restricted_mean)
-    found = transform(timeline, arm, standardise(1.0 * high[:, None]), halves(n), [COX], [COX])
+    found = transform(
+        timeline, arm, standardise(1.0 * high[:, None]), np.ones(n), halves(n), [COX], [COX]
+    )
     for level, given in np.ndindex(2, 2):
         seen = found.response[(high == level) & (arm == given)].var()
         assert found.variance[high == level, given].mean() == pytest.approx(seen, rel=0.08)

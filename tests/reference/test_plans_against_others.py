@@ -46,7 +46,12 @@ def test_competing_risks_are_aalen_johansens(column, estimand):
         TRIAL[column].to_numpy(float), TRIAL.cause.to_numpy(), 8.0, estimand == "time_lost", True
     )
     on_all = transform(
-        timeline, arm, np.empty((len(rows), 0)), Folds((Fold(*[rows] * 4, 0),), None), ["auto"]
+        timeline,
+        arm,
+        np.empty((len(rows), 0)),
+        np.ones(len(rows)),
+        Folds((Fold(*[rows] * 4, 0),), None),
+        ["auto"],
     )
     assert_allclose(pd.Series(on_all.response).groupby(arm).mean(), R[column][estimand], rtol=1e-9)
     if estimand == "risk":
@@ -71,7 +76,7 @@ def test_dunnett_is_that_of_multcomp():
     estimates = Estimates(
         np.array(theirs["estimates"]), np.array(theirs["covariance"]), np.full(3, 40.0)
     )
-    table = Hypotheses(adjust="dunnett").table(estimates, False, 0.05)
+    table = Hypotheses(adjust="dunnett")._table(estimates, False, 0.05)
     assert_allclose(table.pvalue_adj, theirs["p"], atol=2e-4)
     assert_allclose(table.ci_lower, theirs["lower"], atol=0.01)
 
