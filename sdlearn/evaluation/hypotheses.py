@@ -91,6 +91,7 @@ class Hypotheses:
     boundary: float | None = None
     adjust: str | None = None
     maximize: bool = True
+    by_score: bool = False
 
     @classmethod
     def read(
@@ -102,6 +103,7 @@ class Hypotheses:
             None if margin is None else _boundary(margin, scale != "difference", maximize, largest),
             adjust,
             maximize,
+            by_score=margin is not None,
         )
 
     def _adjusted(self, pvalues: Array, estimates: Estimates) -> Array:
@@ -117,9 +119,7 @@ class Hypotheses:
         """Against a margin, adjusted risks must also pass the score test for two proportions."""
         estimates = effects.estimates
         are_risks = effects.counts.events is not None and effects.means.limits == (0, 1)
-        if self.boundary is None or not are_risks or estimates.proportions is not None:
-            return [estimates]
-        if np.isnan(effects.means.values[effects.versus]):  # each comparison has its own patients
+        if not self.by_score or not are_risks or estimates.proportions is not None:
             return [estimates]
         return [estimates, replace(estimates, proportions=effects.as_proportions())]
 

@@ -56,13 +56,16 @@ def pool_effects(parts: Sequence[Effects]) -> Effects:
     counts = _pool_counts([part.counts for part in parts])
     most_df = max(counts.rows.sum() - len(parts[0].arms), 1)
     reasons = zip(*(part.reasons for part in parts), strict=True)
-    return replace(
+    pooled = replace(
         parts[0],
         estimates=_pool_estimates([part.estimates for part in parts], most_df),
         reasons=tuple(next(filter(None, found), "") for found in reasons),
         means=_pool_estimates([part.means for part in parts], most_df),
         counts=counts,
     )
+    if parts[0].estimates.proportions is None:
+        return pooled
+    return replace(pooled, estimates=replace(pooled.estimates, proportions=pooled.as_proportions()))
 
 
 def _pool_test(imputed: Imputed, contrasts: Array, complete: float) -> FTest:

@@ -30,6 +30,15 @@ class Prognosis:
     is_weak: bool = False
 
 
+def _on_one_scale(ranks: Array, predicted: Array, part: Array, covariates: Array) -> Array:
+    """Folds of whole clusters differ in risk. One regression for all says where each one lies."""
+    columns = np.column_stack([np.ones(len(part)), covariates, np.clip(covariates, -3, 3) ** 2])
+    smooth, placed = columns @ np.linalg.lstsq(columns, predicted, rcond=1e-8)[0], ranks.copy()
+    for fold in np.unique(part):
+        placed[part == fold] = np.quantile(smooth[part == fold], ranks[part == fold])
+    return placed
+
+
 def _held_out_prognosis(fit: Fit, time: Array) -> tuple[Array, Array]:
     """Each row's prediction, and its rank within its fold, both averaged over a few splits.
 
@@ -46,7 +55,10 @@ def _held_out_prognosis(fit: Fit, time: Array) -> tuple[Array, Array]:
         with single_threaded(), one_job():
             rates = learn_outcome(sample, split, candidates, link=link, blind=True)[0][:, 0] / time
         rounded = ((rates - rates.mean()) * time.mean() / spread).round(7)  # so that ties stay tied
-        found.append((rates, quantiles_within(rounded, part)))
+        ranks = quantiles_within(rounded, part)
+        if sample.groups is not None:
+            ranks = _on_one_scale(ranks, rounded, part, sample.all_covariates)
+        found.append((rates, ranks))
     predicted, ranks = np.mean(found, axis=0)
     return predicted, ranks
 

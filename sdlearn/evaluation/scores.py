@@ -273,6 +273,8 @@ def _by_stratum(sample: Sample, propensity: Propensity, model: OutcomeModel) -> 
     if sample.groups is not None:
         within = np.unique(sample.groups * sample.n_arms + sample.arm, return_inverse=True)[1]
         leverage = np.bincount(within, leverage)[within]
+        # A cluster that holds a whole cell keeps the error of that cell's shift in its own scores.
+        leverage = np.where(leverage > 1 - 1e-9, 0.0, leverage)
     return replace(
         model, expected=expected + shifts[sample.strata] * time[:, None], leverage=leverage
     )

@@ -24,6 +24,7 @@ from sdlearn.runtime import single_threaded
 _PROBABILITIES = stats.norm.cdf(np.linspace(-3.5, 3.5, 141))
 _WARM_UP, _STEPS = 100, 300
 _EXPECTED_MODIFIERS = 1.5
+_LEAST_SPREAD = 0.01  # of the largest p(1 - p): an additive model can leave the range
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,10 +108,7 @@ class _Levels:
             if len(rest := np.setdiff1d(np.arange(len(weights)), covered)):
                 columns.append(rest)
                 owner.append(one)
-        rows, sizes = np.concatenate(columns), list(map(len, columns))
-        members = sparse.csr_matrix(
-            (np.sqrt(weights[rows]), (np.repeat(np.arange(len(columns)), sizes), rows))
-        )
+        members = _members(columns, weights)
         together = (members @ members.T).toarray() / weights.sum()
         shares, same = together.diagonal(), np.equal.outer(owner, owner)
         # Two levels are one contrast. With more, any one level may stand apart.
@@ -141,7 +139,9 @@ def _departures(values: Array, joint: Array, levels: _Levels) -> tuple[Array, Ar
     )
     outside = np.eye(len(values)) - projection
     rest = outside @ values
-    kept = rest**2 / (rest**2 + covariance.diagonal() + 1e-300)
+    kept = rest**2 / (
+        rest**2 + covariance.diagonal() + np.sum(outside @ covariance * outside, axis=1) + 1e-300
+    )
     # What is not shrunk errs with the departures, as far as those are not shrunk either.
     unshrunken = np.eye(len(joint))[-1] + kept[:, None] * outside @ less
     shared = (draws - mean) @ design.T @ weight @ projection @ less @ joint @ unshrunken.T
@@ -149,12 +149,27 @@ def _departures(values: Array, joint: Array, levels: _Levels) -> tuple[Array, Ar
     return design @ mean + kept * rest, draws @ design.T + kept * rest + shared, np.maximum(free, 0)
 
 
-def _row_weights(scores: TargetScores, scale: str, arm: int) -> Array:
-    """By which the patients' effects average to the overall one: for a ratio, their outcomes."""
+def _members(sets: Sequence[Array], weights: Array) -> sparse.csr_matrix:
+    """Sets × rows, with the root of each member's weight."""
+    rows, owners = np.concatenate(sets), np.repeat(np.arange(len(sets)), list(map(len, sets)))
+    return sparse.csr_matrix((np.sqrt(weights[rows]), (owners, rows)), (len(sets), len(weights)))
+
+
+def _row_weights(scores: TargetScores, scale: str, arm: int, sets: Sequence[Array]) -> Array:
+    """By which the patients' effects come nearest to averaging to the overall one.
+
+    For a ratio that is their outcome. For an odds ratio it is p(1 - p), by an additive model of p.
+    """
     own = tilted(scores.scores, scores.target, arm)
     sample, sizes = own.sample, own.row_weights
     if scale == "ratio":
         sizes = own.tilt_weights * np.maximum(sample.outcome, 0)
+    elif scale == "odds_ratio":
+        members = _members([*sets, np.arange(sample.n)], np.ones(sample.n))
+        gram = (members @ members.T).toarray()
+        risks = members.T @ np.linalg.lstsq(gram, members @ sample.outcome, rcond=1e-10)[0]
+        spread = risks * (1 - risks)
+        sizes = own.tilt_weights * np.maximum(spread, _LEAST_SPREAD * spread.max())
     return np.asarray(sample.case_weights * sizes)
 
 
@@ -175,7 +190,7 @@ def shrink(scores: TargetScores, overall: Effects, partitions: Sequence[Partitio
         levels = _Levels.of(
             [sets[j] for j in used.tolist()],
             variable[used],
-            _row_weights(scores, overall.scale, arm),
+            _row_weights(scores, overall.scale, arm, sets),
         )
         # The unit is the overall standard error.
         joint = estimates.covariance[np.ix_([*cells, whole], [*cells, whole])] / unit**2

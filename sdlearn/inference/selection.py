@@ -112,6 +112,7 @@ def debiased(fit: Fit) -> AfterSelection:
         covariance_of_sums(influence @ rotation.T, sample.groups),
         sample.groups,
         sample.n - int(always.sum()),
+        sample.sample_weight,
     )
     return AfterSelection(estimate, *everything)
 
@@ -244,7 +245,7 @@ def split(fit: Fit) -> AfterSelection:
     groups = None if sample.groups is None else recode(sample.groups[rows])
     if groups is not None and not groups.any():
         raise InputError("method='split' needs at least 4 clusters.")
-    small = estimate_from(LeastSquares.of(part), robust_choice(groups))
+    small = estimate_from(LeastSquares.of(part), robust_choice(groups, sample.case_weights[rows]))
     kept = np.repeat(terms, fit.terms.width)
     embed = np.eye(len(kept))[:, kept]
     under_null = None

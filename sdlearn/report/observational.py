@@ -134,9 +134,10 @@ def sensitivity_sentence(found: Sensitivity, k: int, pair: str, style: Style) ->
     )
     for j in _ranked(found, k)[:1]:
         cf_y, cf_d = found.yardsticks[k, j]
+        first = "all" if cf_y >= 1 else f"{cf_y:.1%}"
         text += (
-            f" (the strongest measured variable, {found.variables[j]}, explains {cf_y:.1%} and "
-            f"{cf_d:.1%})"
+            f" (one as strong as {found.variables[j]}, the strongest measured variable, would "
+            f"explain {first} of the first and {cf_d:.1%} of the second)"
         )
     if "e_value" in row and not np.isnan(row.e_value):
         assert found.ratios is not None

@@ -99,7 +99,7 @@ class ValidationResults(SaveableResults):
         for row, group in zip(rows, self.calibration.itertuples(), strict=True):
             row[1:1] = [str(group.n), chosen.number(group.predicted, group.std_err)]
         heading = "Effect by quantile group of the prediction"
-        use_t, areas = self._found.n_clusters is not None, self._areas
+        use_t, areas = bool(self._found.n_clusters or self._found.units), self._areas
         tables = [
             Table(heading + (f": {self._comparison}" if chosen.journal else ""), head, rows),
             chosen.estimates("Areas under the curves", areas.index, areas, use_t, first="area"),

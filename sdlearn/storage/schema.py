@@ -273,7 +273,7 @@ _PARTS = {
     "subgroup_variable": record(
         Variable, "name levels n_missing interaction", Field("by_arm", default=())
     ),
-    "hypotheses": record(Hypotheses, "boundary adjust maximize"),
+    "hypotheses": record(Hypotheses, "boundary adjust maximize", Field("by_score", default=False)),
     "shiftable_means": record(
         Shiftable, "means missing covariance arms scale versus spread imputed"
     ),

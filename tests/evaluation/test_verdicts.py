@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
 
+import sdlearn
 import sdlearn.formula.api as sdf
 from sdlearn.exceptions import InputError
 
@@ -104,10 +105,10 @@ def test_yardsticks_see_a_confounder_that_is_no_line(shape):
     data = patients(4_000)
     hidden = data.eval(shape).clip(-3, 3)
     data["arm"] = 1 * (data.u < expit(0.7 * (hidden - hidden.mean())))
-    data["y"] = hidden + data.noise + 0.3 * data.sex
+    data["y"] = hidden + 1.5 * data.noise + 0.3 * data.sex
     found = fit("y ~ 1", data, controls="~ x + z + sex", propensity="auto").sensitivity()
     table = found.yardsticks.set_index("variable")
-    assert table.cf_y["x"] == pytest.approx(hidden.var() / (1 + hidden.var()), abs=0.07)
+    assert table.cf_y["x"] == pytest.approx(hidden.var() / 1.5**2, rel=0.2)
     assert table.cf_d["x"] > 0.05 > 5 * table.cf_d["sex"]
 
 
@@ -227,3 +228,38 @@ def test_a_constant_arm_is_quiet(scale, level):
         results.validate(),
     ):
         assert words(one)
+
+
+def test_a_noisy_level_does_not_push_a_precise_odds_ratio_away():
+    data = patients(4_000).assign(severe=lambda d: 1 * (d.x > 0))
+    data["y"] = 1 * (data.u < np.where(data.severe, 0.5 * 0.81**data.arm, 0.08 * 0.25**data.arm))
+    results = fit("y ~ 1", data, controls="~ severe + sex", main_effect="~ severe")
+    row = (
+        results.subgroup_effects(["severe", "sex"], "odds_ratio", shrink=True)
+        .summary_frame()
+        .iloc[1]
+    )
+    assert abs(np.log(row.effect / row.plain_effect)) < row.plain_std_err
+    assert row.std_err > 0.8 * row.plain_std_err
+
+
+def test_a_yardstick_bounds_a_confounder_that_is_as_strong():
+    data = patients(8_000)
+    data = data.assign(arm=1 * (data.u < expit((data.x + data.z) / 2))).eval(
+        "y = x + z + 0.5 * noise"
+    )
+    found = fit("y ~ 1", data, controls="~ x", propensity="~ x").sensitivity()
+    assert found.yardsticks.cf_y[0] == pytest.approx(1 / 1.25, abs=0.15)
+
+
+def test_the_score_test_reaches_every_target_and_pooled_tables():
+    data = patients(300).assign(
+        arm=np.arange(300) // 100, y=~np.isin(np.arange(300), [*range(100, 105), 200]) * 1
+    )
+    found = fit("y ~ x", data).average_effect(target="treated", margin=0.1).summary_frame()
+    assert found.noninferior.tolist() == [False, True]
+    tables = [
+        fit("y ~ x", data.eval(f"x = x + {k} * z")).average_effect(method="unadjusted")
+        for k in (0, 0.1)
+    ]
+    assert sdlearn.pool(tables).summary_frame().ci_lower[0] == pytest.approx(-0.112, abs=0.01)

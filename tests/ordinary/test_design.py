@@ -175,3 +175,26 @@ def test_a_subgroups_target_is_that_of_its_own_rows(target, n_arms):
     assert_allclose(table.effect, pd.concat(alone).effect, atol=0.06)
     assert_allclose(table.std_err, pd.concat(alone).std_err, rtol=0.15)
     assert table.pvalue_interaction[0] < 1e-6
+
+
+def test_subgroups_with_centres_as_clusters_and_as_strata():
+    data, rng = cohort(1_200)
+    data = data.assign(centre=data.index // 20, arm=data.index % 2)
+    data["y"] += 2 * rng.normal(size=60)[data.centre]
+    errors = (
+        fit("y ~ x", data, strata="centre", groups=groups)
+        .subgroup_effects("x")
+        .summary_frame()
+        .std_err.mean()
+        for groups in ("centre", None)
+    )
+    assert next(errors) == pytest.approx(next(errors), rel=0.2)
+
+
+def test_risk_groups_keep_what_sets_whole_clusters_apart():
+    data, rng = cohort(1_000)
+    data = data.assign(centre=data.index // 100, z=rng.normal(size=10)[data.index // 100])
+    data["y"] += 3 * data.z
+    results = fit("y ~ 1", data, controls="~ x + z", groups="centre", main_effect="~ x + z")
+    right = data.y.groupby(pd.qcut(data.x + 3 * data.z, 4, labels=False)).mean()
+    assert_allclose(results.risk_groups().summary_frame().observed, right, atol=0.15)

@@ -36,7 +36,7 @@ def average(formula, data, **options):
     return results.average_effect().summary_frame().loc[0, ["effect", "std_err"]].astype(float)
 
 
-def by_visit(data, formula="y ~ visit", **options):
+def by_visit(data, formula="y ~ C(visit)", **options):
     options = QUICK | {"controls": "~ base", "groups": "id", "time": "visit"} | options
     return sdf.sdlearning(formula, data, "arm", **options).fit()
 
@@ -90,3 +90,26 @@ def test_only_rows_with_an_outcome_identify_anything():
     long = long_of(wide.drop(columns="y"))
     with pytest.raises(InputError, match="Nobody in arm 0 has an outcome at visit 'v3'"):
         by_visit(long.assign(y=long.y.mask((long.arm == 0) & (long.visit == "v3"))), "y ~ 1")
+
+
+def test_a_code_for_a_missed_visit_is_a_missing_value():
+    wide = wide_trial(n=900)
+    assert_allclose(
+        average("v3 ~ base", wide, auxiliary="~ v1 + v2.fillna(0) + v2.isna()"),
+        average("v3 ~ base", wide, auxiliary="~ v1 + v2"),
+        atol=0.01,
+    )
+    grade = pd.cut(wide.v2, [-np.inf, 0, np.inf], labels=["low", "raised"]).astype(object)
+    coded, blank = (wide.assign(grade=one) for one in (grade.fillna("absent"), grade))
+    assert_allclose(
+        *(average("v3 ~ base", one, auxiliary="~ v1 + grade") for one in (coded, blank)), atol=0.02
+    )
+
+
+@pytest.mark.parametrize(
+    "names", [("1 month", "3 months", "12 months"), ("V1 (Week 2)", "V2 (Week 8)", "V3 (Week 12)")]
+)
+def test_labels_whose_numbers_give_the_order(names):
+    long = long_of(wide_trial(n=300))
+    named = long.visit.map(dict(zip(("v1", "v2", "v3"), names, strict=True)))
+    assert_allclose(at_the_end(long.assign(visit=named)), at_the_end(long), atol=0.02)

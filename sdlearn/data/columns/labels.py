@@ -68,12 +68,12 @@ def sorted_naturally(labels: Iterable[Any]) -> list[Any]:
 
 
 def are_numbered(labels: Sequence[Any]) -> bool:
-    """Whether they differ in one number alone, as "Week 2" and "Week 12" do."""
-    keys = [_natural_key(str(one).casefold()) for one in labels]
-    if len({len(one) for one in keys}) > 1:
+    """Whether they differ only in numbers that rise together, as "1 month" and "3 months" do."""
+    keys = [_natural_key(re.sub(r"s\b", "", str(one).casefold())) for one in labels]
+    if len({tuple(one[::2]) for one in keys}) > 1:
         return False
-    varying = [k for k, parts in enumerate(zip(*keys, strict=True)) if len(set(parts)) > 1]
-    return len(varying) <= 1 and all(k % 2 for k in varying)
+    numbers = np.array(sorted(one[1::2] for one in keys))
+    return bool((np.diff(numbers, axis=0) >= 0).all())
 
 
 def shown_order(labels: Sequence[Any]) -> list[int]:

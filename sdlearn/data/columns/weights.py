@@ -27,7 +27,8 @@ def leave_out_zero_weights(rows: Rows, given: Any) -> None:
         if found.any():
             raise InputError(
                 f"sample_weight is {fault} in {found.sum()} row(s). A weight is how many people a "
-                "row stands for. Correct it, or set it to 0 to leave the row out."
+                "row stands for. Correct it, or set it to 0 to leave the row out. With dropout, a "
+                "missed visit needs its patient's weight."
             )
     if len(weights) and not weights.any():
         raise InputError("sample_weight is 0 in every row.")

@@ -20,6 +20,7 @@ from sdlearn.data.samples.visit_checks import MOST_VISITS
 from sdlearn.exceptions import BiasWarning, InputError
 from sdlearn.options import Array
 
+_BY_CHANCE = 0.001
 _CANNOT_FILL = (
     "{key} is blank at {count} missed visit(s). It changes within patients, so it cannot be filled "
     "in, and dropout cannot allow for those visits. Use its value at baseline, or move it to "
@@ -39,12 +40,31 @@ class OptionalTerms:
     """A formula whose missing values drop no row: the keys of its design's columns.
 
     `sources` are the keys of the data's columns behind them, and `outside` its other names.
+    `terms` has each term's keys and sources.
     """
 
     text: str
     keys: list[str]
     sources: set[str]
     outside: dict[str, Any]
+    terms: list[tuple[list[str], set[str]]]
+
+    def matrix(self, columns: cols.Columns, seen: Array | None, n_rows: int) -> Array:
+        """Given who is `seen`, a code such as "not done" is blank in every term of its column."""
+        found = {key: np.array(columns[key], dtype=float) for key in self.keys}
+        for keys, sources in self.terms:
+            if seen is not None:
+                coded = _marks_leaving(np.column_stack([columns[key] for key in keys]), seen)
+                for key in (key for own, others in self.terms if others >= sources for key in own):
+                    found[key][coded] = np.nan
+        return np.column_stack([np.empty((n_rows, 0)), *found.values()])
+
+
+def _marks_leaving(design: Array, seen: Array) -> Array:
+    """The rows with a value that only those without an outcome have, too many for chance."""
+    codes = np.unique(np.nan_to_num(design, nan=np.inf), axis=0, return_inverse=True)[1].ravel()
+    chances = (1 - seen.mean()) ** np.bincount(codes) * (codes.max() + 1)
+    return np.asarray(((np.bincount(codes, seen) == 0) & (chances < _BY_CHANCE))[codes])
 
 
 def request_optional(
@@ -56,7 +76,7 @@ def request_optional(
         raise InputError(
             f"{name}={text!r:.60} is not valid. Give {others}a formula such as '~ age + interim'."
         )
-    found = OptionalTerms(text, [], set(), {})
+    found = OptionalTerms(text, [], set(), {}, [])
     for term in filter(None, parse_terms(text, name)):
         own = rows.sibling()
         request = request_formula(":".join(term), own, namespace, name)
@@ -66,6 +86,8 @@ def request_optional(
         design = spread(request.bind(columns, int(present.sum())).build()[:, 1:], present)
         for column in design.T:
             found.keys.append(rows.computed(column, f"{name} {len(found.keys)}"))
+        if design.shape[1]:
+            found.terms.append((found.keys[-design.shape[1] :], set(request.keys.values())))
         found.sources.update(request.keys.values())
         found.outside.update(request.outside)
     return found

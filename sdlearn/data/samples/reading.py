@@ -182,7 +182,7 @@ class Reading:
             if not seen.any():
                 raise InputError("The outcome is missing in every row.")
             outcome = np.where(seen, outcome, np.quantile(outcome[seen], 0.5, method="lower"))
-            vectors |= {"has_outcome": seen, **self._dropout()}
+            vectors |= {"has_outcome": seen, **self._dropout(seen)}
         return Sample(
             outcome,
             arm,
@@ -220,13 +220,11 @@ class Reading:
         names = [name_of(self.rows.given(key), "strata") for key in self.strata_keys]
         return dict(zip(names, self.strata_keys, strict=True))
 
-    def _dropout(self) -> dict[str, Any]:
+    def _dropout(self, seen: Array) -> dict[str, Any]:
         """The fields of a `Sample` for the models of missing outcomes."""
+        at_one_visit = None if "time" in self.vector_keys else seen
         designs = {
-            name: Design(
-                one.text,
-                np.column_stack([np.empty((self.n, 0)), *(self.columns[key] for key in one.keys)]),
-            )
+            name: Design(one.text, one.matrix(self.columns, at_one_visit, self.n))
             for name, one in self.optional.items()
         }
         found: dict[str, Any] = {"dropout": Source(candidates=(designs.get("dropout", "auto"),))}
