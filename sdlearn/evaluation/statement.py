@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.columns import values as cols
-from sdlearn.data.columns.labels import label_array
+from sdlearn.data.columns.labels import MISSING, label_array
 from sdlearn.data.samples.new_data import Patients
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import Covariate, rule_covariates
@@ -136,11 +136,14 @@ def _design(data: Data, values: dict[Hashable, Any], size: int) -> Array:
         for key, column in values.items():
             exog[:, labels.index(key)] = column
         return exog
-    given = {
-        key: cols.normalise(pd.Series(label_array(list(column))), str(key))
-        for key, column in values.items()
-    }
-    return rule.new_matrix({**cols.take(rule.columns, first), **given}, size)
+    columns = dict(cols.take(rule.columns, first))
+    for key, column in values.items():
+        if column[0] is MISSING:  # a patient's own missing value has the column's type
+            lacking = first + cols.is_missing(rule.columns[key]).argmax()
+            columns |= cols.take({key: rule.columns[key]}, lacking)
+        else:
+            columns[key] = cols.normalise(pd.Series(label_array(list(column))), str(key))
+    return rule.new_matrix(columns, size)
 
 
 def _cuts(arms_at: Callable[[Array], Array], observed: Array) -> tuple[Array, Array]:
@@ -176,33 +179,40 @@ def cases_of(
     They are given only if they send every fitted patient to the arm in `choice`.
     """
     measured = [key for key, one in covariates.items() if one.is_measured]
-    if len(measured) > 1 or any(one.column.isna().any() for one in covariates.values()):
+    if len(measured) > 1:
         return ()
     key = measured[0] if measured else None
-    coded = {
-        name: cols.codes_and_shown_levels(one.column)
-        for name, one in covariates.items()
-        if name != key
-    }
+    observed = np.zeros(len(choice)) if key is None else covariates[key].column.to_numpy(float)
+    known = ~np.isnan(observed)
+    coded = {name: _with_missing(one) for name, one in covariates.items() if name != key}
+    if key is not None:  # it is either measured, which needs no mention, or missing
+        coded[key] = 1 * ~known, [None, MISSING][: 1 + (not known.all())]
     if np.prod([float(len(levels)) for _, levels in coded.values()]) > _MOST_CASES:
         return ()
-    observed = np.zeros(len(choice)) if key is None else covariates[key].column.to_numpy(float)
     cases = []
     for codes in itertools.product(*(range(len(levels)) for _, levels in coded.values())):
-        fixed, rows = {}, np.ones(len(choice), dtype=bool)
+        fixed: dict[Hashable, Any] = {}
+        rows = np.ones(len(choice), dtype=bool)
         for (name, (own, levels)), code in zip(coded.items(), codes, strict=True):
-            fixed[name], rows = levels[code], rows & (own == code)
+            rows = rows & (own == code)
+            fixed |= {} if levels[code] is None else {name: levels[code]}
+        along = None if key in fixed else key
         try:
-            cuts, arms = _case(data, policy, fixed, key, observed)
+            cuts, arms = _case(data, policy, fixed, along, observed[known])
         except InputError:  # a term has no value between the observed ones
             return ()
-        short = _shortened(cuts, arms, observed, rows, choice)
+        short = _shortened(cuts, arms, np.where(known, observed, observed[known][0]), rows, choice)
         if short is None or len(cuts) > _MOST_CUTS:
             return ()
         levels_named = tuple((covariates[name].name, level) for name, level in fixed.items())
-        name = None if key is None else covariates[key].name
+        name = None if along is None else covariates[along].name
         cases.append(Case(levels_named, name, tuple(short.tolist()), tuple(arms.tolist())))
     return _merged(cases)
+
+
+def _with_missing(covariate: Covariate) -> tuple[Array, list[Any]]:
+    codes, levels = cols.codes_and_shown_levels(covariate.column)
+    return np.where(codes < 0, len(levels), codes), [*levels, *[MISSING] * bool(codes.min() < 0)]
 
 
 def _merged(cases: list[Case]) -> tuple[Case, ...]:

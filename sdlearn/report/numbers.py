@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+
+from sdlearn.data.columns.labels import MISSING
 
 
 def number(value: float) -> str:
@@ -19,6 +22,14 @@ def number(value: float) -> str:
 
 def p_value(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def levels_text(levels: Iterable[tuple[str, Any]]) -> str:
+    """Such as "sex = f and stage missing"."""
+    return " and ".join(
+        f"{name} missing" if level == MISSING else f"{name} = {level_text(level)}"
+        for name, level in levels
+    )
 
 
 def level_text(level: Any) -> str:

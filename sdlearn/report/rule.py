@@ -17,12 +17,13 @@ from sdlearn.options import Array
 from sdlearn.report import wording
 from sdlearn.report.decisions import tree_sentences
 from sdlearn.report.labels import factors_of, relabelled
-from sdlearn.report.numbers import level_text
+from sdlearn.report.numbers import level_text, levels_text
 from sdlearn.report.style import Fact, Style
 from sdlearn.report.tables import Table
 
 _MOST_TERMS_IN_WORDS = 6
 _LEVEL = re.compile(r"(?:C\((\w+)[^\[]*\)|(\w+))\[(?:T\.)?([^\]]*)\]")
+_LACKING = re.compile(r"(\w+)\.is(?:na|null)\(\)\[T\.True\]")
 _CODED = re.compile(r"C\(.*\b(Sum|Poly|Helmert|Diff)\b")
 
 
@@ -100,6 +101,8 @@ class RuleText:
         """A level's indicator reads "[sex = m]"."""
         if name in self.labels or _CODED.search(name):
             return self.label(name)
+        if lacking := _LACKING.fullmatch(name):
+            return f"[{self.label(lacking[1])} = missing]"
         parts = factors_of(name)
         found = [_LEVEL.fullmatch(part) for part in parts]
         return " × ".join(
@@ -122,8 +125,8 @@ class RuleText:
             between = [f"{low} < {name} ≤ {high}" for low, high in pairwise(cuts)]
             stretches = [f"{name} ≤ {cuts[0]}", *between, f"{name} > {cuts[-1]}"]
             text = "give " + "; ".join(f"{a} if {s}" for a, s in zip(arms, stretches, strict=True))
-        levels = [f"{self.label(name)} = {level_text(level)}" for name, level in case.levels]
-        return f"For {' and '.join(levels)}, {text}." if levels else f"G{text[1:]}."
+        levels = levels_text((self.label(name), level) for name, level in case.levels)
+        return f"For {levels}, {text}." if levels else f"G{text[1:]}."
 
     def _threshold(self, score: LinearScore) -> str:
         """For two arms. The sum leads with a positive weight, so that it reads naturally."""

@@ -24,7 +24,7 @@ from sdlearn.options import check_fraction
 from sdlearn.report import canvas, header, wording
 from sdlearn.report.average import EffectsCaption
 from sdlearn.report.labels import relabelled
-from sdlearn.report.numbers import level_text
+from sdlearn.report.numbers import levels_text
 from sdlearn.report.rule import patient_table
 from sdlearn.report.style import Measure, Style
 from sdlearn.results.intervals import Intervals
@@ -159,9 +159,7 @@ def _region(case: Case, labels: dict[str, str]) -> str:
         else [" for all"]
     )
     text = "; ".join(VERDICTS[k] + where for k, where in zip(case.arms, stretches, strict=True))
-    levels = " and ".join(
-        f"{labels.get(name, name)} = {level_text(level)}" for name, level in case.levels
-    )
+    levels = levels_text((labels.get(name, name), level) for name, level in case.levels)
     return f"For {levels}: {text}." if levels else f"{text[0].upper()}{text[1:]}."
 
 

@@ -263,3 +263,18 @@ def test_the_score_test_reaches_every_target_and_pooled_tables():
         for k in (0, 0.1)
     ]
     assert sdlearn.pool(tables).summary_frame().ci_lower[0] == pytest.approx(-0.112, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("terms", "text"),
+    [
+        ("lab.fillna(0) + lab.isna()", "For lab missing, give arm = 0."),
+        ("stage.fillna('unknown')", "For stage missing, give arm = 0."),
+        ("lab.fillna(0) + lab.isna() + z", "× [lab = missing]"),
+    ],
+)
+def test_a_rule_in_words_has_a_case_for_the_missing(terms, text):
+    data = patients().assign(lab=lambda d: d.x.where(d.u > 0.25))
+    data["stage"] = data.sex.map({0: "I", 1: "II"}).where(data.u > 0.25)
+    data["y"] = data.noise + data.arm * (data.lab.fillna(-2) + 1)
+    assert text in fit(f"y ~ {terms}", data).rule_summary().text
