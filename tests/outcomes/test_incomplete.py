@@ -100,6 +100,25 @@ def test_a_tipping_point_is_the_shift_that_ends_significance():
         fit().tipping_point()
 
 
+def test_the_remedy_for_a_tipping_point_of_a_time_to_an_event_works():
+    rng = np.random.default_rng(5)
+    event, lost = rng.exponential(3, len(D)), rng.exponential(5, len(D))
+    data = D.assign(y=np.minimum(event, lost), died=(event <= lost).astype(int))
+    options = {"status": "died", "horizon": 2, "main_effect": "auto", "variance": "auto"}
+    results = fit(data=data, **options)
+    with pytest.raises(InputError, match="recode an arm's early losses as events"):
+        results.tipping_point()
+    worst = fit(data=data.assign(died=data.died | (data.arm == 1) & (data.y < 2)), **options)
+
+    def restricted_mean(rate):
+        return (1 - np.exp(-2 * rate)) / rate
+
+    found = worst.average_effect().summary_frame().iloc[0]
+    truth = restricted_mean(1 / 3 + 1 / 5) - restricted_mean(1 / 3)
+    assert found.effect == pytest.approx(truth, abs=3 * found.std_err)
+    assert found.ci_upper < 0
+
+
 def test_small_chances_are_counted():
     data = D.assign(y=D.full.where((D.early > -1.2) | (D.index % 60 == 0)))
     with pytest.warns(DesignWarning, match=r"For \d+ of 3000 rows"):
