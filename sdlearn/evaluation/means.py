@@ -156,9 +156,12 @@ def _under_blocks(scores: Scores, noise: Array) -> Array:
         return noise
     cells, sizes = (sample.strata, sample.arm), np.maximum(strata.cell_totals(sample), 1)
     totals = np.stack([strata.cell_totals(sample, one) for one in noise.T], axis=2)
+    # A row's part of a mean is in proportion to its sampling weight.
+    case = sample.case_weights[:, None]
+    weights = np.maximum(strata.cell_totals(sample, sample.case_weights), _TINY)
     in_cell, in_stratum = (
-        (totals / sizes[:, :, None])[cells],
-        (totals.sum(axis=1) / sizes.sum(axis=1)[:, None])[sample.strata],
+        case * (totals / weights[:, :, None])[cells],
+        case * (totals.sum(axis=1) / weights.sum(axis=1)[:, None])[sample.strata],
     )
     units, share = (
         strata.cell_units(sample)[cells],

@@ -127,6 +127,19 @@ def test_unadjusted_effects_always_use_the_shares_of_each_stratum():
     )
 
 
+def test_weights_that_vary_within_strata_are_copied_rows():
+    data, rng = cohort(600)
+    data = data.assign(site=data.index % 2, arm=data.index // 2 % 2, w=rng.choice([1, 5], 600))
+    data = data.assign(y=data.y + 6 * data.site, id=data.index)
+    copied = data.loc[data.index.repeat(data.w)].reset_index(drop=True)
+    weighted, clustered = (
+        average(fit("y ~ 1", rows, strata="site", **options), method="unadjusted")
+        for rows, options in ((data, {"sample_weight": "w"}), (copied, {"groups": "id"}))
+    )
+    assert weighted.effect == pytest.approx(clustered.effect)
+    assert weighted.std_err == pytest.approx(clustered.std_err, rel=0.03)
+
+
 def test_lost_outcomes_are_not_an_allocation():
     data = cohort(1_200)[0].assign(site=np.arange(1_200) // 400, arm=np.arange(1_200) % 2)
     data["y"] = data.y.mask((data.site == 0) & (data.arm == 1) & (data.u < 0.6))
