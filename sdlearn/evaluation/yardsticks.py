@@ -127,7 +127,6 @@ def yardsticks(
             ]
         )
     shorter = np.array(without)
-    # A confounder that explains as much of the outcome takes that from what now remains.
-    cf_y, cf_d = shorter[:, 0] / full[0] - 1, 1 - shorter[:, 1:] / full[1:]
+    cf_y, cf_d = 1 - full[0] / shorter[:, 0], 1 - shorter[:, 1:] / full[1:]
     shares = np.stack([np.broadcast_to(cf_y, cf_d.T.shape), cf_d.T], axis=2)
     return tuple(str(axis.variable) for axis in axes), np.clip(shares, 0, [1, 0.99])

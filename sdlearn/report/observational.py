@@ -134,10 +134,9 @@ def sensitivity_sentence(found: Sensitivity, k: int, pair: str, style: Style) ->
     )
     for j in _ranked(found, k)[:1]:
         cf_y, cf_d = found.yardsticks[k, j]
-        first = "all" if cf_y >= 1 else f"{cf_y:.1%}"
         text += (
-            f" (one as strong as {found.variables[j]}, the strongest measured variable, would "
-            f"explain {first} of the first and {cf_d:.1%} of the second)"
+            f" ({found.variables[j]}, the strongest measured variable, would explain {cf_y:.1%} of "
+            f"the first and {cf_d:.1%} of the second had it been left out)"
         )
     if "e_value" in row and not np.isnan(row.e_value):
         assert found.ratios is not None

@@ -87,7 +87,7 @@ def test_a_yardstick_bounds_the_bias_from_leaving_that_variable_out():
     yardsticks = fit(data).sensitivity().yardsticks
     assert yardsticks.variable[0] == "x" and yardsticks.cf_d[1:].max() < 0.01
     blind = fit(data, "y ~ 1", propensity="~ z", main_effect="~ z")
-    found = blind.sensitivity(cf_y=0.66, cf_d=yardsticks.cf_d[0] + 0.02)
+    found = blind.sensitivity(cf_y=yardsticks.cf_y[0], cf_d=yardsticks.cf_d[0] + 0.02)
     assert 0 < found.summary_frame().bound_lower[0] < 1 and found.summary_frame().effect[0] > 2
     erased = found.summary_frame().robustness_value[0]
     assert blind.sensitivity(cf_y=erased, cf_d=erased).summary_frame().bound_lower[

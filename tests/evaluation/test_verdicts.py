@@ -108,7 +108,7 @@ def test_yardsticks_see_a_confounder_that_is_no_line(shape):
     data["y"] = hidden + 1.5 * data.noise + 0.3 * data.sex
     found = fit("y ~ 1", data, controls="~ x + z + sex", propensity="auto").sensitivity()
     table = found.yardsticks.set_index("variable")
-    assert table.cf_y["x"] == pytest.approx(hidden.var() / 1.5**2, rel=0.2)
+    assert table.cf_y["x"] == pytest.approx(hidden.var() / (hidden.var() + 1.5**2), rel=0.2)
     assert table.cf_d["x"] > 0.05 > 5 * table.cf_d["sex"]
 
 
@@ -243,13 +243,12 @@ def test_a_noisy_level_does_not_push_a_precise_odds_ratio_away():
     assert row.std_err > 0.8 * row.plain_std_err
 
 
-def test_a_yardstick_bounds_a_confounder_that_is_as_strong():
+def test_a_yardstick_is_a_partial_r_squared_however_strong():
     data = patients(8_000)
-    data = data.assign(arm=1 * (data.u < expit((data.x + data.z) / 2))).eval(
-        "y = x + z + 0.5 * noise"
-    )
+    data = data.assign(arm=1 * (data.u < expit(data.x / 2))).eval("y = 2 * x + noise")
     found = fit("y ~ 1", data, controls="~ x", propensity="~ x").sensitivity()
-    assert found.yardsticks.cf_y[0] == pytest.approx(1 / 1.25, abs=0.15)
+    left = 4 * (data.x - data.groupby("arm").x.transform("mean")).var()
+    assert found.yardsticks.cf_y[0] == pytest.approx(left / (left + 1), abs=0.02)
 
 
 def test_the_score_test_reaches_every_target_and_pooled_tables():
