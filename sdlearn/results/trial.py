@@ -240,6 +240,7 @@ class TrialResults(RuleResults):
             From 1 to 4: the most questions that a tree on the rule's variables may ask.
         min_leaf : int, optional
             The fewest patients in a leaf of the tree. By default 10, or 2% if that is more.
+            Each row counts as a patient, unless ``time`` says that the rows are visits.
 
         Returns
         -------

@@ -57,6 +57,23 @@ def test_wide_and_long_agree(skipped, options):
     assert abs(found.effect - right) < 0.12 < abs(average("v3 ~ base", wide).effect - right) / 2
 
 
+@pytest.mark.parametrize("auxiliary", ["~ v1 + v2 + carried", "~ v1 + carried", "~ v1 + v2 + mean"])
+@pytest.mark.parametrize("digits", [0, 6])
+def test_a_visit_that_is_carried_forward_is_warned_of(auxiliary, digits):
+    wide = (3 * wide_trial(n=400)[["v1", "v2", "v3", "base", "arm"]]).round(digits)
+    wide = wide.assign(carried=wide.v2.fillna(wide.v1), mean=wide[["v1", "v2"]].mean(axis=1))
+    with pytest.warns(BiasWarning, match="carried forward"):
+        average("v3 ~ base", wide, auxiliary=auxiliary)
+    average("v3 ~ base", wide, auxiliary="~ v1 + v2")  # any warning would be an error
+
+
+def test_labels_that_may_not_be_decimals_give_no_order():
+    long = long_of(wide_trial(n=400))
+    long["visit"] = long.visit.map({"v1": "T1.8", "v2": "T1.9", "v3": "T1.10"})
+    with pytest.raises(InputError, match="order of the visits"):
+        by_visit(long)
+
+
 def test_blank_covariates_at_missed_visits_are_filled_in():
     long = long_of(wide_trial(n=600))
     blank = long.assign(

@@ -72,6 +72,9 @@ def are_numbered(labels: Sequence[Any]) -> bool:
     keys = [_natural_key(re.sub(r"s\b", "", str(one).casefold())) for one in labels]
     if len({tuple(one[::2]) for one in keys}) > 1:
         return False
+    decimals = {len(digits) for one in labels for digits in re.findall(r"\d\.(\d+)", str(one))}
+    if len(decimals) > 1:  # "1.10" may come before "1.9" or after it
+        return False
     numbers = np.array(sorted(one[1::2] for one in keys))
     return bool((np.diff(numbers, axis=0) >= 0).all())
 

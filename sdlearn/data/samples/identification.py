@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
+from scipy import stats
 
 from sdlearn.data.columns import values as cols
 from sdlearn.data.samples.records import Data
@@ -14,6 +16,12 @@ from sdlearn.exceptions import BiasWarning, InputError
 from sdlearn.options import Array, listing
 
 _BY_CHANCE = 0.001  # that so many rows all lack an outcome, at their arm's rate
+_LEAST_TO_COMPARE, _FEW_VALUES, _MORE_TIES = 5, 10, 0.1
+_CARRIED_FORWARD = (
+    "Two auxiliary columns are equal far more often in patients who lack the outcome, as when a "
+    "visit is carried forward. Such a column depends on who left, and biases the effect. Give "
+    "each visit as it was observed, blank if it was missed, and leave out summaries of them."
+)
 
 
 def _unobserved(data: Data, codes: Array) -> list[tuple[int, int, int]]:
@@ -23,6 +31,24 @@ def _unobserved(data: Data, codes: Array) -> list[tuple[int, int, int]]:
     rows, outcomes = np.bincount(cells), np.bincount(cells, seen)
     empty = np.flatnonzero((rows > 0) & (outcomes == 0)).tolist()
     return [(*divmod(cell, sample.n_arms), int(rows[cell])) for cell in empty]
+
+
+def _carried_forward(values: Array, seen: Array) -> bool:
+    """Whether two measurements are equal far more often in those who left than in the others."""
+    if min(seen.sum(), (~seen).sum()) < _LEAST_TO_COMPARE:
+        return False
+    measured = [one for one in values.T if len(np.unique(one[~np.isnan(one)])) > _FEW_VALUES]
+    for one, other in combinations(measured, 2):
+        # Ties at a floor or a ceiling, such as two costs of zero, are no sign.
+        inside = (one > np.nanmin(one)) & (one < np.nanmax(one)) & ~np.isnan(other)
+        left, stayed = (one == other)[inside & ~seen], (one == other)[inside & seen]
+        if len(stayed) and left.sum() >= _LEAST_TO_COMPARE:
+            clear = stats.binom.sf(
+                left.sum() - 1, len(left), (stayed.sum() + 1) / (len(stayed) + 1)
+            )
+            if left.mean() > stayed.mean() + _MORE_TIES and clear < _BY_CHANCE**2:
+                return True
+    return False
 
 
 def with_observed_checks(data: Data) -> Data:
@@ -39,6 +65,8 @@ def with_observed_checks(data: Data) -> Data:
                 f"{listing(visit_names(sample, visits[[level]]))}, so the arms cannot be compared "
                 "there. Leave that visit out."
             )
+    elif sample.auxiliary is not None and _carried_forward(sample.auxiliary, seen):
+        concerns.append((_CARRIED_FORWARD, BiasWarning))
     lacking = 1 - np.bincount(sample.arm, seen) / np.maximum(sample.arm_sizes, 1)
     for one in model_covariates(data).values():
         if not one.is_continuous and one.column.nunique() <= MOST_LEVELS:
