@@ -24,7 +24,7 @@ html_css_files = ["tables.css"]
 
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 nb_execution_mode = "off"  # docs.outputs and docs/run_notebooks.py run the code
 
 
