@@ -14,6 +14,9 @@ from sdlearn.options import Array
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.outcomes.scales import Point, Scale, Working
 
+# Too small to bias a fit. Any less, and a level that an arm lacks is lost in rounding error.
+_LEAST_CENTRING_CHANCE = 1e-5
+
 
 @dataclass(frozen=True, eq=False)
 class Nuisance:
@@ -94,7 +97,7 @@ def initial_regression(sample: Sample, outcome: Outcome, nuisance: Nuisance) -> 
 
 def centring_shares(propensity: Array, variances: Array) -> Array:
     """n×K: each arm's part in the centre, in proportion to π/σ²."""
-    precision = propensity / variances
+    precision = np.maximum(propensity, _LEAST_CENTRING_CHANCE) / variances
     return precision / precision.sum(axis=1, keepdims=True)
 
 

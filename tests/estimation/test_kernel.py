@@ -8,6 +8,7 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge
 
 import sdlearn
+import sdlearn.formula.api as sdf
 from sdlearn.estimation.kernel import basis, rule, tuning
 from sdlearn.estimation.kernel.evidence import Whitened, joint_loss
 from sdlearn.estimation.kernel.options import KernelOptions
@@ -210,3 +211,17 @@ def test_a_few_wild_outcomes_earn_no_box():
     trial.loc[trial.query("arm == 'b'").nlargest(3, "x3").index, "y"] += 30
     found = rule.kernel_rule(known_model(trial, FORMULA).fit()._fit, KernelOptions())
     assert sum(weight for weight, _ in found.priors[3:]) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::sdlearn.exceptions.SDLearnWarning")
+@pytest.mark.parametrize("chance", [1e-4, 1e-8, 1e-12])
+def test_a_level_that_an_arm_lacks_does_not_wreck_the_rule(chance):
+    rng, n = np.random.default_rng(3), 1_000
+    data = pd.DataFrame({"x": rng.normal(size=n), "site": rng.choice(list("abc"), n)})
+    data.loc[:9, "site"] = "z"
+    data["p"] = np.where(data.site == "z", chance, 0.5)
+    data["arm"], effect = 1 * (rng.random(n) < data.p), 2 * abs(data.x)
+    data["y"] = data.x + data.arm * effect + rng.normal(size=n)
+    results = sdf.sdlearning("y ~ x + site", data, "arm", propensity="p", repeats=1).fit_kernel()
+    predicted = results.get_prediction().summary_frame()["mean"]
+    assert np.sqrt(np.mean((predicted - effect) ** 2)) < 0.4

@@ -35,6 +35,7 @@ _MOST_KNOTS, _FEWEST_KNOTS, _SPLINE_COLUMNS = 14, 5, 240
 _OUTLYING = 4.0
 _WORTH_ANOTHER_PASS = (0.03, 0.3)  # shares of the squared error
 _LEAST_REMAINDER = 0.01
+_WILD_BEND = 2.0  # times the range of the outcome
 
 
 def _noise(fit: Fit, residuals: Array) -> float:
@@ -130,7 +131,11 @@ def _straightened(linear: Fit, decision: Array) -> Fit:
     Left in, it passes for noise in the variance, and enters the response along ū.
     """
     sample, settings, width = linear.sample, linear.settings, linear.terms.width
-    bend = decision - sample.standard_exog @ linear.coefficients.reshape(-1, width)
+    exog = sample.standard_exog
+    bend = decision - exog @ linear.coefficients.reshape(-1, width)
+    if abs(bend).max() > _WILD_BEND * np.ptp(sample.outcome):
+        # The linear fit is arbitrary in a level that an arm lacks, so take the rule's own line.
+        bend = decision - exog @ np.linalg.lstsq(exog, decision, rcond=None)[0]
     by_arm = bend @ vertices(sample.n_arms).T / outcome_factor(sample.n_arms)
     straight = replace(sample, outcome=sample.outcome - sample.observed(by_arm))
     folds = cache(lambda: settings.folds(sample))
