@@ -1,4 +1,4 @@
-"""What a trial's paper reports: average and subgroup effects, decisions and their checks."""
+"""Average and subgroup effects, the rule in words, and how the rule fares on unseen rows."""
 
 from __future__ import annotations
 
@@ -6,16 +6,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from sdlearn.data.columns.arms import arm_position
 from sdlearn.data.samples.subgroups import read_subgroups
 from sdlearn.evaluation.balance import balance_of
 from sdlearn.evaluation.decisions import Constraints, least_gain
 from sdlearn.evaluation.hypotheses import Hypotheses
+from sdlearn.evaluation.validation import validate_pair
 from sdlearn.exceptions import InputError
 from sdlearn.options import (
     ArmAdjustment,
     EffectMethod,
     EffectScale,
     Target,
+    ValueMethod,
     check_count,
     check_flag,
     check_fraction,
@@ -23,19 +26,22 @@ from sdlearn.options import (
 from sdlearn.report import curves, header
 from sdlearn.report.average import average_facts, average_notes
 from sdlearn.report.footnote import with_footnote
+from sdlearn.report.overview import Caption
 from sdlearn.report.style import Fact, Style
 from sdlearn.results.benefit import BenefitResults, benefit_of
 from sdlearn.results.effects import AverageEffectResults, EffectsRecord
 from sdlearn.results.observational import BalanceResults, SensitivityResults
 from sdlearn.results.policy import PolicyResults
+from sdlearn.results.rule import RuleResults
 from sdlearn.results.rule_summary import RuleSummary, state_rule
 from sdlearn.results.screening import ScreeningResults
 from sdlearn.results.subgroups import SubgroupResults
 from sdlearn.results.tipping import TippingPointResults
-from sdlearn.results.unseen_rows import UnseenRowsResults
+from sdlearn.results.validation import ValidationResults
+from sdlearn.results.value import ValueResults, value_of
 
 
-class TrialResults(UnseenRowsResults):
+class TrialResults(RuleResults):
     """The questions of a trial's paper, which every fit can answer."""
 
     def _average(
@@ -379,6 +385,181 @@ class TrialResults(UnseenRowsResults):
         Everyone gets the same arm: give treatment. All 659 rows fitted get it.
         """
         return RuleSummary(state_rule(self._record))
+
+    def value(self, data: Any = None, method: ValueMethod = "aipw") -> ValueResults:
+        """The mean outcome if every patient got the recommended arm.
+
+        Parameters
+        ----------
+        data : DataFrame, tuple or model, optional
+            New rows with outcomes and arms: a frame, ``(endog, exog, treatment)`` for a model
+            built from arrays, or a model built on the new rows. By default the value is
+            cross-validated in sequence: each fold after the first is evaluated by a rule
+            relearned, whole, on the folds before it.
+        method : {"aipw", "ipw"}
+            The doubly robust estimate, or the paper's normalised inverse-probability one.
+
+        Returns
+        -------
+        ValueResults
+
+        Examples
+        --------
+        >>> import sdlearn
+        >>> trial = sdlearn.datasets.load_opt()
+        >>> model = sdlearn.RDLearning.from_formula("pd_reduction ~ pd_baseline", trial, "arm")
+        >>> value = model.fit().value()
+        >>> round(value.estimate, 1), value.beats_every_arm()
+        (0.4, False)
+        """
+        return value_of(self._record, data, method)
+
+    def validate(
+        self,
+        data: Any = None,
+        arm: Any = None,
+        versus: Any = None,
+        *,
+        n_groups: int = 5,
+        alpha: float = 0.05,
+    ) -> ValidationResults:
+        """Check the predicted effects of one arm against held-out outcomes.
+
+        Parameters
+        ----------
+        data : DataFrame, tuple or model, optional
+            As in `value`.
+        arm, versus : label, optional
+            The arms to compare. `versus` is by default the reference; with two arms `arm` is
+            by default the other.
+        n_groups : int, default 5
+            Quantile groups for the calibration table.
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        ValidationResults
+        """
+        first, second = self._pair(arm, versus)
+        check_count("n_groups", n_groups, 2)
+        check_fraction("alpha", alpha)
+        found = self._record.held_out(data)
+        validation = validate_pair(found, first, second, n_groups)
+        caption = Caption.of_held_out(found)
+        caption.notes.extend(self._analysis.outcome.validation_notes)
+        return ValidationResults(
+            validation, caption, self._analysis.pair_name(first, second), alpha
+        )
+
+    def plot_value(
+        self,
+        data: Any = None,
+        method: ValueMethod = "aipw",
+        ax: Any = None,
+        *,
+        yname: str | None = None,
+    ) -> Any:
+        """Plot the rule's value beside the single arms'.
+
+        Parameters
+        ----------
+        data, method
+            As in `value`.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        yname : str, optional
+            The label for the outcome.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return self.value(data, method).plot(ax=ax, yname=yname)
+
+    def plot_calibration(
+        self,
+        data: Any = None,
+        arm: Any = None,
+        versus: Any = None,
+        ax: Any = None,
+        *,
+        yname: str | None = None,
+    ) -> Any:
+        """Plot held-out observed against predicted effects.
+
+        Parameters
+        ----------
+        data, arm, versus
+            As in `validate`.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        yname : str, optional
+            The label for the outcome.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return self.validate(data, arm, versus).plot_calibration(ax, yname=yname)
+
+    def plot_qini(
+        self,
+        data: Any = None,
+        arm: Any = None,
+        versus: Any = None,
+        ax: Any = None,
+        *,
+        yname: str | None = None,
+    ) -> Any:
+        """Plot the held-out Qini curve.
+
+        Parameters
+        ----------
+        data, arm, versus
+            As in `validate`.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        yname : str, optional
+            The label for the outcome.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return self.validate(data, arm, versus).plot_qini(ax, yname=yname)
+
+    def plot_survival(
+        self, data: Any = None, recommended: Any = None, ax: Any = None, *, yname: str | None = None
+    ) -> Any:
+        """Plot each arm's curve among the patients whom the rule sends to it, and among the rest.
+
+        The curves are Kaplan and Meier's, of the patients who received the arm, weighted by
+        1/propensity. Each recommendation comes from a rule that did not see the patient: as
+        in `value`, the first fold only serves to learn, and is left out.
+
+        Parameters
+        ----------
+        data : DataFrame, tuple or model, optional
+            As in `value`.
+        recommended : label, optional
+            Show instead every arm's curve among the patients sent to this arm. These patients
+            are alike but for their treatment, so the gaps are effects.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        yname : str, optional
+            The label for the time.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        if not self._analysis.outcome.censored:
+            raise InputError("plot_survival needs a time to an event. Fit with status and horizon.")
+        only = None if recommended is None else arm_position(recommended, self.arms, "recommended")
+        found, arms = self._record.held_out(data), self._analysis.arm_names
+        figure = curves.by_recommendation(found, arms, only, self._outcome_label(yname), ax)
+        return with_footnote(figure, ax, Caption.of_held_out(found).footnote)
 
     def plot_kaplan_meier(self, ax: Any = None, *, yname: str | None = None) -> Any:
         """Plot each arm's unadjusted curve up to the horizon, with the numbers at risk.
