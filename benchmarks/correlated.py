@@ -28,7 +28,7 @@ from sdlearn.estimation.clustered import clustered_regression
 from sdlearn.estimation.fit import fit_rule
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.terms import Terms
-from sdlearn.inference.covariance import estimate_from, robust_choice
+from sdlearn.inference.covariance import choose_covariance, estimate_from
 from sdlearn.inference.estimate import Estimate
 
 FORMULA = "y ~ " + " + ".join(COVARIATES)
@@ -112,7 +112,7 @@ def estimates(
         _, regressions[structure] = clustered_regression(
             sample, settings, fit.nuisance, lambda one: (one.solve(), one.n_coefficients)
         )
-    choice = robust_choice(fit.sample.groups)
+    choice = choose_covariance(fit.sample.design)
     fits = {name: LeastSquares.of(one) for name, one in regressions.items()}
     return fit.terms, {name: estimate_from(one, choice) for name, one in fits.items()}
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks import harness
 from benchmarks.paper_methods import lasso, paper_pair
-from sdlearn.datasets import fetch_actg175
+from sdlearn.datasets._trials import fetch_actg175
 from sdlearn.simulation import TrialSplits, run_study
 
 PAIRS = [("ZD", "ZZ"), ("ZD", "D"), ("ZZ", "D"), ("Z", "ZD"), ("Z", "ZZ"), ("Z", "D")]

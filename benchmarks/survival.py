@@ -126,7 +126,7 @@ def one_large_run(estimand: str, rng: np.random.Generator) -> list[harness.Recor
             timeline,
             sample.arm,
             sample.covariates,
-            sample.case_weights,
+            sample.design.weights,
             folds,
             [censoring],
             [event],

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from sdlearn.data.formulas.formula import capture_namespace
 from sdlearn.data.formulas.habits import refuse_surv
+from sdlearn.data.formulas.namespaces import capture_namespace
 from sdlearn.data.samples.checks import check_enough_rows, check_penalised, check_unpenalised
 from sdlearn.data.samples.entries import read_arrays, read_formula
 from sdlearn.data.samples.identification import with_observed_checks

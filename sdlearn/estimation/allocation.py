@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from sdlearn.data.samples.sample import Design, Sample, Source
+from sdlearn.data.samples.sample import FormulaMatrix, Sample, Source
 from sdlearn.data.samples.strata import arm_shares
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.whitening import membership
@@ -43,13 +43,13 @@ def find_allocation(
     """`propensity` is that of the row-wise fit."""
     counts = membership(groups) @ np.eye(sample.n_arms)[sample.arm]
     if (np.count_nonzero(counts, axis=1) == 1).all():
-        trial = "cluster-randomised" if sample.visit is None else "repeated measures"
+        trial = "cluster-randomised" if sample.visits.time is None else "repeated measures"
         return Allocation(trial, _of_clusters(sample, groups, settings, propensity)[groups])
     crossover = _is_crossover(counts)
     trial = "crossover" if crossover else "multi-centre"
-    if sample.propensity.absent and sample.visit is not None:
+    if sample.propensity.absent and sample.visits.time is not None:
         # Sequences dealt unequally make the arm go with the period.
-        shares, differ = _shares_by_visit(sample, sample.visit)
+        shares, differ = _shares_by_visit(sample, sample.visits.time)
         if crossover or differ:
             return Allocation(trial, shares, differ)
     return Allocation(trial, propensity)
@@ -91,12 +91,14 @@ def _of_clusters(sample: Sample, groups: Array, settings: Settings, propensity: 
         return arm_shares(sample.take(first))
     means, candidates = _cluster_means(propensity, groups), sample.propensity.candidates
     # A user's own classifier may rely on columns that do not vary between clusters.
-    ours = bool(candidates) and all(isinstance(one, str | Design) for one in candidates)
+    ours = bool(candidates) and all(isinstance(one, str | FormulaMatrix) for one in candidates)
     if not ours or np.allclose(means[groups], propensity):
         return means
     # One row says less about the arm than its cluster does, so a mean of rows would be too flat.
     averaged = [
-        Design(one.text, _cluster_means(one.matrix, groups)) if isinstance(one, Design) else one
+        FormulaMatrix(one.text, _cluster_means(one.matrix, groups))
+        if isinstance(one, FormulaMatrix)
+        else one
         for one in candidates
     ]
     clusters = replace(
@@ -105,7 +107,9 @@ def _of_clusters(sample: Sample, groups: Array, settings: Settings, propensity: 
         controls=_cluster_means(sample.controls, groups),
         propensity=Source(candidates=tuple(averaged)),
     )
-    clusters = replace(clusters, outcome=np.bincount(groups, sample.outcome), groups=None)
+    clusters = replace(clusters, outcome=np.bincount(groups, sample.outcome)).with_design(
+        groups=None
+    )
     order = clusters.shuffled_rows()
     clusters = clusters.take(order)
     folds = replace(settings.for_rows(clusters), repeats=1).folds(clusters)

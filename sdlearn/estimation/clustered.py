@@ -13,7 +13,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from sdlearn.data.samples.sample import Sample, recode
+from sdlearn.data.samples.design import recode
+from sdlearn.data.samples.sample import Sample
 from sdlearn.estimation.allocation import ONE_ARM, Allocation, find_allocation
 from sdlearn.estimation.correlation import WorkingCorrelation, learn_correlation
 from sdlearn.estimation.regressions import (
@@ -122,7 +123,7 @@ def clustered_regression(
     sample: Sample, settings: Settings, nuisance: Nuisance, solve: Solver
 ) -> tuple[Nuisance, Regression]:
     """The last regression, and the row-wise fit's `nuisance` with the pilot that it used."""
-    groups, structure = sample.groups, settings.cov_struct
+    groups, structure = sample.design.groups, settings.cov_struct
     assert groups is not None and structure is not None
     row_wise = final_regression(sample, settings.outcome, nuisance)
     if groups.max() + 1 == sample.n:
@@ -142,7 +143,11 @@ def _centred(
 ) -> ClusteredRegression:
     """`start` centred and whitened, with the correlation of the pilot's residuals."""
     sample, propensity = scale.sample, allocation.propensity
-    groups, visit, effects = sample.groups, sample.visit, centring_effects(scale, nuisance)
+    groups, visit, effects = (
+        sample.design.groups,
+        sample.visits.time,
+        centring_effects(scale, nuisance),
+    )
     assert groups is not None and nuisance.pilot is not None
     if nuisance.variance is None:
         variances = nuisance.propensity.clip(propensity)  # which makes the weights 1/π

@@ -85,7 +85,7 @@ def unweighted_regression(sample: Sample, working: Working, propensity: Propensi
         sample.standard_exog,
         vertices(sample.n_arms)[sample.arm],
         outcome_factor(sample.n_arms) * working.response,
-        sample.case_weights / sample.observed(propensity.clipped),
+        sample.design.weights / sample.observed(propensity.clipped),
     )
 
 
@@ -134,7 +134,7 @@ def weighted_regression(scale: Scale, nuisance: Nuisance) -> Regression:
     regression = unweighted_regression(sample, working, nuisance.propensity)
     if working.variance is not None:
         variances = outcome_factor(sample.n_arms) ** 2 * sample.observed(working.variance)
-        regression = replace(regression, weights=sample.case_weights / variances)
+        regression = replace(regression, weights=sample.design.weights / variances)
     if (shares := _shares(scale, nuisance, working)) is None:
         return regression
     regression = replace(regression, derivatives=working.derivatives)

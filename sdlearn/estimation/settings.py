@@ -16,14 +16,7 @@ from sdlearn.model_options import ModelOptions
 from sdlearn.nuisance.folds import Folds, automatic_splits, make_folds, reshuffles
 from sdlearn.nuisance.named_clusters import clusters_to_divide
 from sdlearn.nuisance.variance import DEFAULT_FLOOR, VarianceChoices
-from sdlearn.options import (
-    Array,
-    Scheme,
-    check_count,
-    check_flag,
-    check_option,
-    is_integer,
-)
+from sdlearn.options import Array, Scheme, check_count, check_flag, check_option, is_integer
 from sdlearn.outcomes.kinds import outcome_kind
 from sdlearn.outcomes.numeric import Outcome
 
@@ -70,7 +63,7 @@ class Settings:
 
     def validation_folds(self, sample: Sample) -> Folds:
         """Those on which a rule is evaluated: whole clusters, unless the user's own divide them."""
-        enough = not self.has_own_folds and sample.n_units >= self.cv
+        enough = not self.has_own_folds and sample.design.n_units >= self.cv
         return self._folds(sample, None) if enough else self.folds(sample)
 
     def prepared(self, sample: Sample) -> Sample:
@@ -84,8 +77,8 @@ class Settings:
         """These settings as they apply to a model's rows, unless the two do not go together."""
         if self.cov_struct is not None:
             check_visits(sample, self.cov_struct)
-        elif sample.groups is not None and sample.visit is not None:
-            check_no_repeat(sample, sample.groups, sample.visit)
+        elif sample.design.groups is not None and sample.visits.time is not None:
+            check_no_repeat(sample, sample.design.groups, sample.visits.time)
         return replace(
             self, outcome=self.outcome.checked(sample, lambda: self.hazard_folds(sample))
         )
@@ -93,7 +86,9 @@ class Settings:
     def for_rows(self, sample: Sample) -> Settings:
         """For other rows than the model's: the user's splitter may not apply, nor folds fit."""
         wanted = self.cv if is_integer(self.cv) else _DEFAULT_FOLDS
-        return replace(self, cv=int(max(2, min(wanted, sample.arm_sizes.min(), sample.n_units))))
+        return replace(
+            self, cv=int(max(2, min(wanted, sample.arm_sizes.min(), sample.design.n_units)))
+        )
 
 
 def make_settings(options: ModelOptions) -> Settings:

@@ -59,7 +59,7 @@ class Balance:
 def _columns(data: Data) -> list[tuple[str, Any, Array]]:
     found: list[tuple[str, Any, Array]] = []
     for axis in axes_of(data):
-        name, visit = str(axis.variable), data.sample.visit
+        name, visit = str(axis.variable), data.sample.visits.time
         if visit is not None and len(np.unique([visit, axis.codes], axis=1).T) == len(
             np.unique(visit)
         ):
@@ -86,9 +86,11 @@ def _moments(values: Array, arm: Array, weights: Array, n_arms: int) -> tuple[Ar
 def balance_of(data: Data, scores: Scores, target: str) -> Balance:
     """Both differences are over the root of the two arms' mean variance before weighting."""
     sample, n_arms = scores.sample, scores.sample.n_arms
-    before = sample.case_weights
-    if sample.visit is not None and sample.groups is not None:  # a patient counts once in an arm
-        cells = np.unique(sample.groups * n_arms + sample.arm, return_inverse=True)[1]
+    before = sample.design.weights
+    if (
+        sample.visits.time is not None and sample.design.groups is not None
+    ):  # a patient counts once in an arm
+        cells = np.unique(sample.design.groups * n_arms + sample.arm, return_inverse=True)[1]
         before = before / np.bincount(cells)[cells]
     else:
         cells = np.arange(sample.n)

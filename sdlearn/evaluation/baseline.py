@@ -63,7 +63,7 @@ def check_baseline(
     sample, cautions = data.sample, []
     patients, events = fitted_patients(data), fit.settings.outcome.events(sample)
     choice, effects = policy.recommend(patients), policy.effects(patients)
-    outcomes = [one for one in (sample.outcome, sample.status, events) if one is not None]
+    outcomes = [one for one in (sample.outcome, sample.follow_up.status, events) if one is not None]
     if sample.exposure is not None:
         outcomes.append(sample.outcome / sample.exposure)
     for partition in partitions:

@@ -153,7 +153,7 @@ class Constrained(Policy):
         if asked.budget is None and asked.depth is None:
             return self
         data = self.data()
-        patients, weights = fitted_patients(data, rows), data.sample.case_weights[rows]
+        patients, weights = fitted_patients(data, rows), data.sample.design.weights[rows]
         gains, weights = self.gains(self.effects(patients)), weights / weights.sum()
         if asked.depth is not None:
             asked = _with_tree(asked, data, rows, gains, weights)
@@ -175,8 +175,10 @@ def _with_tree(
     columns = take({name: one.column for name, one in covariates.items()}, rows)
     axes = axes_of({name: replace(one, column=columns[name]) for name, one in covariates.items()})
     patients = np.ones(sample.n)
-    if sample.visit is not None and sample.groups is not None:  # a patient's visits count as one
-        patients /= np.bincount(sample.groups)[sample.groups]
+    if (
+        sample.visits.time is not None and sample.design.groups is not None
+    ):  # a patient's visits count as one
+        patients /= np.bincount(sample.design.groups)[sample.design.groups]
     min_leaf = asked.min_leaf or max(_LEAST_LEAF, round(_LEAST_LEAF_SHARE * patients.sum()))
     # A tree that is relearned on some of the rows keeps the same least share of them.
     sizes = patients[rows] * patients.sum() / patients[rows].sum() / min_leaf

@@ -8,18 +8,14 @@ import pandas as pd
 from sdlearn.evaluation.decisions import Constrained
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.evaluation.validation import quantiles_within
-from sdlearn.inference.covariance import covariance_of_sums, robust_estimate
+from sdlearn.inference.covariance import robust_estimate
 
 SHARES = np.arange(51) / 50
 
 
 def gain_curve(held_out: HeldOutPredictions, policy: Constrained, alpha: float) -> pd.DataFrame:
     """At each of `SHARES`, the mean gain over all patients against the reference, net of costs."""
-    rows, scores, clusters = (
-        np.flatnonzero(held_out.evaluated),
-        held_out.scores,
-        held_out.evaluated_clusters(),
-    )
+    rows, scores = np.flatnonzero(held_out.evaluated), held_out.scores
     predicted = policy.gains(held_out.effects[rows])[:, 1:]
     best, folds = predicted.argmax(axis=1) + 1, held_out.fold[rows]
     gains = (scores.values[rows, best] - scores.values[rows, 0]) * (
@@ -32,8 +28,9 @@ def gain_curve(held_out: HeldOutPredictions, policy: Constrained, alpha: float) 
         ties.groupby([folds, ranks]).transform("size") / ties.groupby(folds).transform("size")
     ).to_numpy()
     parts = gains[:, None] * np.clip((SHARES - ranks[:, None]) / width[:, None] + 0.5, 0, 1)
-    weights = scores.sample.case_weights[rows] / scores.sample.case_weights[rows].sum()
-    covariance = covariance_of_sums(weights[:, None] * (parts - weights @ parts), clusters)
-    return robust_estimate(weights @ parts, covariance, clusters, len(rows) - 1, weights).table(
+    design = held_out.evaluated_design()
+    means = design.shares @ parts
+    covariance = design.covariance_of_sums(design.shares[:, None] * (parts - means))
+    return robust_estimate(means, covariance, design, len(rows) - 1).table(
         np.eye(len(SHARES)), alpha
     )

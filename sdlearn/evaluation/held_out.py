@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.new_data import fitted_patients, read_trial
 from sdlearn.data.samples.records import Data
-from sdlearn.data.samples.sample import Sample, recode
+from sdlearn.data.samples.sample import Sample
 from sdlearn.data.samples.support import with_support
 from sdlearn.estimation.settings import Settings
 from sdlearn.evaluation.policy import Policy
 from sdlearn.evaluation.scores import Scores
-from sdlearn.exceptions import BiasWarning, InputError
-from sdlearn.inference.diagnostics import Concern, assignment_concerns
+from sdlearn.exceptions import BiasWarning, Concern, InputError
+from sdlearn.inference.diagnostics import assignment_concerns
 from sdlearn.inference.overlap import overlap_concerns
 from sdlearn.nuisance.folds import Folds
 from sdlearn.options import Array, listing
@@ -53,16 +54,14 @@ class HeldOutPredictions:
     def evaluated(self) -> Array:
         return self.fold >= 0
 
-    def evaluated_clusters(self) -> Array | None:
-        """The clusters of the evaluated rows, of which a variance needs two."""
-        groups = self.data.sample.groups
-        if groups is None:
-            return None
-        if not np.ptp(groups[self.evaluated]):
+    def evaluated_design(self, rows: Array | None = None) -> StudyDesign:
+        """That of the evaluated rows, or of these. A variance needs two clusters."""
+        design = self.data.sample.design.take(self.evaluated if rows is None else rows)
+        if design.n_clusters == 1:
             raise InputError(
                 "Only one cluster is left to evaluate the rule on. Pass new data, or raise cv."
             )
-        return recode(groups[self.evaluated])
+        return design
 
     def among(self, rows: Array) -> HeldOutPredictions:
         return replace(
@@ -80,13 +79,12 @@ class HeldOutPredictions:
 
 
 def cross_validate(
-    data: Data, settings: Settings, policy: Policy, clusters: Array | None = None
+    data: Data, settings: Settings, policy: Policy, design: StudyDesign
 ) -> HeldOutPredictions:
-    """`clusters` are those of the covariance, where they are not the model's."""
     scores = Scores.cross_fitted(data.sample, settings)
-    if clusters is not None:
-        scores = scores.clustered_by(clusters, settings)
-        data = replace(data, sample=replace(data.sample, groups=clusters))
+    if design.groups is not data.sample.design.groups:
+        scores = scores.clustered_by(design, settings)
+        data = replace(data, sample=replace(data.sample, design=design))
         settings = settings.for_rows(data.sample)
     found = in_sequence(data, settings.validation_folds(data.sample), policy)
     return HeldOutPredictions(data, scores, settings, *found, cross_validated=True)
@@ -168,7 +166,7 @@ def _n_seen(trained: Data, new: Data) -> int:
     def fingerprints(data: Data) -> Array:
         sample = data.sample
         table = pd.DataFrame(np.column_stack([sample.outcome, sample.arm, sample.exog]))
-        table = table if sample.has_outcome is None else table[sample.has_outcome]
+        table = table if sample.missing.has_outcome is None else table[sample.missing.has_outcome]
         return pd.util.hash_pandas_object(table, index=False).to_numpy()
 
     old, fresh = fingerprints(trained), fingerprints(new)
@@ -193,7 +191,7 @@ def other_target(learned: Outcome, evaluated: Outcome) -> list[str]:
 def arm_order(first: Data, other: Data, name: str) -> Array:
     """Where the other rule's arms stand among the first's, if both have the same rows."""
     one, two = first.sample, other.sample
-    pairs: Any = (one.outcome, two.outcome), (one.status, two.status)
+    pairs: Any = (one.outcome, two.outcome), (one.follow_up.status, two.follow_up.status)
     if set(one.arms) == set(two.arms) and all(np.array_equal(*pair) for pair in pairs):
         order = np.array([one.arms.index(arm) for arm in two.arms])
         if np.array_equal(one.arm, order[two.arm]):

@@ -143,9 +143,9 @@ def _under_blocks(scores: Scores, noise: Array) -> Array:
     """
     sample = scores.sample
     if (
-        sample.strata is None
+        sample.design.strata is None
         or scores.model.pulls is None
-        or (sample.groups is not None and mixes_arms(sample).any())
+        or (sample.design.groups is not None and mixes_arms(sample).any())
     ):
         return noise
     statistic, df = strata.imbalance(sample)
@@ -154,14 +154,14 @@ def _under_blocks(scores: Scores, noise: Array) -> Array:
         left = 0.0 if sample.propensity.known is None else 1.0
     if left > _MORE_THAN_BLOCKS:
         return noise
-    cells, sizes = (sample.strata, sample.arm), np.maximum(strata.cell_totals(sample), 1)
+    cells, sizes = (sample.design.strata, sample.arm), np.maximum(strata.cell_totals(sample), 1)
     totals = np.stack([strata.cell_totals(sample, one) for one in noise.T], axis=2)
     # A row's part of a mean is in proportion to its sampling weight.
-    case = sample.case_weights[:, None]
-    weights = np.maximum(strata.cell_totals(sample, sample.case_weights), _TINY)
+    case = sample.design.weights[:, None]
+    weights = np.maximum(strata.cell_totals(sample, sample.design.weights), _TINY)
     in_cell, in_stratum = (
         case * (totals / weights[:, :, None])[cells],
-        case * (totals.sum(axis=1) / weights.sum(axis=1)[:, None])[sample.strata],
+        case * (totals.sum(axis=1) / weights.sum(axis=1)[:, None])[sample.design.strata],
     )
     units, share = (
         strata.cell_units(sample)[cells],
@@ -179,7 +179,7 @@ def _under_blocks(scores: Scores, noise: Array) -> Array:
 
 def _part(scores: Scores, units: Array, events: Array | None, *, corrected: bool) -> _Part:
     """`units` are the rows' clusters, or their own numbers, in the whole sample."""
-    sample, model, case = scores.sample, scores.model, scores.sample.case_weights[:, None]
+    sample, model, case = scores.sample, scores.model, scores.sample.design.weights[:, None]
     total = np.sum(case[:, 0] * scores.row_weights) or 1.0  # a level may have nobody of the target
     clusters, codes = np.unique(units, return_inverse=True)
     time, values = case * scores.row_weights[:, None] / total, case * scores.values / total
@@ -190,7 +190,7 @@ def _part(scores: Scores, units: Array, events: Array | None, *, corrected: bool
     weights, residuals = own_arm * case * abs(scores.arm_weights), own_arm * pulled
     # Each cluster's share of an arm's variance, if all rows had one variance and one correlation.
     shares = _sums(weights**2, codes)
-    if sample.groups is not None:
+    if sample.design.groups is not None:
         shares += _correlation(residuals, weights, codes) * (_sums(weights, codes) ** 2 - shares)
     tails = Tails.of(_sums(residuals, codes), shares, means)
     # Under sampling weights, Satterthwaite's degrees of freedom are too few and Kish's effective
@@ -204,7 +204,7 @@ def _part(scores: Scores, units: Array, events: Array | None, *, corrected: bool
         influence = (influence - _sums(pulled, codes)) / np.sqrt(np.maximum(1 - leverage, 1e-6))
         influence += _sums(_under_blocks(scores, restored), codes)
     elif corrected:
-        if (not model.held_out and sample.groups is not None) or sample.exposure is not None:
+        if (not model.held_out and sample.design.groups is not None) or sample.exposure is not None:
             own = weights * time
             leverage = _sums(own, codes) / np.maximum(own.sum(axis=0), _TINY)
         influence /= np.sqrt(np.maximum(1 - leverage, 1e-6))
@@ -226,14 +226,17 @@ def _counts(scores: Scores, sets: Sequence[Array], parts: Sequence[_Part]) -> Co
     sample, kind = scores.sample, scores.kind
     arm, events = sample.arm, kind.events(sample)
     outcome = sample.given_outcome if events is None else events
-    seen = [rows if sample.has_outcome is None else rows[sample.has_outcome[rows]] for rows in sets]
+    seen = [
+        rows if sample.missing.has_outcome is None else rows[sample.missing.has_outcome[rows]]
+        for rows in sets
+    ]
 
     def totals(values: Array) -> Array:
         return np.array([np.bincount(arm[one], values[one], sample.n_arms) for one in sets])
 
     clusters = np.array([np.count_nonzero(part.shares, axis=0) for part in parts])
-    if sample.groups is not None and sample.has_outcome is not None:
-        cells = sample.groups * sample.n_arms + arm
+    if sample.design.groups is not None and sample.missing.has_outcome is not None:
+        cells = sample.design.groups * sample.n_arms + arm
         clusters = np.array(
             [
                 np.bincount(np.unique(cells[rows]) % sample.n_arms, minlength=sample.n_arms)
@@ -243,12 +246,12 @@ def _counts(scores: Scores, sets: Sequence[Array], parts: Sequence[_Part]) -> Co
     own = [[rows[arm[rows] == k] for k in range(sample.n_arms)] for rows in sets]
     return Counts(
         totals(np.ones(sample.n)),
-        None if sample.groups is None else clusters,
+        None if sample.design.groups is None else clusters,
         np.array([[kind.observed_mean(sample, rows) for rows in by_arm] for by_arm in own]),
         None if events is None else totals(events),
         np.array([_varies(arm[rows], outcome[rows], sample.n_arms) for rows in seen]),
         kind.censored,
-        None if sample.has_outcome is None else totals(1.0 * sample.has_outcome),
+        None if sample.missing.has_outcome is None else totals(1.0 * sample.missing.has_outcome),
     )
 
 
@@ -291,7 +294,7 @@ def joint_means(versions: Sequence[Scores], sets: Sequence[Array] | None = None)
     if sets is not None:
         each = [one.within(rows) for rows in sets for one in versions]
         return _joined(scores, [rows for rows in sets for _ in versions], each, corrected=True)
-    corrected = sample.groups is not None or bool(np.ptp(sample.case_weights))
+    corrected = sample.design.groups is not None or sample.design.weights_differ
     return _joined(scores, [np.arange(sample.n)] * len(versions), versions, corrected=corrected)
 
 
@@ -299,7 +302,7 @@ def _joined(
     scores: Scores, sets: Sequence[Array], each: Sequence[Scores], *, corrected: bool
 ) -> ArmMeans:
     sample = scores.sample
-    units = np.arange(sample.n) if sample.groups is None else sample.groups
+    units = sample.design.units
     events, is_risk = scores.kind.events(sample), scores.kind.is_risk(sample)
     parts = [
         _part(own, units[rows], None if events is None else events[rows], corrected=corrected)
@@ -325,5 +328,9 @@ def _kind_of_proportions(scores: Scores) -> str:
     sample = scores.sample
     if scores.model.name != "unadjusted" or scores.kind.censored:
         return ""
-    plain = sample.groups is None and sample.strata is None and not np.ptp(sample.case_weights)
+    plain = (
+        sample.design.groups is None
+        and sample.design.strata is None
+        and not sample.design.weights_differ
+    )
     return "plain" if plain and not np.ptp(scores.propensity.by_arm, axis=0).any() else "weighted"

@@ -11,7 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sdlearn.data.samples.sample import Sample, cluster_sums
+from sdlearn.data.samples.design import cluster_sums
+from sdlearn.data.samples.sample import Sample
 from sdlearn.data.samples.strata import allocation_differs, arm_shares
 from sdlearn.evaluation.scores import OutcomeModel, Scores
 from sdlearn.exceptions import InputError
@@ -106,19 +107,19 @@ class _Regression:
             mean, slope = self._mean_and_slope(design @ coefficients)
             expected.append(mean)
             slopes.append(slope)
-            gradients.append((sample.case_weights * slope) @ design)
+            gradients.append((sample.design.weights * slope) @ design)
         pulls = (
             self._design
             @ (inverse @ np.transpose(gradients))
-            * (self.weights / sample.case_weights)[:, None]
+            * (self.weights / sample.design.weights)[:, None]
         )
         root = np.sqrt(self.weights * sample.observed(np.transpose(slopes)))
         whitened = self._design * root[:, None]
-        if sample.groups is None:
+        if sample.design.groups is None:
             leverage = np.einsum("ij,ij->i", whitened @ inverse, whitened)
         else:
             contrasts = np.transpose(gradients - np.mean(gradients, axis=0))
-            leverage = _cluster_leverage(whitened, inverse, contrasts, sample.groups)
+            leverage = _cluster_leverage(whitened, inverse, contrasts, sample.design.groups)
         return OutcomeModel(np.transpose(expected), name, False, pulls, leverage)
 
 
@@ -157,15 +158,15 @@ def _scores(given: Sample, kind: Outcome, method: str, chances: Array | None) ->
     sample, covariates = given, _covariates(given, method)
     if covariates is None:  # a small subgroup
         covariates = np.empty((sample.n, 0))
-    weights = sample.case_weights / (1 if chances is None else sample.observed(chances))
+    weights = sample.design.weights / (1 if chances is None else sample.observed(chances))
     sample = replace(sample, outcome=kind.unadjusted_response(sample, weights))
     link = kind.working_link(sample) if covariates.shape[1] or sample.exposure is not None else None
     model = _Regression(sample, covariates, method == "lin", link, weights).model(method)
-    if method == "unadjusted" and sample.sample_weight is not None:  # as in R's survey
-        model = replace(model, leverage=np.full(sample.n, 1 / sample.n_units))
-    elif kind.censored and sample.groups is None:  # as in Greenwood's formula
+    if method == "unadjusted" and sample.design.sample_weight is not None:  # as in R's survey
+        model = replace(model, leverage=np.full(sample.n, 1 / sample.design.n_units))
+    elif kind.censored and sample.design.groups is None:  # as in Greenwood's formula
         model = replace(model, leverage=np.zeros(sample.n))
-    shares = Propensity(arm_shares(replace(sample, strata=None)) if chances is None else chances)
+    shares = Propensity(arm_shares(sample.with_design(strata=None)) if chances is None else chances)
 
     def within(rows: Array) -> Scores:
         return _scores(given.take(rows), kind, method, None if chances is None else chances[rows])
@@ -174,7 +175,7 @@ def _scores(given: Sample, kind: Outcome, method: str, chances: Array | None) ->
 
 
 def refusal(sample: Sample, kind: Outcome, method: str) -> str | None:
-    if sample.has_outcome is not None:
+    if sample.missing.has_outcome is not None:
         return (
             f"method={method!r} does not combine with dropout, whose models use folds and a seed. "
             "For the rows that have an outcome, fit without dropout."

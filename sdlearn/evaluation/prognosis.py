@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -45,8 +45,8 @@ def _held_out_prognosis(fit: Fit, time: Array) -> tuple[Array, Array]:
     A fold with high outcomes is predicted from rows with low ones. So among patients of equal risk,
     ranks across folds would sort by the outcome itself.
     """
-    sample, folds = replace(fit.sample, strata=None), fit.settings.folds(fit.sample)
-    link = fit.settings.outcome.working_link(sample) if sample.has_outcome is None else None
+    sample, folds = fit.sample.with_design(strata=None), fit.settings.folds(fit.sample)
+    link = fit.settings.outcome.working_link(sample) if sample.missing.has_outcome is None else None
     candidates, spread, found = sample.main_effect.candidates or ("auto",), sample.outcome.std(), []
     for done in range(min(folds.n_splits, _MOST_SPLITS)):
         split, part = folds.later(done).first(), np.empty(sample.n, dtype=int)
@@ -56,7 +56,7 @@ def _held_out_prognosis(fit: Fit, time: Array) -> tuple[Array, Array]:
             rates = learn_outcome(sample, split, candidates, link=link, blind=True)[0][:, 0] / time
         rounded = ((rates - rates.mean()) * time.mean() / spread).round(7)  # so that ties stay tied
         ranks = quantiles_within(rounded, part)
-        if sample.groups is not None:
+        if sample.design.groups is not None:
             ranks = _on_one_scale(ranks, rounded, part, sample.all_covariates)
         found.append((rates, ranks))
     predicted, ranks = np.mean(found, axis=0)
@@ -81,11 +81,11 @@ def risk_partition(fit: Fit, n_groups: int) -> tuple[Partition, Prognosis]:
     levels[0], levels[-1] = "1 (lowest)", f"{len(sets)} (highest)"
     is_weak = (
         np.ptp(ranks) < 1e-9
-        or np.corrcoef(ranks, sample.outcome / time)[0, 1] * np.sqrt(sample.n_units) < _CLEAR
+        or np.corrcoef(ranks, sample.outcome / time)[0, 1] * np.sqrt(sample.design.n_units) < _CLEAR
     )
     predicted = np.clip(predicted, 0, 1) if kind.is_risk(sample) else predicted
     means = [
-        np.average(predicted[rows], weights=(time * sample.case_weights)[rows]) for rows in sets
+        np.average(predicted[rows], weights=(time * sample.design.weights)[rows]) for rows in sets
     ]
     found = Prognosis(
         np.array(means),

@@ -8,6 +8,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.sample import Sample, Source
 from sdlearn.data.samples.strata import cell_totals
 from sdlearn.estimation import regressions
@@ -101,12 +102,12 @@ class Scores:
 
         return cls(sample, settings.outcome, propensity, cache(model), exposure)
 
-    def clustered_by(self, groups: Array, settings: Settings) -> Scores:
+    def clustered_by(self, design: StudyDesign, settings: Settings) -> Scores:
         """For the variance alone, under other clusters than those that the folds kept whole.
 
         Where a cluster has one arm, a model that saw its other rows hides the cluster's effect.
         """
-        sample = replace(self.sample, groups=groups)
+        sample = replace(self.sample, design=design)
         if self.sample.main_effect.known is not None or mixes_arms(sample).mean() > 0.5:
             return replace(self, sample=sample)
         model = cache(
@@ -193,9 +194,9 @@ class Scores:
         sample, expected, weights = self.sample, self.model.expected, self.inverse_probability
         if sample.exposure is None or self.model.pulls is not None:
             return expected, weights * self.tilt_weights
-        weights, counts = weights * self.tilt_weights, self.tilt_counts * sample.case_weights
+        weights, counts = weights * self.tilt_weights, self.tilt_counts * sample.design.weights
         seen, predicted = (
-            np.bincount(sample.arm, sample.case_weights * weights * one, sample.n_arms)
+            np.bincount(sample.arm, sample.design.weights * weights * one, sample.n_arms)
             for one in (sample.outcome, sample.observed(expected))
         )
         predicted = np.where(predicted > 0, predicted, np.inf)
@@ -251,11 +252,11 @@ def _by_stratum(sample: Sample, propensity: Propensity, model: OutcomeModel) -> 
 
     The variance is then the same under permuted blocks as under simple randomisation.
     """
-    if sample.strata is None:
+    if sample.design.strata is None:
         return model
     weights, cells = (
-        sample.case_weights / sample.observed(propensity.clipped),
-        (sample.strata, sample.arm),
+        sample.design.weights / sample.observed(propensity.clipped),
+        (sample.design.strata, sample.arm),
     )
     time = np.ones(sample.n) if sample.exposure is None else sample.exposure
     sizes, expected = np.maximum(cell_totals(sample, weights * time), 1e-300), model.expected
@@ -270,13 +271,15 @@ def _by_stratum(sample: Sample, propensity: Propensity, model: OutcomeModel) -> 
         )
     shifts = cell_totals(sample, weights * (sample.outcome - sample.observed(expected))) / sizes
     leverage: Array = weights * time / sizes[cells]
-    if sample.groups is not None:
-        within = np.unique(sample.groups * sample.n_arms + sample.arm, return_inverse=True)[1]
+    if sample.design.groups is not None:
+        within = np.unique(sample.design.groups * sample.n_arms + sample.arm, return_inverse=True)[
+            1
+        ]
         leverage = np.bincount(within, leverage)[within]
         # A cluster that holds a whole cell keeps the error of that cell's shift in its own scores.
         leverage = np.where(leverage > 1 - 1e-9, 0.0, leverage)
     return replace(
-        model, expected=expected + shifts[sample.strata] * time[:, None], leverage=leverage
+        model, expected=expected + shifts[sample.design.strata] * time[:, None], leverage=leverage
     )
 
 
@@ -300,7 +303,7 @@ def _quick_model(sample: Sample, settings: Settings) -> OutcomeModel:
     except InputError:  # an arm has a single cluster or row
         time = np.ones(sample.n) if sample.exposure is None else sample.exposure
         totals, times = (
-            np.bincount(sample.arm, sample.case_weights * one) for one in (sample.outcome, time)
+            np.bincount(sample.arm, sample.design.weights * one) for one in (sample.outcome, time)
         )
         rates = totals / times
         return OutcomeModel(np.outer(time, rates), "the arms' means", held_out=False)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.records import Data
-from sdlearn.data.samples.sample import cluster_sums
 from sdlearn.evaluation.effects import Effects, functionals_of
 from sdlearn.evaluation.means import joint_means
 from sdlearn.evaluation.scores import Scores
@@ -107,9 +107,9 @@ class Sensitivity:
         return table
 
 
-def _unit(scores: Scores, slopes: Array, clusters: Array | None) -> tuple[float, float, float]:
+def _unit(scores: Scores, slopes: Array, design: StudyDesign) -> tuple[float, float, float]:
     """√(σ²ν²), its variance, and its covariance with the effect, which has these `slopes`."""
-    sample, weights = scores.sample, scores.sample.case_weights / scores.sample.n
+    sample, weights = scores.sample, scores.sample.design.weights / scores.sample.n
     total = weights @ scores.row_weights
     representer, squares = scores.arm_weights @ slopes / total, scores.residuals**2
     moment = (
@@ -129,14 +129,14 @@ def _unit(scores: Scores, slopes: Array, clusters: Array | None) -> tuple[float,
         @ slopes
         / total
     )
-    sums = cluster_sums(np.column_stack([of_unit, of_effect]) * weights[:, None], clusters)
+    sums = design.sums(np.column_stack([of_unit, of_effect]) * weights[:, None])
     return unit, float(sums[:, 0] @ sums[:, 0]), float(sums[:, 0] @ sums[:, 1])
 
 
 def sensitivity_of(
     data: Data,
     scores: Scores,
-    clusters: Array | None,
+    design: StudyDesign,
     effects: Effects,
     ratios: Effects | None,
     target: str,
@@ -146,7 +146,7 @@ def sensitivity_of(
     for position, arm in enumerate(effects.others):
         own = tilted(scores, target, arm)
         slopes = functionals_of(joint_means([own]), effects.scale, effects.versus)[position]
-        found.append(_unit(own, slopes, clusters) if slopes.any() else (np.nan,) * 3)
+        found.append(_unit(own, slopes, design) if slopes.any() else (np.nan,) * 3)
     unit, variance, covariance = np.transpose(found)
     return Sensitivity(
         effects,

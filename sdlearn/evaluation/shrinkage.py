@@ -170,7 +170,7 @@ def _row_weights(scores: TargetScores, scale: str, arm: int, sets: Sequence[Arra
         risks = members.T @ np.linalg.lstsq(gram, members @ sample.outcome, rcond=1e-10)[0]
         spread = risks * (1 - risks)
         sizes = own.tilt_weights * np.maximum(spread, _LEAST_SPREAD * spread.max())
-    return np.asarray(sample.case_weights * sizes)
+    return np.asarray(sample.design.weights * sizes)
 
 
 def shrink(scores: TargetScores, overall: Effects, partitions: Sequence[Partition]) -> Shrunken:

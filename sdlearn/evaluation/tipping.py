@@ -46,14 +46,17 @@ class Shiftable:
                 "matter, recode an arm's early losses as events at their last contact, and fit "
                 "again. Name what predicts leaving in censoring=."
             )
-        if sample.has_outcome is None:
+        if sample.missing.has_outcome is None:
             raise InputError(
                 "tipping_point shifts the missing outcomes that dropout keeps in the analysis. "
                 "Build the model with dropout='auto'."
             )
-        if sample.has_outcome.all():
+        if sample.missing.has_outcome.all():
             raise InputError("No outcome is missing, so there is no tipping point.")
-        absent, weights = 1.0 - sample.has_outcome, scores.inverse_probability * sample.case_weights
+        absent, weights = (
+            1.0 - sample.missing.has_outcome,
+            scores.inverse_probability * sample.design.weights,
+        )
         totals = np.bincount(sample.arm, weights * absent)
         shares = totals / np.bincount(sample.arm, weights)
         varied = clustered or scores
@@ -75,7 +78,7 @@ class Shiftable:
             sample.arms,
             scale,
             versus,
-            float(sample.given_outcome[sample.has_outcome].std()),
+            float(sample.given_outcome[sample.missing.has_outcome].std()),
             predicted,
         )
 

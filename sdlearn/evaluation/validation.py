@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.stats import rankdata
 
-from sdlearn.data.samples.sample import recode
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.evaluation.effects import Estimates
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.evaluation.means import arm_means
 from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import InputError
-from sdlearn.inference.covariance import effective_units
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 
@@ -87,7 +86,7 @@ def _calibration(scores: Scores, sets: list[Array], pair: Array) -> tuple[Array,
     functionals = np.kron(
         np.diag(
             [
-                np.average(scores.row_weights[rows], weights=scores.sample.case_weights[rows])
+                np.average(scores.row_weights[rows], weights=scores.sample.design.weights[rows])
                 for rows in sets
             ]
         ),
@@ -98,9 +97,9 @@ def _calibration(scores: Scores, sets: list[Array], pair: Array) -> tuple[Array,
 
 
 def _qini_with_covariance(
-    predicted: Array, scores: Array, folds: Array, units: Array, case: Array, seed: int
+    predicted: Array, scores: Array, folds: Array, design: StudyDesign, seed: int
 ) -> tuple[Array, Array]:
-    """Larger is better in both `predicted` and `scores`. `units` are the rows' clusters."""
+    """Larger is better in both `predicted` and `scores`."""
     pieces = []
     for fold in np.unique(folds):
         rows = np.flatnonzero(folds == fold)
@@ -108,22 +107,24 @@ def _qini_with_covariance(
 
     def curve(weights: Array) -> Array:
         curves = [
-            len(rows) * _qini(tie, scores[rows], (case * weights)[rows]) for rows, tie in pieces
+            len(rows) * _qini(tie, scores[rows], (design.weights * weights)[rows])
+            for rows, tie in pieces
         ]
         return np.sum(curves, axis=0) / len(scores)
 
     # Random weights by cluster carry the noise in the ranks as well as in the scores.
     rng = np.random.default_rng([seed, 0x51])
-    draws = [curve(rng.exponential(size=units.max() + 1)[units]) for _ in range(_RESAMPLES)]
+    draws = [curve(rng.exponential(size=design.n_units)[design.units]) for _ in range(_RESAMPLES)]
     return curve(np.ones(len(scores))), np.cov(draws, rowvar=False)
 
 
 def validate_pair(
     held_out: HeldOutPredictions, first: int, second: int, n_groups: int
 ) -> Validation:
-    scores, settings, clusters = held_out.scores, held_out.settings, held_out.evaluated_clusters()
+    scores, settings = held_out.scores, held_out.settings
     sample, order = scores.sample, scores.sample.shuffled_rows(held_out.fold)
     rows = order[held_out.evaluated[order]]
+    design = held_out.evaluated_design(rows)
     if len(rows) < 8 * n_groups:
         raise InputError(
             f"n_groups={n_groups} is too many for the {len(rows)} rows evaluated. Lower it."
@@ -134,19 +135,14 @@ def validate_pair(
     members = [group == k for k in np.unique(group)]
     observed, covariance, df = _calibration(scores, [rows[one] for one in members], pair)
     sign = 1.0 if settings.maximize else -1.0
-    units = np.arange(len(rows)) if sample.groups is None else recode(sample.groups[rows])
     gains = sign * scores.values[rows] @ pair
     return Validation(
         np.array([float(one.sum()) for one in members]),
-        np.array(
-            [np.average(predicted[one], weights=sample.case_weights[rows[one]]) for one in members]
-        ),
+        np.array([np.average(predicted[one], weights=design.weights[one]) for one in members]),
         observed,
         covariance,
-        *_qini_with_covariance(
-            sign * predicted, gains, folds, units, sample.case_weights[rows], settings.seed
-        ),
-        None if clusters is None else int(clusters.max()) + 1,
+        *_qini_with_covariance(sign * predicted, gains, folds, design, settings.seed),
+        design.n_clusters,
         df,
-        effective_units(sample.case_weights[rows], None if sample.groups is None else units),
+        design.effective_units,
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import InputError
-from sdlearn.inference.covariance import covariance_of_sums, robust_estimate
+from sdlearn.inference.covariance import robust_estimate
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 
@@ -86,7 +86,7 @@ def _value(
 ) -> tuple[float, Array]:
     """The value of giving each of these rows the arm in `choice`, and their influence on it."""
     sample = scores.sample
-    case = sample.case_weights[rows] / sample.case_weights[rows].sum()
+    case = sample.design.take(rows).shares
     if method == "aipw":
         values = scores.values[rows, choice]
         return float(case @ values), case * (values - case @ values)
@@ -104,11 +104,8 @@ def _value(
 
 def _extrapolation_errors(scores: Scores, rows: Array, choice: Array) -> Array:
     """By arm: the error that a rule's value gets from rows with no counterpart there."""
-    shares, case = (
-        np.zeros((scores.sample.n, scores.sample.n_arms)),
-        scores.sample.case_weights[rows],
-    )
-    shares[rows, choice] = case / case.sum()
+    shares = np.zeros((scores.sample.n, scores.sample.n_arms))
+    shares[rows, choice] = scores.sample.design.take(rows).shares
     return np.sqrt(scores.extrapolation_variance(shares))
 
 
@@ -141,28 +138,28 @@ def estimate_values(
     Every rule and single arm is charged the arms' `costs`.
     """
     scores, sample = held_out.scores, held_out.scores.sample
-    rows, groups = np.flatnonzero(held_out.evaluated), held_out.evaluated_clusters()
+    rows, design = np.flatnonzero(held_out.evaluated), held_out.evaluated_design()
     named = [(repr(name), choice[rows]) for name, choice in choices.items()]
     named += [(f"all {arm!r}", np.full(len(rows), k)) for k, arm in enumerate(sample.arms)]
     found = [_value(scores, rows, choice, method, name) for name, choice in named]
     if costs is not None:
-        case = sample.case_weights[rows] / sample.case_weights[rows].sum()
+        case = design.shares
         charges = [costs[choice] * (-1 if held_out.settings.maximize else 1) for _, choice in named]
         found = [
             (value + case @ one, own + case * (one - case @ one))
             for (value, own), one in zip(found, charges, strict=True)
         ]
     values, influences = zip(*found, strict=True)
-    parts, weights = np.column_stack(influences), sample.case_weights[rows]
-    if np.ptp(weights):  # a heavy row pulls the value towards itself, and so hides its error
-        parts = parts / np.maximum(1 - weights / weights.sum(), 1e-6)[:, None]
-    covariance = covariance_of_sums(parts, groups)
+    parts = np.column_stack(influences)
+    if design.weights_differ:  # a heavy row pulls the value towards itself, and so hides its error
+        parts = parts / np.maximum(1 - design.shares, 1e-6)[:, None]
+    covariance = design.covariance_of_sums(parts)
     chosen = np.array([choice for _, choice in named])
     if sample.propensity.candidates:
         errors = np.array([_extrapolation_errors(scores, rows, one) for one in chosen])
         covariance += errors @ errors.T
     return Values(
-        robust_estimate(np.array(values), covariance, groups, len(rows) - 1, weights),
+        robust_estimate(np.array(values), covariance, design, len(rows) - 1),
         tuple(choices),
         sample.arms,
         _shares(chosen[: len(choices)], sample.n_arms),

@@ -89,7 +89,7 @@ def yardsticks(
     blocks, n = [linear_columns(axis)[rows] for axis in axes], len(rows)
     if not blocks or 2 * sum(one.shape[1] for one in blocks) > n:
         return (), np.zeros((len(effects.others), 0, 2))
-    arm, weights, outcome = sample.arm[rows], sample.case_weights[rows], sample.outcome[rows]
+    arm, weights, outcome = sample.arm[rows], sample.design.weights[rows], sample.outcome[rows]
     root, indicators = np.sqrt(weights), np.eye(sample.n_arms)[arm].T[1:]
     lines: list[Term] = [(column, {k}) for k, block in enumerate(blocks) for column in block.T]
     arms: list[Term] = [(one - one.mean(), {-1}) for one in indicators]

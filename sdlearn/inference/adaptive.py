@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.exceptions import InputError
@@ -30,23 +31,23 @@ class Adaptive:
     share: float
 
 
-def influence_by_unit(fit: Fit, fitted: LeastSquares, groups: Array | None) -> Array:
+def influence_by_unit(fit: Fit, fitted: LeastSquares, design: StudyDesign) -> Array:
     """Independent units × coefficients: each one's part in the error of `fitted`."""
-    return fitted.influences(corrected_residuals(fitted, groups), independent_units(fit, groups))
+    return fitted.influences(corrected_residuals(fitted, design), independent_units(fit, design))
 
 
-def evening_by_unit(fit: Fit, groups: Array | None) -> Array:
+def evening_by_unit(fit: Fit, design: StudyDesign) -> Array:
     """Factors that give each unit's influence the size that it has on average over the arms.
 
     Where an arm is rare, most samples hold none of the heavy rows that make the unweighted fit
     noisy, and their own sizes say that it is precise.
     """
-    units = independent_units(fit, groups)
+    units = independent_units(fit, design)
     squares = np.bincount(units, average_over_own(fit.unweighted) ** 2) / np.bincount(units)
     return np.sqrt(squares)[:, None]
 
 
-def _adjusted(fit: Fit, groups: Array | None) -> tuple[Array, Array]:
+def _adjusted(fit: Fit, design: StudyDesign) -> tuple[Array, Array]:
     """The unweighted coefficients and their influences, with the terms as main effects too.
 
     The main effect was learned under the weights, and can be far out among the noisy patients.
@@ -55,35 +56,35 @@ def _adjusted(fit: Fit, groups: Array | None) -> tuple[Array, Array]:
     fitted, regression = fit.unweighted.least_squares, fit.unweighted.regression
     wider = replace(regression, codes=np.column_stack([regression.codes, np.ones(fit.sample.n)]))
     if fit.sample.arm_sizes.min() <= 2 * regression.exog.shape[1]:
-        return fitted.coefficients, influence_by_unit(fit, fitted, groups)
+        return fitted.coefficients, influence_by_unit(fit, fitted, design)
     fitted = LeastSquares.of(wider)
     effects = np.arange(wider.n_coefficients) % fit.sample.n_arms < fit.terms.width
-    return fitted.coefficients[effects], influence_by_unit(fit, fitted, groups)[:, effects]
+    return fitted.coefficients[effects], influence_by_unit(fit, fitted, design)[:, effects]
 
 
-def _curvature(fit: Fit, groups: Array | None) -> float:
+def _curvature(fit: Fit, design: StudyDesign) -> float:
     """The statistic of the test of linearity over its expected value, or 1 if that is more."""
     with suppress(InputError):
-        test = linearity(fit, groups)
+        test = linearity(fit, design)
         return max(test.statistic / test.df, 1.0)
     return 1.0
 
 
-def adaptive_coefficients(fit: Fit, groups: Array | None) -> Adaptive:
+def adaptive_coefficients(fit: Fit, design: StudyDesign) -> Adaptive:
     """Distances are mean squared gaps between the patients' predicted effects."""
     sample, unweighted = fit.sample, fit.unweighted
     if unweighted.nuisance.fault is not None:
         raise InputError(unweighted.nuisance.fault)
     if not fit.is_reweighted:
         return Adaptive(unweighted.coefficients, 0.0)
-    moments = (sample.standard_exog.T * sample.case_weights) @ sample.standard_exog
+    moments = (sample.standard_exog.T * sample.design.weights) @ sample.standard_exog
     metric = np.kron(moments, np.eye(fit.terms.width))
-    start, influence = _adjusted(fit, groups)
+    start, influence = _adjusted(fit, design)
     gap = start - fit.coefficients
-    of_gap = influence - influence_by_unit(fit, fit.least_squares, groups)
+    of_gap = influence - influence_by_unit(fit, fit.least_squares, design)
     noises, distance = influence @ metric * of_gap, gap @ metric @ gap
-    noise = max(noises.sum(), np.sum(noises * evening_by_unit(fit, groups) ** 2))
+    noise = max(noises.sum(), np.sum(noises * evening_by_unit(fit, design) ** 2))
     # The gap has few dimensions in which to show a bias. The quiet patients may show the curve.
-    distance *= _curvature(fit, groups)
+    distance *= _curvature(fit, design)
     share = float(np.clip(_SHRINKAGE * noise / distance, 0, 1)) if distance > 0 else 1.0
     return Adaptive(start - share * gap, share)

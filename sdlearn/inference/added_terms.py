@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse, stats
 from statsmodels.stats.contrast import ContrastResults
 
-from sdlearn.data.samples.sample import recode
+from sdlearn.data.samples.design import StudyDesign, recode
 from sdlearn.estimation import regressions
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
@@ -45,10 +45,10 @@ class ChiSquared:
         )
 
 
-def corrected_residuals(fitted: LeastSquares, groups: Array | None) -> Array:
+def corrected_residuals(fitted: LeastSquares, design: StudyDesign) -> Array:
     """(I - H)^-½ on the residuals of each row or cluster, as in HC2 and CR2."""
     errors = fitted.residuals / np.sqrt(np.maximum(1 - fitted.leverage, _ALONE))
-    if groups is None:
+    if (groups := design.groups) is None:
         return errors
     values, vectors = np.linalg.eigh(fitted.bread)
     root = vectors * np.sqrt(np.maximum(values, 0))
@@ -56,8 +56,8 @@ def corrected_residuals(fitted: LeastSquares, groups: Array | None) -> Array:
     edges = np.append(0, np.bincount(groups).cumsum())
     for cluster in np.flatnonzero(np.bincount(groups, fitted.leverage) > _SMALL_LEVERAGE):
         rows = order[edges[cluster] : edges[cluster + 1]]
-        design, own = fitted.regression.whitened(rows)[0] @ root, fitted.residuals[rows]
-        left, singular, _ = np.linalg.svd(design, full_matrices=False)
+        matrix, own = fitted.regression.whitened(rows)[0] @ root, fitted.residuals[rows]
+        left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
         stretch = np.maximum(1 - singular**2, _ALONE) ** -0.5 - 1
         errors[rows] = own + left @ (stretch * (own @ left))
     return errors
@@ -89,10 +89,9 @@ def average_over_own(fit: Fit) -> Array:
     return np.sqrt(average / np.maximum(fit.sample.observed(by_arm), _ALONE * average))
 
 
-def independent_units(fit: Fit, groups: Array | None) -> Array:
+def independent_units(fit: Fit, design: StudyDesign) -> Array:
     """Each row's independent unit. Neighbours in the data are not pooled: they may be sorted."""
-    unit = np.arange(fit.sample.n) if groups is None else groups
-    count = int(unit.max()) + 1
+    unit, count = design.units, design.n_units
     if count <= _MOST_UNITS:
         return unit
     order, pooled = fit.sample.shuffled_rows(fit.least_squares.residuals), np.empty_like(unit)
@@ -115,11 +114,11 @@ class AddedScores:
 
     @classmethod
     def of(
-        cls, fit: Fit, columns_at: Callable[[Array], Array], count: int, groups: Array | None
+        cls, fit: Fit, columns_at: Callable[[Array], Array], count: int, design: StudyDesign
     ) -> AddedScores:
         """`columns_at` gives the `count` added columns on some rows."""
-        fitted, unit = fit.least_squares, independent_units(fit, groups)
-        regression, errors = fitted.regression, corrected_residuals(fitted, groups)
+        fitted, unit = fit.least_squares, independent_units(fit, design)
+        regression, errors = fitted.regression, corrected_residuals(fitted, design)
         n, width, k = len(errors), count * fit.terms.width, len(fitted.bread)
         added, own = np.zeros((unit.max() + 1, width)), np.zeros((unit.max() + 1, k))
         total, cross, sizes = np.zeros(width), np.zeros((k, width)), np.zeros(width)
@@ -129,18 +128,18 @@ class AddedScores:
         if regression.mixes_rows:  # then a cluster is whitened as a whole
             cuts = np.setdiff1d(np.searchsorted(unit[order], unit[order[cuts]]), 0)
         for rows in np.split(order, cuts):
-            design = regression.whitened(rows)[0]
+            matrix = regression.whitened(rows)[0]
             columns = regression.part(rows, columns_at(rows)).whitened()[0]
             total += fitted.residuals[rows] @ columns
-            cross += design.T @ columns
+            cross += matrix.T @ columns
             sizes += np.einsum("ij,ij->j", columns, columns)
             first, last = unit[rows[0]], unit[rows[-1]]
             summing = sparse.csr_array((errors[rows], (unit[rows] - first, np.arange(len(rows)))))
             added[first : last + 1] += summing @ columns
-            own[first : last + 1] += summing @ design
+            own[first : last + 1] += summing @ matrix
         projection = fitted.bread @ cross
         is_new = sizes - np.sum(cross * projection, axis=0) > 1e-9 * sizes
-        evening = average_over_own(fit) if groups is None and n <= _MOST_UNITS else None
+        evening = average_over_own(fit) if design.groups is None and n <= _MOST_UNITS else None
         return cls(total, added - own @ projection, is_new, evening, fit.terms.width)
 
     def test(self, start: int = 0, stop: int | None = None) -> ChiSquared:

@@ -15,7 +15,7 @@ from sdlearn.inference.covariance import (
     CovarianceChoice,
     estimate_from,
     one_row_decides,
-    robust_choice,
+    sandwich_estimate,
 )
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
@@ -44,9 +44,9 @@ class Comparison:
         fitted, sandwich = fit.least_squares, estimate
         model = estimate_from(fitted, CovarianceChoice("asymptotic"), inverse_variance=fit.weighted)
         if estimate.cov_type == "asymptotic":
-            if fit.sample.groups is None and one_row_decides(fitted):
+            if fit.sample.design.groups is None and one_row_decides(fitted):
                 return cls(None)
-            sandwich = estimate_from(fitted, robust_choice(fit.sample.groups))
+            sandwich = sandwich_estimate(fitted, fit.sample.design)
         errors = model.standard_errors(functionals)
         return cls(sandwich.standard_errors(functionals) / errors if errors.all() else None)
 
@@ -61,7 +61,7 @@ class Comparison:
 def sandwich_advice(fit: Fit, estimate: Estimate, comparison: Comparison) -> list[str]:
     """With clusters the remedy is another, and `covariance_advice` gives it."""
     ratios = comparison.ratios
-    if estimate.cov_type != "asymptotic" or fit.sample.groups is not None or ratios is None:
+    if estimate.cov_type != "asymptotic" or fit.sample.design.groups is not None or ratios is None:
         return []
     per_coefficient = fit.sample.n // len(estimate.coefficients)
     typical, longest = np.sqrt(np.mean(ratios**2)), ratios.max()
@@ -98,9 +98,11 @@ def _rare_event_advice(sample: Sample, n_coefficients: int) -> list[str]:
 
 
 def _one_cluster_dominates(sample: Sample) -> bool:
-    if sample.groups is None:
+    if sample.design.groups is None:
         return False
-    largest = [np.bincount(sample.groups[sample.arm == k]).max() for k in range(sample.n_arms)]
+    largest = [
+        np.bincount(sample.design.groups[sample.arm == k]).max() for k in range(sample.n_arms)
+    ]
     return bool((largest > 2 * sample.arm_sizes / 3).any())
 
 
@@ -117,7 +119,7 @@ def covariance_advice(fit: Fit, estimate: Estimate, n_coefficients: int) -> list
             "One cluster holds over two thirds of an arm's rows, so these intervals can be far "
             "too narrow. cov_struct='exchangeable' keeps a large cluster from deciding the fit."
         )
-    if fit.sample.groups is not None and kind not in CLUSTERED:
+    if fit.sample.design.groups is not None and kind not in CLUSTERED:
         ignored = "These standard errors ignore the clusters."
         advice.append((TRUSTS_THE_STRUCTURE if fit.regression.mixes_rows else ignored) + better)
     return advice

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from sdlearn.data.samples.sample import cluster_sums
+from sdlearn.data.samples.design import cluster_sums
 from sdlearn.estimation.clustered import ClusteredRegression
 from sdlearn.estimation.correlation import WorkingCorrelation
 from sdlearn.estimation.fit import Fit

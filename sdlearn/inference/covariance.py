@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.columns.weights import effective_size
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.new_data import read_groups
 from sdlearn.data.samples.records import Data
-from sdlearn.data.samples.sample import cluster_sums
 from sdlearn.data.samples.visit_checks import check_nested
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.settings import Settings
@@ -38,23 +37,28 @@ class CovarianceChoice:
     use_correction: bool = True
     units: float | None = None
 
+    def applied_to(self, design: StudyDesign) -> StudyDesign:
+        """The design as this covariance takes it: with its clusters, or with none."""
+        return replace(design, groups=self.groups)
+
     @property
     def n_clusters(self) -> int | None:
         return None if self.groups is None else int(self.groups.max()) + 1
 
 
 def choose_covariance(
-    cov_type: Any,
-    use_t: Any,
-    groups: Array | None,
+    design: StudyDesign,
+    cov_type: Any = None,
+    use_t: Any = None,
     *,
-    has_variance_model: bool,
+    model_based: bool = False,
     use_correction: bool = True,
-    weights: Array | None = None,
 ) -> CovarianceChoice:
-    units = effective_units(weights, None) if cov_type is None and groups is None else None
+    """By default HC3, or the cluster sandwich where there are clusters."""
+    groups = design.groups
+    units = design.effective_units if cov_type is None and groups is None else None
     if cov_type is None:
-        default = "asymptotic" if has_variance_model else "sandwich"
+        default = "asymptotic" if model_based and design.sample_weight is None else "sandwich"
         cov_type = default if groups is None else DEFAULT_CLUSTERED
     check_option("cov_type", cov_type, CovType)
     kind = {"nonrobust": "asymptotic", "sandwich": "HC3"}.get(cov_type, cov_type)
@@ -84,23 +88,21 @@ def read_covariance(
     given = options.get("groups")
     if cov_type is None and "use_correction" in options:
         cov_type = "cluster"
+    sample = data.sample
     choice = choose_covariance(
+        sample.design if given is None else replace(sample.design, groups=read_groups(data, given)),
         cov_type,
         use_t,
-        data.sample.groups if given is None else read_groups(data, given),
-        has_variance_model=settings.outcome.model_based(data.sample)
-        and not data.sample.variance.absent
-        and data.sample.sample_weight is None,
+        model_based=settings.outcome.model_based(sample) and not sample.variance.absent,
         use_correction=bool(correction),
-        weights=data.sample.sample_weight,
     )
-    if data.sample.sample_weight is not None and choice.kind == "asymptotic":
+    if sample.design.sample_weight is not None and choice.kind == "asymptotic":
         raise InputError(
             f"cov_type={cov_type!r} does not combine with sample_weight: sampling weights are no "
             "inverse variances. Use 'sandwich'."
         )
     if settings.cov_struct is not None and given is not None and choice.groups is not None:
-        check_nested(data.sample.groups, choice.groups)
+        check_nested(sample.design, choice.groups)
     if options and choice.kind not in CLUSTERED:
         raise InputError(
             f"cov_kwds applies only to cov_type='cluster', 'CR2' or 'CR3', not to {cov_type!r}."
@@ -174,39 +176,16 @@ def _of_the_regression(
     return Estimate(fitted.coefficients, covariance, choice.kind, df, choice.use_t, clusters)
 
 
-def effective_units(weights: Array | None, groups: Array | None) -> float | None:
-    """Kish's number of rows or clusters, where their sampling weights differ."""
-    if weights is None or not np.ptp(weights):
-        return None
-    if groups is not None:  # unequal sizes alone are left to the covariance
-        weights = np.bincount(groups, weights) / np.bincount(groups)
-    return max(effective_size(weights), 2.0)
-
-
 def robust_estimate(
-    coefficients: Array,
-    covariance: Array,
-    groups: Array | None,
-    df: float,
-    weights: Array | None = None,
+    coefficients: Array, covariance: Array, design: StudyDesign, df: float
 ) -> Estimate:
-    """With clusters or sampling `weights`, the t distribution on their effective number."""
-    clusters = None if groups is None else int(groups.max()) + 1
-    units, kind = (
-        effective_units(weights, groups) or clusters,
-        "cluster" if clusters else "sandwich",
-    )
+    """With clusters or sampling weights, the t distribution on their effective number."""
+    clusters = design.n_clusters
+    units, kind = design.effective_units or clusters, "cluster" if clusters else "sandwich"
     if units is None:
         return Estimate(coefficients, covariance, kind, df)
     return Estimate(coefficients, covariance, kind, units - 1, True, clusters)
 
 
-def robust_choice(groups: Array | None, weights: Array | None = None) -> CovarianceChoice:
-    """HC3, or the cluster sandwich where there are clusters."""
-    return choose_covariance(None, None, groups, has_variance_model=False, weights=weights)
-
-
-def covariance_of_sums(influence: Array, groups: Array | None) -> Array:
-    """The covariance of the column sums of centred, per-row contributions."""
-    sums = cluster_sums(influence, groups)
-    return sums.T @ sums * len(sums) / (len(sums) - 1)
+def sandwich_estimate(fitted: LeastSquares, design: StudyDesign) -> Estimate:
+    return estimate_from(fitted, choose_covariance(design))

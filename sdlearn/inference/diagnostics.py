@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.records import Data
-from sdlearn.data.samples.sample import Sample, cluster_sums, standardise
+from sdlearn.data.samples.sample import Sample, standardise
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
 from sdlearn.inference.correlated import correlation_concerns
@@ -25,16 +26,16 @@ def _arm_is_predictable(sample: Sample, columns: Array, propensity: Array) -> bo
     """Whether the arm, given its stated probabilities, still goes with any of the columns."""
     if not columns.shape[1]:
         return False
-    weights = sample.case_weights[:, None]
+    weights = sample.design.weights[:, None]
     surprise = weights * (np.eye(sample.n_arms)[sample.arm] - propensity)
-    if sample.groups is None:
+    if sample.design.groups is None:
         variances = (weights**2 * propensity * (1 - propensity)).T @ columns**2
         variances = np.maximum(variances, (surprise**2).T @ columns**2)
     else:
-        sums = (cluster_sums(one[:, None] * columns, sample.groups) for one in surprise.T)
+        sums = (sample.design.sums(one[:, None] * columns) for one in surprise.T)
         variances = np.array([(one**2).sum(axis=0) for one in sums])
     # A column that is balanced in every cluster leaves only rounding noise, over rounding noise.
-    rounding = 1e-16 * (surprise**2).T @ columns**2 if sample.groups is not None else 0.0
+    rounding = 1e-16 * (surprise**2).T @ columns**2 if sample.design.groups is not None else 0.0
     z = abs(surprise.T @ columns) / np.sqrt(variances + rounding + 1e-300)
     tests = z.size if sample.n_arms > 2 else z.size / 2
     return bool(2 * stats.norm.sf(z.max()) * tests < _CLEAR_EVIDENCE)
@@ -45,11 +46,13 @@ def _covariates_predict_arm(sample: Sample, propensity: Array) -> bool:
     columns = sample.all_covariates
     if _arm_is_predictable(sample, columns, propensity):
         return True
-    if sample.groups is not None or not 1 < columns.shape[1] < sample.n / 4:
+    if sample.design.groups is not None or not 1 < columns.shape[1] < sample.n / 4:
         return False
     surprise = np.eye(sample.n_arms)[sample.arm] - propensity
-    if sample.sample_weight is not None:  # which may follow the arm, so only a sandwich will do
-        parts = (columns * (sample.sample_weight * one)[:, None] for one in surprise.T)
+    if (
+        sample.design.sample_weight is not None
+    ):  # which may follow the arm, so only a sandwich will do
+        parts = (columns * (sample.design.sample_weight * one)[:, None] for one in surprise.T)
         largest = max(
             np.sum(one @ np.linalg.lstsq(one, np.ones(sample.n), rcond=1e-10)[0]) for one in parts
         )
@@ -62,14 +65,17 @@ def _covariates_predict_arm(sample: Sample, propensity: Array) -> bool:
 
 def _allocation_differs_by_cluster(sample: Sample, propensity: Array) -> bool:
     """Pearson's test of each cluster's arms against their probabilities, where arms are mixed."""
-    if sample.groups is None or mixes_arms(sample)[sample.groups].mean() <= 0.5:
+    if sample.design.groups is None or mixes_arms(sample)[sample.design.groups].mean() <= 0.5:
         return False
-    own = sample.case_weights  # scaled in each cluster to its effective size
+    own = sample.design.weights  # scaled in each cluster to its effective size
     weights = (
-        own * (np.bincount(sample.groups, own) / np.bincount(sample.groups, own**2))[sample.groups]
+        own
+        * (np.bincount(sample.design.groups, own) / np.bincount(sample.design.groups, own**2))[
+            sample.design.groups
+        ]
     )
-    seen = cluster_sums(weights[:, None] * np.eye(sample.n_arms)[sample.arm], sample.groups)
-    expected = cluster_sums(weights[:, None] * propensity, sample.groups)
+    seen = sample.design.sums(weights[:, None] * np.eye(sample.n_arms)[sample.arm])
+    expected = sample.design.sums(weights[:, None] * propensity)
     statistic, df = np.sum((seen - expected) ** 2 / expected), len(seen) * (sample.n_arms - 1)
     # Small expected counts give the statistic a longer tail than the chi-squared distribution has.
     extra = np.sum(1 / expected - sample.n_arms / seen.sum(axis=1, keepdims=True))
@@ -86,7 +92,7 @@ def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]
                 f"in {extreme.any(axis=1).sum()} row(s). They are used as given, not clipped, so "
                 "a few rows may carry great weight."
             )
-        if sample.sample_weight is None and _arm_is_predictable(
+        if sample.design.sample_weight is None and _arm_is_predictable(
             sample, np.ones((sample.n, 1)), propensity
         ):
             shares = zip(sample.arms, propensity.mean(0), sample.arm_sizes / sample.n, strict=True)
@@ -161,7 +167,7 @@ def bias_concerns(fit: Fit, sample: Sample) -> list[Concern]:
 
 def fold_concerns(fit: Fit) -> list[Concern]:
     """Where a model names the clusters, but the folds kept it from learning their levels."""
-    sample, groups = fit.sample, fit.sample.groups
+    sample, groups = fit.sample, fit.sample.design.groups
     if groups is None or not fit.settings.has_own_folds:
         return []
     divided = clusters_to_divide(sample)
@@ -178,9 +184,9 @@ def fold_concerns(fit: Fit) -> list[Concern]:
     return [(message, BiasWarning)]
 
 
-def concerns(data: Data, fit: Fit, clusters: Array | None = None) -> list[Concern]:
-    """`clusters` are those of the covariance, where they are not the model's."""
-    sample = fit.sample if clusters is None else replace(fit.sample, groups=clusters)
+def concerns(data: Data, fit: Fit, design: StudyDesign) -> list[Concern]:
+    """The `design` has any clusters that were given to the covariance alone."""
+    sample = replace(fit.sample, design=design)
     return [
         *overlap_concerns(data, fit.nuisance.propensity),
         *assignment_concerns(sample, fit.nuisance.propensity),
@@ -189,6 +195,6 @@ def concerns(data: Data, fit: Fit, clusters: Array | None = None) -> list[Concer
         *correlation_concerns(fit),
         *fit.settings.outcome.concerns(fit.sample),
         *constant_levels(data, fit),
-        *omitted_modifiers(data, fit, sample.groups),
+        *omitted_modifiers(data, fit, design),
         *data.concerns,
     ]

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import stats
 from scipy.linalg import null_space
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.estimation import scoring
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
@@ -30,10 +31,6 @@ _UNITS_FOR_WALD = 35
 _MOST_LOST, _MOST_STRETCH = 0.9, 3.0  # the Beta distribution ends, and the true one may not
 
 
-def _n_units(regression: Regression, groups: Array | None) -> int:
-    return len(regression.response) if groups is None else int(groups.max()) + 1
-
-
 def _wald_holds(units: int, count: int) -> bool:
     return bool(units >= _UNITS_FOR_WALD * count**1.5)
 
@@ -41,10 +38,10 @@ def _wald_holds(units: int, count: int) -> bool:
 def _null_fit(regression: Regression, functionals: Array) -> tuple[Array, Array]:
     """The coefficients under the constraints, and each whitened row's leverage there."""
     free = null_space(functionals)
-    design, response = regression.whitened()
-    design = design @ free
-    inverse = np.linalg.pinv(design)
-    return free @ (inverse @ response), np.einsum("ij,ji->i", design, inverse)
+    matrix, response = regression.whitened()
+    matrix = matrix @ free
+    inverse = np.linalg.pinv(matrix)
+    return free @ (inverse @ response), np.einsum("ij,ji->i", matrix, inverse)
 
 
 def _linear_at_the_null(fit: Fit) -> Fit | None:
@@ -88,7 +85,7 @@ def _as_chi_squared(statistic: float, parts: Array) -> float:
 
 
 def score_estimate(
-    regression: Regression, functionals: Array, groups: Array | None, evening: Array | None = None
+    regression: Regression, functionals: Array, design: StudyDesign, evening: Array | None = None
 ) -> Estimate | None:
     """An estimate whose Wald test of the `functionals` is the score test; None if none is needed.
 
@@ -96,24 +93,23 @@ def score_estimate(
     smaller statistic counts, as a skewed outcome in unequal arms inflates the plain one.
     """
     count, width = len(functionals), regression.n_coefficients
-    units = _n_units(regression, groups)
+    units = design.n_units
     if units <= width + 1 or _wald_holds(units, count):
         return None
     fitted, (null, leverage) = LeastSquares.of(regression), _null_fit(regression, functionals)
     errors = regression.whitened_residuals(null) / np.sqrt(np.maximum(1 - leverage, 1e-8))
-    sizes = [errors] if evening is None or groups is not None else [errors, errors * evening]
-    codes = np.arange(units) if groups is None else groups
+    sizes = [errors] if evening is None or design.groups is not None else [errors, errors * evening]
     found = []
     for one in sizes:
         estimate = Estimate(
-            fitted.coefficients, fitted.sandwich(one, groups), "sandwich", units - width
+            fitted.coefficients, fitted.sandwich(one, design.groups), "sandwich", units - width
         )
         try:
             statistic = estimate.wald(functionals, np.zeros(count))[0]
         except InputError:
             return None
         stretched = _as_chi_squared(
-            statistic, fitted.scores(one, codes) @ fitted.bread @ functionals.T
+            statistic, fitted.scores(one, design.units) @ fitted.bread @ functionals.T
         )
         scale = statistic / stretched if stretched else 1
         found.append((stretched, replace(estimate, covariance=estimate.covariance * scale)))
@@ -121,14 +117,13 @@ def score_estimate(
 
 
 def heterogeneity_estimate(
-    fit: Fit, estimate: Estimate, groups: Array | None, regression: Regression | None = None
+    fit: Fit, estimate: Estimate, design: StudyDesign, regression: Regression | None = None
 ) -> Estimate | None:
     """What stands in for `estimate` in the test, if anything. CR2's own test holds its level."""
     functionals = fit.terms.modifier_functionals(np.ones(len(estimate.coefficients), dtype=bool))
-    units = _n_units(fit.regression, groups)
-    if estimate.cov_type == "CR2" or _wald_holds(units, len(functionals)):
+    if estimate.cov_type == "CR2" or _wald_holds(design.n_units, len(functionals)):
         return None
     null = _linear_at_the_null(fit)
     regression = null.regression if null else regression or fit.regression
     regression = _recalibrated(fit, regression, _null_fit(regression, functionals)[0])
-    return score_estimate(regression, functionals, groups, average_over_own(null or fit))
+    return score_estimate(regression, functionals, design, average_over_own(null or fit))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.sample import is_flat
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
@@ -74,13 +75,12 @@ def _rank_knots(column: Array) -> tuple[Array, Array]:
     return values, (below + up_to) / len(some) - 1
 
 
-def linearity(fit: Fit, groups: Array | None) -> ChiSquared:
+def linearity(fit: Fit, design: StudyDesign) -> ChiSquared:
     fitted, exog = fit.least_squares, fit.sample.standard_exog
     departures = _Departures.of(fitted, exog)
     if not departures.count:
         raise InputError(_NOTHING_TO_TEST)
-    units = fit.sample.n if groups is None else groups.max() + 1
-    if units < _FEWEST_UNITS:
+    if (units := design.n_units) < _FEWEST_UNITS:
         raise InputError(
             f"The test of linearity needs at least {_FEWEST_UNITS} independent rows or clusters, "
             f"and there are {units}. Judge the rule's form from what is known of the treatment."
@@ -88,7 +88,7 @@ def linearity(fit: Fit, groups: Array | None) -> ChiSquared:
     response = fitted.regression.whitened_residuals(np.zeros_like(fitted.coefficients))
     if np.linalg.norm(fitted.residuals) <= 1e-10 * np.linalg.norm(response):
         return ChiSquared(0.0, 1)  # an exact fit leaves only rounding
-    scores = AddedScores.of(fit, lambda rows: departures.at(exog[rows]), departures.count, groups)
+    scores = AddedScores.of(fit, lambda rows: departures.at(exog[rows]), departures.count, design)
     if not scores.is_new.any():
         raise InputError(_NOTHING_TO_TEST)
     return scores.test()
@@ -96,10 +96,10 @@ def linearity(fit: Fit, groups: Array | None) -> ChiSquared:
 
 def linearity_advice(fit: Fit, n_clusters: int | None) -> list[str]:
     """For the summary of an estimate with so many clusters."""
-    if n_clusters is not None and fit.sample.groups is None:
+    if n_clusters is not None and fit.sample.design.groups is None:
         return []  # they were given to the covariance alone, and the test would ignore them
     try:
-        clear = linearity(fit, fit.sample.groups).pvalue < _CLEAR_EVIDENCE
+        clear = linearity(fit, fit.sample.design).pvalue < _CLEAR_EVIDENCE
     except InputError:
         return []
     return [_NOT_LINEAR] if clear else []

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import special, stats
 
 from sdlearn.data.samples.conditions import Axis
-from sdlearn.data.samples.sample import Sample, cluster_sums, is_flat, recode, standardise
+from sdlearn.data.samples.design import StudyDesign, cluster_sums, recode
+from sdlearn.data.samples.sample import Sample, is_flat, standardise
 from sdlearn.data.samples.variables import numbers_of
 from sdlearn.estimation.fit import Fit, fit_rule
 from sdlearn.estimation.settings import Settings
@@ -91,14 +92,11 @@ def _log_bayes_factor(squares: Array, width: int) -> Array:
     return (squares * _STRONG / (1 + _STRONG) - width * np.log1p(_STRONG)) / 2
 
 
-def _random_signs(null: Fit, groups: Array | None) -> tuple[Array, Array]:
+def _random_signs(null: Fit, design: StudyDesign) -> tuple[Array, Array]:
     """Each row's independent unit, and draws × units of signs. The first draw is the data."""
     sample = null.sample
-    order, unit = (
-        sample.shuffled_rows(null.least_squares.residuals),
-        np.arange(sample.n) if groups is None else groups,
-    )
-    count, units = int(unit.max()) + 1, np.empty_like(unit)
+    order, unit = sample.shuffled_rows(null.least_squares.residuals), design.units
+    count, units = design.n_units, np.empty_like(unit)
     if count < _FEWEST_UNITS:
         raise InputError(
             f"screen_modifiers needs at least {_FEWEST_UNITS} independent rows or clusters, and "
@@ -148,7 +146,7 @@ def _pvalue(draws: Array) -> Array:
 
 
 def screen(
-    sample: Sample, settings: Settings, axes: Sequence[Axis], groups: Array | None
+    sample: Sample, settings: Settings, axes: Sequence[Axis], design: StudyDesign
 ) -> Screening:
     if not axes:
         raise InputError(
@@ -157,9 +155,9 @@ def screen(
     fit, width = _constant_effect(sample, settings), sample.n_arms - 1
     # The variance model takes a large effect in a few patients for noise, and weighs them down.
     fits = {fit: 1 - _UNWEIGHTED, fit.unweighted: _UNWEIGHTED} if fit.weighted else {fit: 1.0}
-    signs = _random_signs(fit, groups)
+    signs = _random_signs(fit, design)
     nulls = [
-        (_NullScores(one, *signs, clustered=groups is not None), share)
+        (_NullScores(one, *signs, clustered=design.groups is not None), share)
         for one, share in fits.items()
     ]
     evidence, shapes = np.empty((len(axes), _DRAWS + 1)), []

@@ -7,19 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from sdlearn.data.samples.sample import recode
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty, Standardised
 from sdlearn.estimation.relaxed import check_levels, relaxed
 from sdlearn.estimation.simplex import vertices
 from sdlearn.exceptions import InputError
-from sdlearn.inference.covariance import (
-    covariance_of_sums,
-    estimate_from,
-    robust_choice,
-    robust_estimate,
-)
+from sdlearn.inference.covariance import robust_estimate, sandwich_estimate
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.heterogeneity import heterogeneity_estimate, score_estimate
 from sdlearn.inference.pooling import in_other_units
@@ -63,10 +58,10 @@ def selected_columns(penalty: Penalty, solution: PenalisedSolution, width: int) 
     )
 
 
-def _is_well_posed(design: Array) -> bool:
-    if len(design) < _ROWS_PER_COLUMN_FOR_EXACT * design.shape[1]:
+def _is_well_posed(matrix: Array) -> bool:
+    if len(matrix) < _ROWS_PER_COLUMN_FOR_EXACT * matrix.shape[1]:
         return False
-    orthogonal, triangle = np.linalg.qr(design)
+    orthogonal, triangle = np.linalg.qr(matrix)
     pivots = abs(np.diag(triangle))
     return pivots.min() > 1e-7 * pivots.max() and (orthogonal**2).sum(axis=1).max() < 1 - 1e-8
 
@@ -81,12 +76,12 @@ def debiased(fit: Fit) -> AfterSelection:
     """
     (penalty, solution), sample = _penalty_and_solution(fit), fit.sample
     everything = np.ones(len(solution.coefficients), dtype=bool), np.arange(sample.n)
-    design, response = fit.regression.whitened()
+    matrix, response = fit.regression.whitened()
     check_levels(fit)
-    if _is_well_posed(design):
+    if _is_well_posed(matrix):
         regression = relaxed(fit)
-        estimate = estimate_from(LeastSquares.of(regression), robust_choice(sample.groups))
-        under_null = heterogeneity_estimate(fit, estimate, sample.groups, regression)
+        estimate = sandwich_estimate(LeastSquares.of(regression), sample.design)
+        under_null = heterogeneity_estimate(fit, estimate, sample.design, regression)
         return AfterSelection(estimate, *everything, under_null)
     if penalty.l1_weight == 0:
         raise InputError(
@@ -96,9 +91,9 @@ def debiased(fit: Fit) -> AfterSelection:
     # The nodewise LASSO depends on the basis, so it runs in one that ignores the arms' labels.
     u = vertices(sample.n_arms)
     rotation = np.kron(np.eye(len(sample.names)), np.linalg.pinv(u) @ u[sample.arm_rank])
-    residuals, rotated = response - design @ solution.coefficients, design @ rotation
+    residuals, rotated = response - matrix @ solution.coefficients, matrix @ rotation
     always = _leading_columns(fit)
-    step, influence = np.empty(design.shape[1]), np.empty_like(design)
+    step, influence = np.empty(matrix.shape[1]), np.empty_like(matrix)
     with single_threaded():
         for j, neighbours in enumerate(_nodewise_supports(rotated)):
             others = always | neighbours
@@ -109,10 +104,9 @@ def debiased(fit: Fit) -> AfterSelection:
             )
     estimate = robust_estimate(
         solution.coefficients + rotation @ step,
-        covariance_of_sums(influence @ rotation.T, sample.groups),
-        sample.groups,
+        sample.design.covariance_of_sums(influence @ rotation.T),
+        sample.design,
         sample.n - int(always.sum()),
-        sample.sample_weight,
     )
     return AfterSelection(estimate, *everything)
 
@@ -148,10 +142,10 @@ def _correction(column: Array, others: Array, residuals: Array, name: str) -> tu
     return direction @ residuals, direction * unexplained * inflation
 
 
-def _nodewise_supports(design: Array) -> Array:
+def _nodewise_supports(matrix: Array) -> Array:
     """Row j marks the columns that a LASSO of column j on the others selects."""
-    n, width = design.shape
-    unit = np.asfortranarray(design / (np.sqrt((design**2).mean(axis=0)) + 1e-300))
+    n, width = matrix.shape
+    unit = np.asfortranarray(matrix / (np.sqrt((matrix**2).mean(axis=0)) + 1e-300))
     gram, alphas = unit.T @ unit, np.sqrt([np.log(max(width, 2)) / n / 2])
     supports = np.zeros((width, width), dtype=bool)
     with ignoring_convergence():
@@ -181,9 +175,9 @@ def selective(fit: Fit) -> AfterSelection:
             f"{cause}. Use method='debiased' or method='split', or refit with {remedy}."
         )
     problem = Standardised.of(fit.regression, penalty, sample.scaling.constant)
-    design, kept = problem.design, selected_coefficients(penalty, solution, fit.terms.width)
-    gram, scores = design.T @ design, problem.response @ design
-    _check_refittable(design[:, kept], "selective")
+    matrix, kept = problem.design, selected_coefficients(penalty, solution, fit.terms.width)
+    gram, scores = matrix.T @ matrix, problem.response @ matrix
+    _check_refittable(matrix[:, kept], "selective")
     pick = np.eye(len(gram))[kept]
     # The optimality conditions, as inequalities that are linear in the scores Z'y.
     lasso = sample.n * solution.alpha * penalty.l1_weight
@@ -199,24 +193,24 @@ def selective(fit: Fit) -> AfterSelection:
     refit = pick.T @ np.linalg.solve(gram[np.ix_(kept, kept)], pick) / problem.scale[:, None]
 
     df = sample.n - int(kept.sum())
-    if fit.weighted and sample.groups is None and sample.sample_weight is None:
+    if fit.weighted and sample.design.groups is None and sample.design.sample_weight is None:
         noise = gram / fit.regression.weights.mean()
         estimate = Estimate(refit @ scores, refit @ noise @ refit.T, "asymptotic", df)
     else:
-        noise = _score_covariance(problem, kept, sample.groups)
-        estimate = robust_estimate(refit @ scores, refit @ noise @ refit.T, sample.groups, df)
+        noise = _score_covariance(problem, kept, sample.design)
+        estimate = robust_estimate(refit @ scores, refit @ noise @ refit.T, sample.design, df)
     event = Polyhedron(bounds - constraints @ scores, constraints @ noise @ refit.T)
     estimate = replace(estimate, use_t=False, selection=event)
     return AfterSelection(estimate, kept, np.arange(sample.n))
 
 
-def _score_covariance(problem: Standardised, kept: Array, groups: Array | None) -> Array:
+def _score_covariance(problem: Standardised, kept: Array, design: StudyDesign) -> Array:
     """From the full model's residuals if it can be fitted, as selection shrinks the others."""
     columns = problem.design if _is_well_posed(problem.design) else problem.design[:, kept]
     basis = np.linalg.qr(columns)[0]
     residuals = problem.response - basis @ (problem.response @ basis)
     residuals /= np.maximum(1 - (basis**2).sum(axis=1), 1e-3)
-    return covariance_of_sums(problem.design * residuals[:, None], groups)
+    return design.covariance_of_sums(problem.design * residuals[:, None])
 
 
 def _check_refittable(columns: Array, method: str) -> None:
@@ -242,15 +236,15 @@ def split(fit: Fit) -> AfterSelection:
     )
     part = relaxed(fit, rows, terms).part(rows, fit.regression.exog[rows][:, terms])
     _check_refittable(part.whitened()[0], "split")
-    groups = None if sample.groups is None else recode(sample.groups[rows])
-    if groups is not None and not groups.any():
+    design = sample.design.take(rows)
+    if design.n_clusters == 1:
         raise InputError("method='split' needs at least 4 clusters.")
-    small = estimate_from(LeastSquares.of(part), robust_choice(groups, sample.case_weights[rows]))
+    small = sandwich_estimate(LeastSquares.of(part), design)
     kept = np.repeat(terms, fit.terms.width)
     embed = np.eye(len(kept))[:, kept]
     under_null = None
-    if groups is None:
-        under_null = score_estimate(part, fit.terms.modifier_functionals(kept) @ embed, None)
+    if design.groups is None:
+        under_null = score_estimate(part, fit.terms.modifier_functionals(kept) @ embed, design)
     under_null = under_null and in_other_units(under_null, embed)
     return AfterSelection(in_other_units(small, embed), kept, rows, under_null)
 

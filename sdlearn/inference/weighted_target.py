@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.stats import rankdata
 
 from sdlearn.data.columns import values as cols
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import Sample, is_flat
 from sdlearn.data.samples.subgroups import MOST_LEVELS, Covariate, model_covariates, rule_covariates
@@ -32,8 +33,8 @@ def _coded_variables(data: Data) -> Iterator[tuple[str, Array, list[object]]]:
     for one in model_covariates(data).values():
         if one.column.iloc[: 2 * _MOST_VALUES].nunique() <= min(_MOST_VALUES, 0.9 * sample.n):
             yield one.name, *cols.codes_and_used_levels(one.column)
-    if sample.visit is not None:
-        visits, codes = np.unique(sample.visit, return_inverse=True)
+    if sample.visits.time is not None:
+        visits, codes = np.unique(sample.visits.time, return_inverse=True)
         yield "time", codes, visit_names(sample, visits)
 
 
@@ -48,9 +49,9 @@ def _chance_of_agreeing(sample: Sample, values: Array, codes: Array, n_levels: i
             shares = [np.mean(values[sample.arm == k] == v) for k, v in enumerate(own["min"])]
             # A cluster's rows may agree for its own reasons.
             rows = own["size"].to_numpy()
-            if sample.groups is not None:
+            if sample.design.groups is not None:
                 inside = [(codes == level) & (sample.arm == k) for k in range(sample.n_arms)]
-                rows = np.array([len(np.unique(sample.groups[one])) for one in inside])
+                rows = np.array([len(np.unique(sample.design.groups[one])) for one in inside])
             chances[level] = np.prod(np.array(shares) ** rows)
     return chances
 
@@ -108,15 +109,15 @@ def _as_columns(covariate: Covariate) -> Array:
     return (codes[:, None] == np.arange(len(levels))) - 0.5
 
 
-def _pvalues(fit: Fit, blocks: list[Array], groups: Array | None) -> Array:
+def _pvalues(fit: Fit, blocks: list[Array], design: StudyDesign) -> Array:
     columns, ends = np.hstack(blocks), np.cumsum([0, *(one.shape[1] for one in blocks)])
     if not columns.shape[1]:
         return np.ones(len(blocks))
-    scores = AddedScores.of(fit, columns.__getitem__, columns.shape[1], groups)
+    scores = AddedScores.of(fit, columns.__getitem__, columns.shape[1], design)
     return np.array([scores.test(*span).pvalue for span in pairwise(ends)])
 
 
-def omitted_modifiers(data: Data, fit: Fit, groups: Array | None) -> list[Concern]:
+def omitted_modifiers(data: Data, fit: Fit, design: StudyDesign) -> list[Concern]:
     """Controls, and the clusters' size, along which the effect changes while the weights do too."""
     sample, regression, messages = fit.sample, fit.regression, []
     if sample.n < _ROWS_PER_COEFFICIENT * regression.n_coefficients or fit.nuisance.fault:
@@ -124,7 +125,7 @@ def omitted_modifiers(data: Data, fit: Fit, groups: Array | None) -> list[Concer
     in_rule = rule_covariates(data)
     controls = [one for key, one in model_covariates(data).items() if key not in in_rule]
     if controls and fit.weighted and not is_flat(regression.weights[:, None])[0]:
-        pvalues = _pvalues(fit, [_as_columns(one) for one in controls], groups)
+        pvalues = _pvalues(fit, [_as_columns(one) for one in controls], design)
         clear = [
             controls[k].name for k in np.argsort(pvalues) if pvalues[k] < _LEVEL / len(pvalues)
         ]
@@ -135,9 +136,9 @@ def omitted_modifiers(data: Data, fit: Fit, groups: Array | None) -> list[Concer
                 "heterogeneity may speak for them and not for all. Add it to the formula, or "
                 "use results.adaptive, which does not favour them."
             )
-    if regression.mixes_rows and sample.groups is not None:
-        sizes = np.log(np.bincount(sample.groups))[sample.groups, None]
-        if np.ptp(sizes) and _pvalues(fit, [sizes - sizes.mean()], groups)[0] < _LEVEL:
+    if regression.mixes_rows and sample.design.groups is not None:
+        sizes = np.log(np.bincount(sample.design.groups))[sample.design.groups, None]
+        if np.ptp(sizes) and _pvalues(fit, [sizes - sizes.mean()], design)[0] < _LEVEL:
             messages.append(
                 "The cluster size is informative: the effect changes with it. A working "
                 "correlation reweights the clusters by their size, so the coefficients are not "

@@ -6,14 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.estimation.fit import Fit
 from sdlearn.inference.adaptive import evening_by_unit, influence_by_unit
 from sdlearn.inference.added_terms import against_random_signs
-from sdlearn.inference.covariance import (
-    CovarianceChoice,
-    estimate_from,
-    one_row_decides,
-)
+from sdlearn.inference.covariance import choose_covariance, estimate_from, one_row_decides
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 
@@ -35,7 +32,7 @@ class Weighting:
     is_proportional: bool = False
 
 
-def _both_estimates(fit: Fit, groups: Array | None) -> tuple[Estimate, Estimate] | None:
+def _both_estimates(fit: Fit, design: StudyDesign) -> tuple[Estimate, Estimate] | None:
     """Without the variance weights and with them, by a sandwich; None if there is no such pair."""
     if not fit.has_variance_model:
         return None
@@ -43,14 +40,12 @@ def _both_estimates(fit: Fit, groups: Array | None) -> tuple[Estimate, Estimate]
     if any(map(one_row_decides, fits)):
         return None
     # CR2 is slow with many columns, and its correction is much the same on both sides.
-    choice = (
-        CovarianceChoice("HC3") if groups is None else CovarianceChoice("cluster", True, groups)
-    )
+    choice = choose_covariance(design, "HC3" if design.groups is None else "cluster")
     return estimate_from(fits[0], choice), estimate_from(fits[1], choice)
 
 
 def precision_advice(fit: Fit) -> list[str]:
-    estimates = _both_estimates(fit, fit.sample.groups)
+    estimates = _both_estimates(fit, fit.sample.design)
     precision = estimates and _precision(estimates[0].covariance, estimates[1].covariance)
     if not precision or precision >= _CLEAR_LOSS:
         return []
@@ -66,19 +61,19 @@ def _inverse_root(covariance: Array) -> Array:
     return vectors[:, real] / np.sqrt(values[real])
 
 
-def _moves_the_target(fit: Fit, weighted: Estimate, groups: Array | None) -> bool:
+def _moves_the_target(fit: Fit, weighted: Estimate, design: StudyDesign) -> bool:
     """Hausman's test: both fits estimate the same thing only if the effect is linear."""
     gap = fit.unweighted.coefficients - fit.coefficients
     if np.sum((gap @ _inverse_root(weighted.covariance)) ** 2) <= _MATTERS:
         return False
-    parts = influence_by_unit(fit, fit.unweighted.least_squares, groups)
-    parts -= influence_by_unit(fit, fit.least_squares, groups)
+    parts = influence_by_unit(fit, fit.unweighted.least_squares, design)
+    parts -= influence_by_unit(fit, fit.least_squares, design)
 
     def rejects(parts: Array) -> bool:
         root = _inverse_root(parts.T @ parts)
         return against_random_signs(gap @ root, parts @ root).pvalue < _LEVEL
 
-    return rejects(parts) and rejects(parts * evening_by_unit(fit, groups))
+    return rejects(parts) and rejects(parts * evening_by_unit(fit, design))
 
 
 def _is_proportional(fit: Fit) -> bool:
@@ -101,12 +96,12 @@ def _is_proportional(fit: Fit) -> bool:
     return error(level) < error(np.ones(sample.n))
 
 
-def assess_weighting(fit: Fit, groups: Array | None) -> Weighting:
-    estimates = _both_estimates(fit, groups)
+def assess_weighting(fit: Fit, design: StudyDesign) -> Weighting:
+    estimates = _both_estimates(fit, design)
     if estimates is None:
         return Weighting()
     before, after = estimates
-    moved = _moves_the_target(fit, after, groups)
+    moved = _moves_the_target(fit, after, design)
     precision = _precision(before.covariance, after.covariance)
     return Weighting(precision, moved, moved and _is_proportional(fit))
 

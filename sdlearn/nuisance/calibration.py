@@ -127,7 +127,7 @@ def along_terms(sample: Sample, squares: Array, by_arm: Array) -> Array:
     np.clip(columns, -_FAR, _FAR, out=columns)
     some = evenly_along(squares, _MAX_ROWS)
     columns -= columns[some].mean(axis=0)
-    ridge = 0.05 + _ROWS_PER_TERM * columns.shape[1] / sample.n_units
+    ridge = 0.05 + _ROWS_PER_TERM * columns.shape[1] / sample.design.n_units
     ratios = (squares / sample.observed(by_arm))[some]
     slopes = _gamma_slopes(columns[some], ratios, ridge, positive=False)
     by_arm = by_arm * np.exp(columns @ slopes)[:, None]

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from sdlearn.data.samples.sample import Sample, cluster_sums, is_flat, standardise
+from sdlearn.data.samples.sample import Sample, is_flat, standardise
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.links import LINKS
 from sdlearn.nuisance.main_effect import PILOT, learn_outcome
@@ -27,12 +27,14 @@ def exposure_by_arm(sample: Sample, propensity: Array) -> Array:
     """n×K, without covariates: each arm's mean if they clearly differ, else the overall mean."""
     assert sample.exposure is not None
     own = sample.exposure[:, None]
-    shares = np.eye(sample.n_arms)[sample.arm] * sample.case_weights[:, None] / propensity
+    shares = np.eye(sample.n_arms)[sample.arm] * sample.design.weights[:, None] / propensity
     shares /= shares.sum(axis=0)
     means = (shares * own).sum(axis=0)
-    errors = (cluster_sums(shares * (own - means), sample.groups) ** 2).sum(axis=0)
+    errors = (sample.design.sums(shares * (own - means)) ** 2).sum(axis=0)
     if ((means - means[:, None]) ** 2 <= _ARMS_DIFFER**2 * (errors + errors[:, None])).all():
-        means = np.full(sample.n_arms, np.average(sample.exposure, weights=sample.sample_weight))
+        means = np.full(
+            sample.n_arms, np.average(sample.exposure, weights=sample.design.sample_weight)
+        )
     return np.tile(means, (sample.n, 1))
 
 
@@ -45,9 +47,9 @@ def _gap_follows_covariates(sample: Sample, relative: Array, propensity: Array) 
     residuals = relative - relative.mean()
     if 4 * columns.shape[1] < sample.n:
         residuals = residuals - columns @ np.linalg.lstsq(columns, residuals, rcond=1e-8)[0]
-    largest, residuals = 0.0, residuals * sample.case_weights
+    largest, residuals = 0.0, residuals * sample.design.weights
     for surprise in (np.eye(sample.n_arms)[sample.arm] - propensity).T:
-        scores = cluster_sums((surprise * residuals)[:, None] * columns, sample.groups)
+        scores = sample.design.sums((surprise * residuals)[:, None] * columns)
         errors = np.linalg.norm(scores, axis=0) + 1e-9
         largest = max(largest, float((abs(scores.sum(axis=0)) / errors).max()))
     tests = columns.shape[1] * (sample.n_arms if sample.n_arms > 2 else 1)

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.samples.sample import Sample, recode
+from sdlearn.data.samples.design import recode
+from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, is_integer
 
@@ -120,11 +121,13 @@ class Folds:
 
 def _units(sample: Sample, divided: Array | None) -> Array:
     """What a fold takes whole: a cluster, or a row where there is none or it is `divided`."""
-    if sample.groups is None:
+    if sample.design.groups is None:
         return np.arange(sample.n)
     if divided is None:
-        return sample.groups
-    return recode(np.where(divided[sample.groups], -1 - np.arange(sample.n), sample.groups))
+        return sample.design.groups
+    return recode(
+        np.where(divided[sample.design.groups], -1 - np.arange(sample.n), sample.design.groups)
+    )
 
 
 def deal(
@@ -143,11 +146,11 @@ def deal(
         )
     mean_arm = np.bincount(unit, sample.arm_appearance[sample.arm]) / np.bincount(unit)
     block = np.full(n_units, -1)
-    if divided is not None and sample.groups is not None:
-        block[unit] = np.where(divided[sample.groups], sample.groups, -1)
+    if divided is not None and sample.design.groups is not None:
+        block[unit] = np.where(divided[sample.design.groups], sample.design.groups, -1)
     stratum = np.zeros(n_units, dtype=int)
-    if sample.strata is not None:
-        stratum[unit] = recode(sample.strata)
+    if sample.design.strata is not None:
+        stratum[unit] = recode(sample.design.strata)
     order = np.lexsort((rng.random(n_units), stratum, mean_arm.round(), block))
     part = np.empty(n_units, dtype=np.intp)
     part[order] = np.arange(n_units) % n_parts
@@ -244,7 +247,9 @@ def _user_splits(
             splitter = copy.deepcopy(cv)
             if reshuffles(splitter):
                 splitter.random_state = seed
-            splits = splitter.split(sample.exog, sample.arm_appearance[sample.arm], sample.groups)
+            splits = splitter.split(
+                sample.exog, sample.arm_appearance[sample.arm], sample.design.groups
+            )
         rows = np.arange(sample.n)
         splits = [(rows[train], rows[test]) for train, test in splits]
         tested = np.bincount(np.concatenate([test for _, test in splits]), minlength=sample.n)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.samples.sample import Design, is_flat, standardise
+from sdlearn.data.samples.sample import FormulaMatrix, is_flat, standardise
 from sdlearn.nuisance import cox, learners
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.hazards import ONE_PERIOD, Episodes, Hazard, Process
@@ -168,7 +168,7 @@ class _Contest:
 
         return _Candidate(BOOSTED, fit, best, least, f"{chosen} trees")
 
-    def as_written(self, design: Design) -> _Candidate:
+    def as_written(self, design: FormulaMatrix) -> _Candidate:
         arms, matrix = self.process.arm, design.matrix
         if matrix.ndim == 2:
             matrix = np.broadcast_to(
@@ -190,7 +190,7 @@ class _Contest:
         return self.enter(design.text, fit)
 
     def run(self, candidate: Any) -> _Candidate:
-        if isinstance(candidate, Design):
+        if isinstance(candidate, FormulaMatrix):
             return self.as_written(candidate)
         if candidate == KAPLAN_MEIER:
             return self.enter(KAPLAN_MEIER, _equal_risks)
@@ -198,7 +198,7 @@ class _Contest:
 
 
 def _can_be_learned(process: Process, candidate: Any) -> bool:
-    if isinstance(candidate, Design) or candidate == KAPLAN_MEIER:
+    if isinstance(candidate, FormulaMatrix) or candidate == KAPLAN_MEIER:
         return True
     return bool(process.covariates.shape[1]) and process.failed.sum() >= _LEAST_FAILURES[candidate]
 
@@ -208,7 +208,7 @@ def learn_hazard(
 ) -> tuple[list[Hazard], CandidateScores]:
     """A model for each fold, from the candidate with the best held-out partial likelihood.
 
-    A candidate is a name or a `Design`, whose arms are in the order of `process`.
+    A candidate is a name or a `FormulaMatrix`, whose arms are in the order of `process`.
     """
     contest = _Contest(process, folds.first())
     offered = [one for one in learners.expand(candidates, AUTO) if _can_be_learned(process, one)]

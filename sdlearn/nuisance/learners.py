@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from sdlearn.data.samples.learner_roles import is_classifier
-from sdlearn.data.samples.sample import Design
+from sdlearn.data.samples.sample import FormulaMatrix
 from sdlearn.nuisance import linear, splines, trees
 from sdlearn.nuisance.estimators import (
     TrainingRows,
@@ -69,7 +69,7 @@ def run_candidates(
     for one in candidates:
         if isinstance(one, str):
             results.append(named(one))
-        elif isinstance(one, Design):
+        elif isinstance(one, FormulaMatrix):
             results.append(linear.from_design(task, folds, one))
         else:
             results.append(_from_estimator(task, folds, one))
@@ -132,7 +132,7 @@ def _from_estimator(task: Task, folds: Folds, estimator: Any) -> HeldOut:
     """A user's learner predicts the mean, per unit of exposure if there is one."""
     origin, row_weights = task.origin, task.as_rates().weights
     assert origin is not None
-    names, groups = task.joint_names(origin.sample), origin.sample.groups
+    names, groups = task.joint_names(origin.sample), origin.sample.design.groups
     weighted, classifies = bool(np.ptp(row_weights)), is_classifier(estimator)
 
     def fit(fold: Fold) -> RowFunction:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sdlearn.data.samples.sample import Design, standardise
+from sdlearn.data.samples.sample import FormulaMatrix, standardise
 from sdlearn.nuisance.elastic_net import elastic_net_path
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.glm import Glm, bounds_of
@@ -190,7 +190,7 @@ def loglinear(task: Task, folds: Folds) -> HeldOut:
     return tuned.held_out("loglinear", f"ridge={_RIDGE_GRID[tuned.best]:g}")
 
 
-def from_design(task: Task, folds: Folds, design: Design) -> HeldOut:
+def from_design(task: Task, folds: Folds, design: FormulaMatrix) -> HeldOut:
     """The user's terms and the arm, unpenalised: least squares, a link's GLM, or Gamma."""
     n = len(task.target)
     names_arm = design.matrix.ndim == 3

@@ -71,16 +71,18 @@ def learn_outcome(
     Every learner sees the arm, so that treatment effects cannot leak into the main effect, unless
     it is to be `blind`.
     """
-    if sample.sample_weight is not None:
-        weights = sample.sample_weight * (1.0 if weights is None else weights)
+    if sample.design.sample_weight is not None:
+        weights = sample.design.sample_weight * (1.0 if weights is None else weights)
     task = replace(_task(sample, weights, link), sees_arm=not blind)
     results = learners.run_candidates(
         task, folds, learners.expand(candidates, auto), partial(learners.stacking_weights, task)
     )
     shares = learners.stacking_weights(task, results)
     blended = learners.blend(results, shares)[:, sample.arm_rank]
-    if sample.strata is not None:
-        blended = blended + _stratum_levels(task, sample.observed(blended), sample.strata)[:, None]
+    if sample.design.strata is not None:
+        blended = (
+            blended + _stratum_levels(task, sample.observed(blended), sample.design.strata)[:, None]
+        )
     if link is None:
         assert task.origin is not None
         loss_name, loss_unit = "squared_error", float(task.origin.scale) ** 2

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.samples.sample import Design, Sample, standardise
+from sdlearn.data.samples.sample import FormulaMatrix, Sample, standardise
 from sdlearn.data.samples.strata import arm_shares
 from sdlearn.nuisance import learners
 from sdlearn.nuisance.estimators import (
@@ -58,7 +58,7 @@ class Propensity:
 
 def floors_of(sample: Sample) -> Array:
     """Each arm's least divisor. One number for all would clip most rows of a rare treatment."""
-    totals = np.bincount(sample.arm, sample.case_weights, sample.n_arms)
+    totals = np.bincount(sample.arm, sample.design.weights, sample.n_arms)
     return np.minimum(CLIP, _SHARE_CLIPPED * totals / totals.sum())
 
 
@@ -97,11 +97,11 @@ def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
 
 def _log_loss(sample: Sample, by_arm: Array) -> float:
     chances = sample.observed(np.maximum(by_arm, floors_of(sample) / 10))
-    return float(-np.average(np.log(chances), weights=sample.sample_weight))
+    return float(-np.average(np.log(chances), weights=sample.design.sample_weight))
 
 
 def _weights(sample: Sample, rows: Array) -> Array | None:
-    return sample.case_weights[rows] if np.ptp(sample.case_weights) else None
+    return sample.design.weights[rows] if sample.design.weights_differ else None
 
 
 def _held_out(sample: Sample, folds: Folds, features: Array, model: Any, *, cap: bool) -> Array:
@@ -126,7 +126,7 @@ def _held_out(sample: Sample, folds: Folds, features: Array, model: Any, *, cap:
 
 def _resampled(sample: Sample, rows: Array) -> Array:
     """As many rows, each drawn in proportion to its weight, and every arm at least once."""
-    ends = np.cumsum(sample.case_weights[rows])
+    ends = np.cumsum(sample.design.weights[rows])
     drawn = rows[np.searchsorted(ends, (np.arange(len(rows)) + 0.5) * ends[-1] / len(rows))]
     firsts = rows[np.unique(sample.arm[rows], return_index=True)[1]]
     return np.append(drawn, firsts[~np.isin(sample.arm[firsts], sample.arm[drawn])])
@@ -135,11 +135,11 @@ def _resampled(sample: Sample, rows: Array) -> Array:
 def _from_classifier(sample: Sample, folds: Folds, classifier: Any) -> HeldOut:
     features, arm = _not_empty(sample.covariates), sample.arm_rank[sample.arm]
     names = sample.covariate_names or ["zero"]
-    resamples = bool(np.ptp(sample.case_weights)) and weight_argument(classifier) is None
+    resamples = sample.design.weights_differ and weight_argument(classifier) is None
 
     def on_test_rows(fold: Fold) -> Array:
         rows = _resampled(sample, fold.train) if resamples else fold.train
-        groups = None if sample.groups is None else sample.groups[rows]
+        groups = None if sample.design.groups is None else sample.design.groups[rows]
         training = TrainingRows(features[rows], names, arm[rows], _weights(sample, rows), groups)
         return fit_estimator(classifier, fold.seed, training, "predict_proba")(features[fold.test])
 
@@ -164,7 +164,7 @@ def logistic(inverse_penalty: float, tolerance: float = 1e-4) -> Any:
 
 
 def _run(sample: Sample, folds: Folds, candidate: Any) -> HeldOut:
-    if isinstance(candidate, Design):
+    if isinstance(candidate, FormulaMatrix):
         # The trace of a penalty keeps the fit finite under separation.
         features, model = _not_empty(standardise(candidate.matrix)), logistic(1e3, 1e-6)
         return HeldOut(candidate.text, _held_out(sample, folds, features, model, cap=False))

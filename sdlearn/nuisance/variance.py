@@ -106,7 +106,7 @@ def learn_variance(
 
 def _implied(sample: Sample, choices: VarianceChoices, scale: float) -> list[HeldOut]:
     """A censored response has a heavy tail, so its squares say less than its hazard models do."""
-    by_arm = None if sample.adjustment is None else sample.adjustment.variance
+    by_arm = None if sample.follow_up.adjustment is None else sample.follow_up.adjustment.variance
     auto = any(isinstance(one, str) and one == "auto" for one in sample.variance.candidates)
     if by_arm is None or not auto or not choices.calibrated:
         return []

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.samples.sample import CensoredTimes, Design, Sample
+from sdlearn.data.samples.sample import CensoredTimes, FormulaMatrix, Sample
 from sdlearn.exceptions import Concern, DesignWarning
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.hazard_learners import BOOSTED, COX, KAPLAN_MEIER
@@ -23,26 +23,31 @@ SMALL_CHANCE = 0.05
 _MODELS = {KAPLAN_MEIER: "Kaplan-Meier", COX: "penalised Cox", BOOSTED: "boosted Cox"}
 
 
-def _by_rank(sample: Sample, design: Design) -> Design:
+def _by_rank(sample: Sample, design: FormulaMatrix) -> FormulaMatrix:
     """A formula that names the treatment has a matrix for each arm."""
     if design.matrix.ndim == 2:
         return design
-    return Design(design.text, design.matrix[:, np.argsort(sample.arm_rank)])
+    return FormulaMatrix(design.text, design.matrix[:, np.argsort(sample.arm_rank)])
 
 
 def hazard_inputs(sample: Sample, folds: Folds) -> tuple[Array, Array, Array, Folds, list[Any]]:
     """The arms, covariates, weights, folds and censoring candidates, for the transforms."""
     candidates = [
-        _by_rank(sample, one) if isinstance(one, Design) else one
-        for one in sample.censoring.candidates
+        _by_rank(sample, one) if isinstance(one, FormulaMatrix) else one
+        for one in sample.follow_up.censoring.candidates
     ]
     return (
         sample.arm_rank[sample.arm],
         sample.all_covariates,
-        sample.case_weights,
+        sample.design.weights,
         folds,
         candidates,
     )
+
+
+def _adjusted(sample: Sample, response: Array, adjustment: CensoredTimes) -> Sample:
+    follow_up = replace(sample.follow_up, adjustment=adjustment)
+    return replace(sample, outcome=response, follow_up=follow_up)
 
 
 def _chosen(scores: CandidateScores) -> str:
@@ -65,7 +70,7 @@ class Censoring(Transform):
             unneeded = CensoredTimes(
                 timeline.time, timeline.seen, np.ones(sample.n), competing=competing
             )
-            return replace(sample, outcome=timeline.response(timeline.seen), adjustment=unneeded)
+            return _adjusted(sample, timeline.response(timeline.seen), unneeded)
         with single_threaded():
             found = transform(timeline, *hazard_inputs(sample, folds()))
         models = _chosen(found.event_scores), _chosen(found.censoring_scores)
@@ -73,7 +78,7 @@ class Censoring(Transform):
         adjustment = CensoredTimes(
             timeline.time, timeline.seen, found.uncensored, *models, implied, found.competing
         )
-        return replace(sample, outcome=found.response, adjustment=adjustment)
+        return _adjusted(sample, found.response, adjustment)
 
     def for_subgroups(self, sample: Sample, folds: Callable[[], Folds]) -> SubgroupResponse:
         timeline = self.timeline(sample)
@@ -88,7 +93,7 @@ class Censoring(Transform):
         return response
 
     def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
-        found = sample.adjustment
+        found = sample.follow_up.adjustment
         if found is None or not found.censoring_model:
             return []
         models = f"event: {found.event_model}", f"censoring: {found.censoring_model}"
@@ -96,7 +101,11 @@ class Censoring(Transform):
 
     def concerns(self, sample: Sample) -> list[Concern]:
         messages = []
-        chances = np.ones(1) if sample.adjustment is None else sample.adjustment.uncensored
+        chances = (
+            np.ones(1)
+            if sample.follow_up.adjustment is None
+            else sample.follow_up.adjustment.uncensored
+        )
         count = np.count_nonzero(chances < SMALL_CHANCE)
         if count:
             messages.append(

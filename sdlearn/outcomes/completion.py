@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.samples.sample import Design, Sample, Source, standardise
+from sdlearn.data.samples.sample import FormulaMatrix, Sample, Source, standardise
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.links import LINKS
 from sdlearn.nuisance.main_effect import PILOT, learn_outcome
@@ -68,8 +68,7 @@ class _Known:
             outcome=np.where(among, target, target[among].mean()),
             exog=columns,
             controls=columns[:, :0],
-            strata=None,
-        )
+        ).with_design(strata=None)
         expected = learn_outcome(
             task, self.folds.trained_on(among), candidates, 1.0 * among, link=link
         )[0]
@@ -77,7 +76,11 @@ class _Known:
 
     def _arm_means(self, target: Array, among: Array) -> tuple[Array, Array]:
         """Each row's arm's mean among these rows, and the arms' sizes there."""
-        arm, weights, count = self.sample.arm, self.sample.case_weights * among, self.sample.n_arms
+        arm, weights, count = (
+            self.sample.arm,
+            self.sample.design.weights * among,
+            self.sample.n_arms,
+        )
         sizes, totals = np.bincount(arm, weights, count), np.bincount(arm, weights * target, count)
         overall = np.full(count, totals.sum() / (sizes.sum() or 1))
         means = np.divide(totals, sizes, out=overall, where=sizes > 0)
@@ -93,16 +96,23 @@ class _Known:
         shares, sizes = self._arm_means(1.0 * stays, among)
         if min(sizes.min(), (among & ~stays).sum(), (among & stays).sum()) < _LEAST_TO_LEARN:
             return shares
-        (model,) = self.sample.dropout.candidates
+        (model,) = self.sample.missing.dropout.candidates
         candidates: Sequence[Any] = PILOT
-        if isinstance(model, Design):
+        if isinstance(model, FormulaMatrix):
             written = _filled(model.matrix, self.sample.covariates)
             candidates = [
-                Design(model.text, np.column_stack([np.ones(len(stays)), written, self.earlier]))
+                FormulaMatrix(
+                    model.text, np.column_stack([np.ones(len(stays)), written, self.earlier])
+                )
             ]
         return np.where(
             shares == 1, 1.0, self._predict(1.0 * stays, among, candidates, LINKS["logit"])
         )
+
+
+def _with_dropout(sample: Sample, candidates: Sequence[Any]) -> Sample:
+    dropout = Source(candidates=tuple(candidates))
+    return replace(sample, missing=replace(sample.missing, dropout=dropout))
 
 
 def _base(sample: Sample) -> Array:
@@ -116,8 +126,10 @@ def _base(sample: Sample) -> Array:
 
 def _later_values(sample: Sample) -> Array:
     """The auxiliary values, and those that a formula for dropout names."""
-    written = [one.matrix for one in sample.dropout.candidates if isinstance(one, Design)]
-    given = [] if sample.auxiliary is None else [sample.auxiliary]
+    written = [
+        one.matrix for one in sample.missing.dropout.candidates if isinstance(one, FormulaMatrix)
+    ]
+    given = [] if sample.missing.auxiliary is None else [sample.missing.auxiliary]
     return np.hstack([np.empty((sample.n, 0)), *given, *written])
 
 
@@ -166,20 +178,22 @@ def _steps_of(values: Array, seen: Array) -> tuple[Array, Array]:
 
 def n_earlier_visits(sample: Sample) -> int:
     """How many the auxiliary columns hold."""
-    return int(_steps_of(_later_values(sample), np.asarray(sample.has_outcome))[0].max(initial=0))
+    return int(
+        _steps_of(_later_values(sample), np.asarray(sample.missing.has_outcome))[0].max(initial=0)
+    )
 
 
 def at_one_visit(sample: Sample, folds: Folds) -> tuple[Array, Array, Array]:
     """R*, each row's chance of being observed, and its residual."""
-    later, base, (model,) = _later_values(sample), _base(sample), sample.dropout.candidates
-    steps, seen = _steps_of(later, np.asarray(sample.has_outcome))
+    later, base, (model,) = _later_values(sample), _base(sample), sample.missing.dropout.candidates
+    steps, seen = _steps_of(later, np.asarray(sample.missing.has_outcome))
     (stays, reached), values, known = _stayed(seen), later[:, :0], []
     for j in range(seen.shape[1]):
         columns = np.hstack([base, standardise(values)])
         values, own = np.hstack([values, _filled(later[:, steps == j], columns)]), sample
-        if isinstance(model, Design):  # its columns come last, and later visits' must wait
+        if isinstance(model, FormulaMatrix):  # its columns come last, and later visits' must wait
             written = model.matrix[:, steps[len(steps) - model.matrix.shape[1] :] <= j]
-            own = replace(sample, dropout=Source(candidates=(Design(model.text, written),)))
+            own = _with_dropout(sample, [FormulaMatrix(model.text, written)])
         known.append(_Known(own, folds, values, values[:, :0]))
     staying = [one.chance(stays[:, j], reached[:, j]) for j, one in enumerate(known)]
     chances = np.cumprod(staying, axis=0).T
@@ -199,7 +213,7 @@ def _histories(sample: Sample, folds: Folds, row_at: Array, seen: Array) -> list
     for j, rows in enumerate(row_at.T):
         visit = sample.take(rows)
         written = [
-            Design(
+            FormulaMatrix(
                 one.text,
                 np.where(
                     np.isnan(one.matrix[rows]).any(axis=0),
@@ -207,13 +221,13 @@ def _histories(sample: Sample, folds: Folds, row_at: Array, seen: Array) -> list
                     one.matrix[rows],
                 ),
             )
-            if isinstance(one, Design)
+            if isinstance(one, FormulaMatrix)
             else one
-            for one in sample.dropout.candidates
+            for one in sample.missing.dropout.candidates
         ]
         found.append(
             _Known(
-                replace(visit, dropout=Source(candidates=tuple(written))),
+                _with_dropout(visit, written),
                 own_folds,
                 values,
                 earlier,
@@ -233,7 +247,7 @@ def over_visits(
     """As `at_one_visit`, with a row for each patient and visit."""
     row_at = np.full((patient.max() + 1, visit.max() + 1), -1)
     row_at[patient, visit] = np.arange(sample.n)
-    seen = (row_at >= 0) & np.asarray(sample.has_outcome)[row_at]
+    seen = (row_at >= 0) & np.asarray(sample.missing.has_outcome)[row_at]
     row_at = np.where(row_at >= 0, row_at, row_at.max(axis=1, keepdims=True))
     (n, n_visits), found = seen.shape, np.zeros((3, *seen.shape))
     learners = ("lasso",) if n_visits > _MANY_VISITS else PILOT

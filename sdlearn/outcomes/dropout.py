@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sdlearn.data.samples.sample import Completion, Design, Sample
+from sdlearn.data.samples.sample import Completion, FormulaMatrix, Sample
 from sdlearn.exceptions import Concern, DesignWarning, InputError
 from sdlearn.nuisance.folds import Folds
 from sdlearn.options import Array
@@ -22,35 +22,38 @@ class Dropout(Transform):
     """Gives every row a response, from held-out models of the outcome and of its being observed."""
 
     def apply(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
-        seen, given = np.asarray(sample.has_outcome), sample.given_outcome
-        sample = replace(sample, outcome=given, completion=None)
+        seen, given = np.asarray(sample.missing.has_outcome), sample.given_outcome
+        sample = replace(sample, outcome=given, missing=replace(sample.missing, completion=None))
         found = given, np.ones(sample.n), np.zeros(sample.n)
         if not (counts := np.bincount(sample.arm[seen], minlength=sample.n_arms)).all():
             raise InputError(f"Arm {sample.arms[int(counts.argmin())]!r} has no observed outcome.")
         if not seen.all():
             with single_threaded(), one_job():
-                if sample.visit is None or sample.groups is None:
+                if sample.visits.time is None or sample.design.groups is None:
                     found = completion.at_one_visit(sample, folds().leading())
                 else:
                     found = completion.over_visits(
                         sample,
                         folds(),
-                        sample.groups,
-                        np.unique(sample.visit, return_inverse=True)[1],
+                        sample.design.groups,
+                        np.unique(sample.visits.time, return_inverse=True)[1],
                     )
-        return replace(sample, outcome=found[0], completion=Completion(given, *found[1:]))
+        missing = replace(sample.missing, completion=Completion(given, *found[1:]))
+        return replace(sample, outcome=found[0], missing=missing)
 
     def for_subgroups(self, sample: Sample, folds: Callable[[], Folds]) -> SubgroupResponse:
         """Each arm's weights are scaled to its rows, as the models may not know of the subgroup."""
-        found = sample.completion
-        assert found is not None and sample.has_outcome is not None
-        weights = sample.has_outcome / np.maximum(found.chance, least_chance(sample.n_units))
+        found = sample.missing.completion
+        assert found is not None and sample.missing.has_outcome is not None
+        weights = sample.missing.has_outcome / np.maximum(
+            found.chance, least_chance(sample.design.n_units)
+        )
 
         def response(rows: Array) -> Array:
-            if sample.visit is not None:  # the visits' own steps have their own weights
+            if sample.visits.time is not None:  # the visits' own steps have their own weights
                 return sample.outcome[rows]
             arm, own, residual = sample.arm[rows], weights[rows], found.residual[rows]
-            case = sample.case_weights[rows]
+            case = sample.design.weights[rows]
             total = np.maximum(np.bincount(arm, case * own), 1e-300)
             scaled = own * (np.bincount(arm, case) / total)[arm]
             shift = (np.bincount(arm, case * own * residual) / total)[arm]
@@ -59,24 +62,28 @@ class Dropout(Transform):
         return response
 
     def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
-        (model,) = sample.dropout.candidates
+        (model,) = sample.missing.dropout.candidates
         given = ["the arm", "the covariates"]
-        given += ["earlier outcomes"] if sample.visit is not None else []
-        given += [sample.auxiliary_text.strip("~ ")] if sample.auxiliary_text else []
-        written = f"; chance of being observed: {model.text}" if isinstance(model, Design) else ""
-        if sample.visit is None and (count := completion.n_earlier_visits(sample)):
+        given += ["earlier outcomes"] if sample.visits.time is not None else []
+        given += (
+            [sample.missing.auxiliary_text.strip("~ ")] if sample.missing.auxiliary_text else []
+        )
+        written = (
+            f"; chance of being observed: {model.text}" if isinstance(model, FormulaMatrix) else ""
+        )
+        if sample.visits.time is None and (count := completion.n_earlier_visits(sample)):
             written += f"; values that those who left also lack count as {count} earlier visit(s)"
         text = (
-            f"{by_arm(sample, arms, ~np.asarray(sample.has_outcome))}; kept, as missing at random "
-            "given "
+            f"{by_arm(sample, arms, ~np.asarray(sample.missing.has_outcome))}; kept, as missing "
+            "at random given "
         )
         return [("No outcome", f"{text}{', '.join(given[:-1])} and {given[-1]}{written}")]
 
     def concerns(self, sample: Sample) -> list[Concern]:
         count = (
             0
-            if sample.completion is None
-            else np.count_nonzero(sample.completion.chance < SMALL_CHANCE)
+            if sample.missing.completion is None
+            else np.count_nonzero(sample.missing.completion.chance < SMALL_CHANCE)
         )
         message = (
             f"For {count} of {sample.n} rows the chance that the outcome is observed is below "

@@ -61,7 +61,7 @@ class Outcome:
 
     def transforms(self, sample: Sample) -> list[Transform]:
         """What turns the outcome, in turn, into a response that is known for every row."""
-        return [] if sample.has_outcome is None else [Dropout()]
+        return [] if sample.missing.has_outcome is None else [Dropout()]
 
     def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
         """More lines for a summary's header, in which the arms have these names."""
@@ -112,7 +112,7 @@ class Outcome:
     def events(self, sample: Sample) -> Array | None:
         """1 for a row with an event, where the outcome is an event or a time to one."""
         binary = sample.exposure is None and np.isin(sample.given_outcome, (0, 1)).all()
-        seen = 1 if sample.has_outcome is None else sample.has_outcome
+        seen = 1 if sample.missing.has_outcome is None else sample.missing.has_outcome
         return sample.given_outcome * seen if binary else None
 
     @property
@@ -122,8 +122,10 @@ class Outcome:
 
     def observed_mean(self, sample: Sample, rows: Array) -> float:
         """Of these rows, with no adjustment; NaN if they do not determine it."""
-        rows = rows if sample.has_outcome is None else rows[sample.has_outcome[rows]]
-        weights = np.ones(len(rows)) if sample.sample_weight is None else sample.sample_weight[rows]
+        rows = (
+            rows if sample.missing.has_outcome is None else rows[sample.missing.has_outcome[rows]]
+        )
+        weights = sample.design.weights[rows]
         time = weights.sum() if sample.exposure is None else weights @ sample.exposure[rows]
         return float(np.sum(weights * sample.given_outcome[rows]) / time) if len(rows) else np.nan
 

@@ -60,7 +60,9 @@ def _text(time: float) -> str:
 
 
 def _raw_times(sample: Sample) -> Array:
-    return sample.outcome if sample.adjustment is None else sample.adjustment.time
+    return (
+        sample.outcome if sample.follow_up.adjustment is None else sample.follow_up.adjustment.time
+    )
 
 
 def _round_horizon(sample: Sample, followed: float) -> float:
@@ -77,9 +79,12 @@ def _round_horizon(sample: Sample, followed: float) -> float:
 
 def _is_too_late(sample: Sample, horizon: float, folds: Callable[[], Folds]) -> bool:
     """Whether a fit at this horizon would ask for an earlier one."""
-    assert sample.status is not None
+    assert sample.follow_up.status is not None
     timeline = Timeline(
-        at_horizon(_raw_times(sample), horizon), sample.status, horizon, restricted_mean=False
+        at_horizon(_raw_times(sample), horizon),
+        sample.follow_up.status,
+        horizon,
+        restricted_mean=False,
     )
     if not timeline.seen[~timeline.censored].any():
         return True
@@ -97,8 +102,8 @@ def _advice(sample: Sample, folds: Callable[[], Folds]) -> str:
     """The latest of some round horizons that the censoring model supports for every patient."""
     times = list(dict.fromkeys(_round_horizon(sample, share) for share in _STILL_FOLLOWED))
     horizon = _text(next((t for t in times if not _is_too_late(sample, t, folds)), times[-1]))
-    if sample.time_unit:
-        horizon = f"pd.Timedelta({sample.time_unit}={horizon})"
+    if sample.follow_up.time_unit:
+        horizon = f"pd.Timedelta({sample.follow_up.time_unit}={horizon})"
     return f"At horizon={horizon}, a fifth or more of every arm is still followed."
 
 
@@ -135,7 +140,7 @@ class Survival(Outcome):
 
     def timeline(self, sample: Sample) -> Timeline:
         """The times as they were given, whether or not the sample has been prepared."""
-        if sample.status is None:
+        if sample.follow_up.status is None:
             raise InputError(
                 "The rule was fitted to a time to an event, so the model on the new data needs "
                 "status and horizon too."
@@ -143,7 +148,7 @@ class Survival(Outcome):
         assert self.horizon is not None
         return Timeline(
             at_horizon(_raw_times(sample), self.horizon),
-            sample.status,
+            sample.follow_up.status,
             self.horizon,
             self._is_time,
             self.is_loss,
@@ -155,12 +160,12 @@ class Survival(Outcome):
                 "status needs horizon: the time up to which effects are measured, in the unit of "
                 f"the outcome. Choose it on clinical grounds. {_advice(sample, folds)}"
             )
-        if self.unit and not sample.time_unit:
+        if self.unit and not sample.follow_up.time_unit:
             raise InputError(
                 "horizon is a duration, but the times are plain numbers of no known unit. Give "
                 "horizon as a number in their unit, or convert them with pd.to_timedelta."
             )
-        kind = replace(self, unit=sample.time_unit)
+        kind = replace(self, unit=sample.follow_up.time_unit)
         timeline = kind.timeline(sample)
         kind.check_follow_up(sample, timeline, folds)
         kind.check_events(sample, timeline, folds)
@@ -168,7 +173,7 @@ class Survival(Outcome):
 
     def check_new_rows(self, sample: Sample, folds: Callable[[], Folds]) -> None:
         timeline = self.timeline(sample)
-        if sample.time_unit != self.unit:
+        if sample.follow_up.time_unit != self.unit:
             wanted = "durations" if self.unit else "plain numbers"
             raise InputError(f"The times of the new data must be {wanted}, as at fit.")
         self.check_follow_up(sample, timeline, folds)
@@ -222,7 +227,7 @@ class Survival(Outcome):
         return float(self.horizon or 0) / 3**0.5 if self._is_time else 1.0
 
     def observed_mean(self, sample: Sample, rows: Array) -> float:
-        return kaplan_meier_mean(self.timeline(sample), rows, sample.case_weights)
+        return kaplan_meier_mean(self.timeline(sample), rows, sample.design.weights)
 
     def unadjusted_response(self, sample: Sample, weights: Array) -> Array:
         timeline, found = self.timeline(sample), np.zeros(sample.n)
@@ -235,12 +240,12 @@ class Survival(Outcome):
         return None
 
     def competing_sample(self, sample: Sample) -> Sample | None:
-        if sample.adjustment is None or sample.adjustment.competing is None:
+        if sample.follow_up.adjustment is None or sample.follow_up.adjustment.competing is None:
             return None
         return replace(
             sample,
-            outcome=sample.adjustment.competing,
-            status=self.timeline(sample).exchanged.status,
+            outcome=sample.follow_up.adjustment.competing,
+            follow_up=replace(sample.follow_up, status=self.timeline(sample).exchanged.status),
         )
 
     def mean_names(self, sample: Sample) -> tuple[str, str]:
@@ -268,7 +273,7 @@ class Survival(Outcome):
         facts = [
             ("Estimand", _WORDS[self.estimand][3]),
             ("Horizon", self._until),
-            ("Status", sample.status_coding or "1 is the event; 0 is censoring"),
+            ("Status", sample.follow_up.status_coding or "1 is the event; 0 is censoring"),
             ("Events", f"by the horizon, {by_arm(sample, arms, timeline.event)}"),
             ("Censored", f"before it, {by_arm(sample, arms, timeline.censored)}"),
         ]

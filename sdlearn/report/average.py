@@ -127,7 +127,9 @@ class Average:
     def of(cls, data: Data, fit: Fit, scores: Scores, clustered: Scores | None) -> Average:
         means, rival = arm_means(scores, None, clustered), scores.of_competing_event(fit.settings)
         if rival is not None and clustered is not None:
-            rival = replace(rival, sample=replace(rival.sample, groups=clustered.sample.groups))
+            rival = replace(
+                rival, sample=rival.sample.with_design(groups=clustered.sample.design.groups)
+            )
         words = replace(caption(data, fit, clustered or scores), remarks=_remarks(data, fit, means))
         return cls(means, words, arm_means(rival) if rival else None)
 
@@ -135,16 +137,19 @@ class Average:
 def _remarks(data: Data, fit: Fit, means: ArmMeans) -> tuple[str, ...]:
     sample, found = fit.sample, []
     missing, total = data.n_no_outcome, sample.n + data.n_no_outcome
-    if sample.visit is not None and sample.has_outcome is None and not mixes_arms(sample).any():
-        planned = sample.n_units * len(np.unique(sample.visit))
-        if len(np.unique(sample.visit)) <= MOST_VISITS:
+    if (
+        sample.visits.time is not None
+        and sample.missing.has_outcome is None
+        and not mixes_arms(sample).any()
+    ):
+        planned = sample.design.n_units * len(np.unique(sample.visits.time))
+        if len(np.unique(sample.visits.time)) <= MOST_VISITS:
             missing, total = planned - sample.n, planned
     if missing > _MANY_MISSING * total and not fit.settings.outcome.censored:
         found.append(
             f"{missing} of {total} outcomes ({missing / total:.0%}) are missing. Averages and "
-            "subgroups "
-            "describe the others, and are biased if those who left would have fared differently. "
-            "dropout='auto' keeps every patient in."
+            "subgroups describe the others, and are biased if those who left would have fared "
+            "differently. dropout='auto' keeps every patient in."
         )
     if fit.regression.mixes_rows and fit.penalty is None:
         implied = fit.terms.effects(fit.coefficients, sample.exog).mean(axis=0)
@@ -153,7 +158,7 @@ def _remarks(data: Data, fit: Fit, means: ArmMeans) -> tuple[str, ...]:
         if abs(implied[k] - direct.values[k]) > _APART * direct.std_err[k]:
             advice = (
                 ""
-                if sample.has_outcome is not None
+                if sample.missing.has_outcome is not None
                 else (
                     " They also part if dropout follows earlier outcomes, which only the first "
                     "allows for."
@@ -186,8 +191,10 @@ def caption(
     cautions = [message for message, _ in (*concerns, *fold_concerns(fit), *data.concerns)]
     if method != "aipw" and sample.propensity.candidates:
         cautions.insert(0, _CONFOUNDED[method == "unadjusted"])
-    if sample.groups is not None:
-        facts.append(("Covariance", f"{sample.n_units} clusters, with Welch's degrees of freedom"))
+    if sample.design.groups is not None:
+        facts.append(
+            ("Covariance", f"{sample.design.n_units} clusters, with Welch's degrees of freedom")
+        )
     facts.append(header.software(fit.settings.seed if method == "aipw" else None))
     return EffectsCaption(
         facts,
@@ -199,7 +206,7 @@ def caption(
         Digests.of(data),
         method=method,
         target=target,
-        by_visit=sample.visit is not None,
+        by_visit=sample.visits.time is not None,
     )
 
 
@@ -213,7 +220,8 @@ def _estimator(scores: Scores, method: str) -> list[Fact]:
         return [
             (header.ESTIMATOR, text),
             header.adjusted_for(
-                sample, [model, sample.propensity, sample.censoring, sample.dropout]
+                sample,
+                [model, sample.propensity, sample.follow_up.censoring, sample.missing.dropout],
             ),
         ]
     weighted = ""
@@ -230,7 +238,7 @@ def _estimator(scores: Scores, method: str) -> list[Fact]:
         )
         return [
             (header.ESTIMATOR, f"unadjusted{f' ({curve})' if kind.censored else ''}{weighted}"),
-            (header.ADJUSTED, "nothing" if sample.strata is None else "the strata alone"),
+            (header.ADJUSTED, "nothing" if sample.design.strata is None else "the strata alone"),
         ]
     link = kind.working_link(sample)
     family = "linear" if link is None else "logistic" if link is LINKS["logit"] else "Poisson"

@@ -82,7 +82,7 @@ def event_free(lines: Sequence[Line], timeline: Timeline, x: str, title: str, ax
 
 def by_arm(scores: Scores, arms: Sequence[str], name: str, ax: Any) -> Any:
     sample, timeline = scores.sample, scores.kind.timeline(scores.sample)
-    weights = scores.inverse_probability * sample.case_weights
+    weights = scores.inverse_probability * sample.design.weights
     lines = [
         Line(arms[k], kaplan_meier(timeline, sample.arm == k, weights), k)
         for k in arms_in_order(sample.arms)
@@ -97,7 +97,7 @@ def by_recommendation(
     sample, kind, choice = found.data.sample, found.settings.outcome, found.choice
     timeline, weights, lines = (
         kind.timeline(sample),
-        found.scores.inverse_probability * sample.case_weights,
+        found.scores.inverse_probability * sample.design.weights,
         [],
     )
     for k, arm in enumerate(arms):

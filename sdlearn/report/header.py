@@ -13,7 +13,7 @@ import numpy as np
 from sdlearn.data.columns.weights import effective_size
 from sdlearn.data.formulas.parsing import parse_terms
 from sdlearn.data.samples.records import Data
-from sdlearn.data.samples.sample import Design, Sample, Source, is_flat
+from sdlearn.data.samples.sample import FormulaMatrix, Sample, Source, is_flat
 from sdlearn.data.samples.strata import allocation_differs
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
@@ -50,8 +50,8 @@ def _source(values: Any, scores: CandidateScores | None, absent: str) -> str:
 
 def assignment(data: Data, scores: CandidateScores | None) -> str:
     sample, within = data.sample, ""
-    if sample.strata is not None:
-        within = f" within {sample.strata.max() + 1} strata of {sample.strata_name}"
+    if sample.design.strata is not None:
+        within = f" within {sample.design.strata.max() + 1} strata of {sample.design.strata_name}"
     if scores is not None:
         return f"not randomised; estimated propensities ({_learned(scores)})"
     if not sample.propensity.absent:
@@ -67,11 +67,11 @@ def adjusted_for(sample: Sample, sources: Sequence[Source] | None = None) -> Fac
     names = [
         ":".join(term)
         for one in candidates
-        if isinstance(one, Design)
+        if isinstance(one, FormulaMatrix)
         for term in parse_terms(one.text)
         if term
     ]
-    if sources is None or not all(isinstance(one, Design) for one in candidates):
+    if sources is None or not all(isinstance(one, FormulaMatrix) for one in candidates):
         varying = compress(sample.terms, ~is_flat(sample.exog))
         controls = sample.control_names or [
             f"control{k + 1}" for k in range(sample.controls.shape[1])
@@ -85,7 +85,7 @@ def adjusted_for(sample: Sample, sources: Sequence[Source] | None = None) -> Fac
             *names,
         ]
     names += ["known values"] if any(one.known is not None for one in (sources or ())[:1]) else []
-    names = list(dict.fromkeys(filter(None, [*names, sample.strata_name])))
+    names = list(dict.fromkeys(filter(None, [*names, sample.design.strata_name])))
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ADJUSTED, ", ".join(names[:_MOST_NAMED]) + more or "nothing"
 
@@ -125,20 +125,21 @@ def _outcome(name: str, maximize: bool) -> Fact:
 def sample_facts(data: Data, settings: Settings) -> list[Fact]:
     sample, layout = data.sample, data.layout
     arms = arm_names(sample.arms, layout.treatment_name)
-    unit = "" if sample.groups is None else " rows"
+    unit = "" if sample.design.groups is None else " rows"
     sizes = [f"{arm} (n={n}{unit})" for arm, n in zip(arms, sample.arm_sizes, strict=True)]
     facts = [
         _outcome(layout.outcome_name, settings.maximize),
         ("Arms", ", ".join(sizes)),
         (ROWS, _rows(data, arms)),
     ]
-    if sample.groups is not None:
-        facts.append(("Groups", _clusters(sample.groups, sample.arm, arms)))
-    if sample.sample_weight is not None:
+    if sample.design.groups is not None:
+        facts.append(("Groups", _clusters(sample.design.groups, sample.arm, arms)))
+    if sample.design.sample_weight is not None:
         facts.append(
             (
                 "Weights",
-                f"sampling weights; effective size {effective_size(sample.sample_weight):.0f}",
+                "sampling weights; effective size "
+                f"{effective_size(sample.design.sample_weight):.0f}",
             )
         )
     if settings.outcome.is_loss:  # the column is a time, of which the opposite holds
@@ -189,8 +190,8 @@ def fit_facts(data: Data, fit: Fit) -> list[Fact]:
             [
                 fit.sample.main_effect,
                 fit.sample.propensity,
-                fit.sample.censoring,
-                fit.sample.dropout,
+                fit.sample.follow_up.censoring,
+                fit.sample.missing.dropout,
             ],
         ),
         (NUISANCE, "; ".join(models)),

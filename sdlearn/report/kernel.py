@@ -88,7 +88,7 @@ class KernelReview:
         differs, percentiles, shares = predictions(linear, found)
         test: ChiSquared | str
         try:
-            test = linearity(linear, None)
+            test = linearity(linear, linear.sample.design)
         except InputError as error:
             test = str(error)
         return cls(

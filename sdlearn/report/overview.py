@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.digests import Digests
 from sdlearn.data.samples.records import Data, Region
 from sdlearn.estimation.fit import Fit
 from sdlearn.evaluation.held_out import HeldOutPredictions
-from sdlearn.inference.diagnostics import Concern, concerns
+from sdlearn.exceptions import Concern
+from sdlearn.inference.diagnostics import concerns
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array
 from sdlearn.report import header, wording
@@ -42,8 +44,7 @@ class Overview:
     regions: tuple[Region, ...] = ()
 
     @classmethod
-    def of(cls, data: Data, fit: Fit, clusters: Array | None = None) -> Overview:
-        """`clusters` are those of the covariance, where they are not the model's."""
+    def of(cls, data: Data, fit: Fit, design: StudyDesign) -> Overview:
         scores = {
             "propensity": fit.nuisance.propensity.scores,
             "main_effect": fit.nuisance.main_effect_scores,
@@ -56,13 +57,13 @@ class Overview:
             fit.sample.n,
             fit.weighted,
             facts,
-            concerns(data, fit, clusters),
+            concerns(data, fit, design),
             learned,
             Digests.of(data),
             regions=data.regions,
         )
 
-    def adaptive(self, data: Data, fit: Fit, clusters: Array | None) -> Overview:
+    def adaptive(self, data: Data, fit: Fit, design: StudyDesign) -> Overview:
         """For the adaptive estimate, which the warnings about the weights do not concern."""
         method = f"Adaptive {self.method}"
         steps = "the unweighted fit, moved towards the weighted one as far as the data allow"
@@ -70,7 +71,7 @@ class Overview:
             self,
             method=method,
             facts=[("Method", f"{method}: {steps}"), *self.facts[1:]],
-            concerns=concerns(data, fit.unweighted, clusters),
+            concerns=concerns(data, fit.unweighted, design),
         )
 
     def header(self, yname: str | None, maximize: bool, style: Style) -> list[Fact]:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import InputError
 from sdlearn.inference import advice
-from sdlearn.inference.covariance import estimate_from, robust_choice
+from sdlearn.inference.covariance import sandwich_estimate
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.few_clusters import one_cluster_decides
 from sdlearn.inference.heterogeneity import heterogeneity_estimate
@@ -22,23 +23,23 @@ from sdlearn.report.style import Fact
 _LEVEL = 0.05
 
 
-def covariance_warnings(fit: Fit, estimate: Estimate, clusters: Array | None) -> list[str]:
+def covariance_warnings(fit: Fit, estimate: Estimate, design: StudyDesign) -> list[str]:
     """The notes that must not wait for a summary."""
-    if clusters is not None:
-        return [advice.ONE_CLUSTER] if one_cluster_decides(fit.least_squares, clusters) else []
-    if estimate.cov_type != "asymptotic" or fit.sample.groups is not None:
+    if design.groups is not None:
+        return [advice.ONE_CLUSTER] if one_cluster_decides(fit.least_squares, design.groups) else []
+    if estimate.cov_type != "asymptotic" or fit.sample.design.groups is not None:
         return []
     comparison = advice.Comparison.of(fit, estimate, fit.terms.against_reference())
     return advice.sandwich_advice(fit, estimate, comparison)
 
 
-def _unweighted_test(fit: Fit, tested: Estimate, clusters: Array | None) -> str | None:
+def _unweighted_test(fit: Fit, tested: Estimate, design: StudyDesign) -> str | None:
     functionals = fit.terms.modifier_functionals(np.ones(len(tested.coefficients), dtype=bool))
     if not fit.has_variance_model or not len(functionals):
         return None
     try:
-        estimate = estimate_from(fit.unweighted.least_squares, robust_choice(clusters))
-        estimate = heterogeneity_estimate(fit.unweighted, estimate, clusters) or estimate
+        estimate = sandwich_estimate(fit.unweighted.least_squares, design)
+        estimate = heterogeneity_estimate(fit.unweighted, estimate, design) or estimate
         ours, theirs = tested.joint_test(functionals), estimate.joint_test(functionals)
     except InputError:
         return None
@@ -68,25 +69,25 @@ class Review:
         fit: Fit,
         estimate: Estimate,
         reported: Array,
-        clusters: Array | None,
+        design: StudyDesign,
         under_null: Estimate | None,
     ) -> Review:
         functionals = fit.terms.against_reference(reported)
         notes = advice.covariance_advice(fit, estimate, len(functionals))
         if fit.penalty is not None:
             return cls(notes)
-        weighting = assess_weighting(fit, fit.sample.groups if clusters is None else clusters)
+        weighting = assess_weighting(fit, fit.sample.design if design.groups is None else design)
         notes = linearity_advice(fit, estimate.n_clusters) + notes
-        notes += precision_advice(fit) + covariance_warnings(fit, estimate, clusters)
+        notes += precision_advice(fit) + covariance_warnings(fit, estimate, design)
         facts: tuple[Fact, ...] = (
             ("Sandwich", advice.Comparison.of(fit, estimate, functionals).text),
         )
-        if fit.sample.sample_weight is not None:  # U₀⁻¹ is then nothing to compare with
+        if fit.sample.design.sample_weight is not None:  # U₀⁻¹ is then nothing to compare with
             facts = ()
         moved = []
         if weighting.moves_the_target:
             moved = [wording.moved_target(proportional=weighting.is_proportional)]
-        other = _unweighted_test(fit, under_null or estimate, clusters)
+        other = _unweighted_test(fit, under_null or estimate, design)
         return cls(
             moved + notes,
             weighting.precision,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.new_data import Patients, fitted_patients, read_new_rows
 from sdlearn.data.samples.records import Data, Layout
 from sdlearn.estimation.fit import Fit
@@ -89,9 +90,15 @@ class Analysis:
     def fit(self) -> Fit:
         return self._needed_rows()[1]
 
+    @property
+    def design(self) -> StudyDesign:
+        """The model's, with any clusters that were given to the covariance alone."""
+        own = self.fit.sample.design
+        return own if self.clusters is None else replace(own, groups=self.clusters)
+
     @cached_property
     def overview(self) -> Overview:
-        return Overview.of(self.data, self.fit, self.clusters)
+        return Overview.of(self.data, self.fit, self.design)
 
     @cached_property
     def scores(self) -> Scores:
@@ -102,7 +109,7 @@ class Analysis:
         """Those that give the variances, if the covariance has clusters of its own."""
         if self.clusters is None:
             return None
-        return self.scores.clustered_by(self.clusters, self.fit.settings)
+        return self.scores.clustered_by(self.design, self.fit.settings)
 
     @cached_property
     def average(self) -> Average:
@@ -112,7 +119,7 @@ class Analysis:
         """The scores of a method that a trial's plan names."""
         sample = self.fit.sample
         return prespecified_scores(
-            sample if self.clusters is None else replace(sample, groups=self.clusters),
+            sample if self.clusters is None else sample.with_design(groups=self.clusters),
             self.outcome,
             method,
         )
@@ -136,7 +143,7 @@ class Analysis:
 
     def clustered_by(self, groups: Array | None) -> Analysis:
         """For results whose covariance has these clusters, which their average effect follows."""
-        own = self.fit.sample.groups
+        own = self.fit.sample.design.groups
         same = groups is None or (own is not None and np.array_equal(groups, own))
         if (same and self.clusters is None) or groups is self.clusters:
             return self
@@ -148,8 +155,8 @@ class Analysis:
     def for_adaptive(self) -> Analysis:
         """The same rows, fit and scores, under the header of the adaptive estimate."""
         twin = copy.copy(self)
-        overview = Overview.of(self.data, self.fit, self.clusters)
-        twin.overview = overview.adaptive(self.data, self.fit, self.clusters)
+        overview = Overview.of(self.data, self.fit, self.design)
+        twin.overview = overview.adaptive(self.data, self.fit, self.design)
         return twin
 
     def check_formula(self) -> None:

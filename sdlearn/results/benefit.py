@@ -17,7 +17,7 @@ from sdlearn.evaluation.profile import traits_of
 from sdlearn.evaluation.statement import Case, cases_of
 from sdlearn.exceptions import BiasWarning, InputError, StorageError, warn
 from sdlearn.inference.bands import Band
-from sdlearn.inference.covariance import estimate_from, robust_choice
+from sdlearn.inference.covariance import sandwich_estimate
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.linearity import linearity
 from sdlearn.options import check_fraction
@@ -44,7 +44,7 @@ def _sandwich(intervals: Intervals) -> Estimate | None:
     analysis = intervals.analysis
     if intervals.estimate.cov_type == "asymptotic" and analysis.has_rows:
         with suppress(InputError):
-            return estimate_from(analysis.fit.least_squares, robust_choice(None))
+            return sandwich_estimate(analysis.fit.least_squares, analysis.design)
     return None
 
 
@@ -59,15 +59,16 @@ def _linearity_cautions(intervals: Intervals) -> list[str]:
             not wide
             and (
                 pvalue := linearity(
-                    fit, fit.sample.groups if analysis.clusters is None else analysis.clusters
+                    fit,
+                    analysis.design,
                 ).pvalue
             )
             < _NOT_LINEAR
         ):
             message = (
                 "The effect does not look linear in these terms (test_linearity: "
-                f"{wording.p_clause(pvalue)}), "
-                "so verdicts may be wrong. Add terms, such as bs(age, df=4)."
+                f"{wording.p_clause(pvalue)}), so verdicts may be wrong. Add terms, such as "
+                "bs(age, df=4)."
             )
             warn(message, BiasWarning)
             return [message]

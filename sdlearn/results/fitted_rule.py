@@ -62,7 +62,7 @@ class PolicyRecord:
     def cross_validation(self) -> held_out.HeldOutPredictions:
         analysis = self.analysis
         return held_out.cross_validate(
-            analysis.data, analysis.fit.settings, self.policy, analysis.clusters
+            analysis.data, analysis.fit.settings, self.policy, analysis.design
         )
 
     def held_out(self, data: Any) -> held_out.HeldOutPredictions:
@@ -158,7 +158,9 @@ class FittedRule(PolicyRecord):
             versions = [self._scores(method, target)]
             if rival := analysis.scores.of_competing_event(analysis.fit.settings):
                 if analysis.clusters is not None:
-                    rival = replace(rival, sample=replace(rival.sample, groups=analysis.clusters))
+                    rival = replace(
+                        rival, sample=rival.sample.with_design(groups=analysis.clusters)
+                    )
                 versions.append(TargetScores(rival, None, target))
             found = [one.compared(scale, base).effects for one in versions]
         else:
@@ -243,8 +245,7 @@ class FittedRule(PolicyRecord):
     def screening(self) -> tuple[Screening, Subgroups]:
         """The ranking, and the effects along the leading variables."""
         analysis, fit = self.analysis, self.analysis.fit
-        groups = fit.sample.groups if analysis.clusters is None else analysis.clusters
-        found = screen(analysis.data.sample, fit.settings, axes_of(analysis.data), groups)
+        found = screen(analysis.data.sample, fit.settings, axes_of(analysis.data), analysis.design)
         named = {one.name: one for one in model_covariates(analysis.data).values()}
         drawable = [
             one
@@ -274,7 +275,6 @@ class FittedRule(PolicyRecord):
         analysis, effects = self.analysis, self.average(scale, versus, target=target).effects
         has_ratio = scale != "difference" or analysis.average.means.is_risk
         ratios = self.average("ratio", versus, target=target).effects if has_ratio else None
-        clusters = (analysis.clustered_scores or analysis.scores).sample.groups
         return sensitivity_of(
-            analysis.data, analysis.scores, clusters, effects, ratios, target, shares
+            analysis.data, analysis.scores, analysis.design, effects, ratios, target, shares
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,12 +40,12 @@ class Intervals:
 
     @cached_property
     def review(self) -> Review:
-        fit, clusters = self.analysis.fit, self.analysis.clusters
-        if clusters is None and self.estimate.n_clusters is not None:
-            clusters = fit.sample.groups
+        fit, design = self.analysis.fit, self.analysis.design
+        if self.estimate.n_clusters is None:
+            design = replace(design, groups=None)
         if self.weighted_share is None:
-            return Review.of(fit, self.estimate, self.reported, clusters, self.under_null)
-        first = Review.of(fit.unweighted, self.estimate, self.reported, clusters, self.under_null)
+            return Review.of(fit, self.estimate, self.reported, design, self.under_null)
+        first = Review.of(fit.unweighted, self.estimate, self.reported, design, self.under_null)
         part = round(100 * self.weighted_share)
         share = f"{part}% from the weighted fit, {100 - part}% from the unweighted one"
         note = wording.adaptive_note(ratio=self.analysis.outcome.ratio)

@@ -39,8 +39,7 @@ def recommendations(record: PolicyRecord, data: Any) -> pd.Series:
         found.attrs["extrapolated"] = tuple(rows.index[rows.kept][beyond])
         warn(
             f"{beyond.sum():,} of these recommendations are extrapolations: no such patient had "
-            "one "
-            "of the arms. Their labels are in .attrs['extrapolated'], and summary() describes "
+            "one of the arms. Their labels are in .attrs['extrapolated'], and summary() describes "
             "them.",
             PropensityWarning,
         )
@@ -182,7 +181,7 @@ class RuleResults(SaveableResults):
         Under a link σ² is that of the working response. Any `sample_weight` multiplies them.
         """
         return pd.Series(
-            self._fit.regression.weights / self._fit.sample.case_weights,
+            self._fit.regression.weights / self._fit.sample.design.weights,
             self._data.index,
             name="weight",
         )

@@ -18,9 +18,9 @@ from sdlearn.exceptions import CovarianceWarning, InputError, warn
 from sdlearn.inference.adaptive import adaptive_coefficients
 from sdlearn.inference.covariance import (
     CovarianceChoice,
+    choose_covariance,
     estimate_from,
     read_covariance,
-    robust_choice,
 )
 from sdlearn.inference.heterogeneity import heterogeneity_estimate
 from sdlearn.inference.last_regression import information, statsmodels_results
@@ -85,13 +85,8 @@ class SDLearningResults(InferentialResults):
         return ResultsWrapper(cls(Intervals.from_state(state), state.get("choice")))
 
     @property
-    def _clusters(self) -> Array | None:
-        given = None if self._choice is None else self._choice.groups
-        return self._fit.sample.groups if given is None else given
-
-    @property
     def _robust(self) -> CovarianceChoice:
-        return robust_choice(self._clusters, self._fit.sample.sample_weight)
+        return choose_covariance(self._analysis.design)
 
     @property
     def _is_adaptive(self) -> bool:
@@ -100,7 +95,7 @@ class SDLearningResults(InferentialResults):
     def _rule_from(self, refit: Fit) -> tuple[Terms, Array]:
         if not self._is_adaptive:
             return super()._rule_from(refit)
-        return refit.terms, adaptive_coefficients(refit, refit.sample.groups).coefficients
+        return refit.terms, adaptive_coefficients(refit, refit.sample.design).coefficients
 
     def _one_regression(self, name: str) -> Fit:
         if self._is_adaptive:
@@ -132,7 +127,7 @@ class SDLearningResults(InferentialResults):
         >>> bool(results.test_linearity().pvalue < 0.001)
         True
         """
-        return linearity(self._fit, self._clusters).as_statsmodels()
+        return linearity(self._fit, self._analysis.design).as_statsmodels()
 
     @property
     def U0(self) -> pd.DataFrame:
@@ -197,10 +192,10 @@ class SDLearningResults(InferentialResults):
 def unpenalised_results(analysis: Analysis, choice: CovarianceChoice) -> SDLearningResults:
     analysis, fit = analysis.clustered_by(choice.groups), analysis.fit
     estimate = estimate_from(fit.least_squares, choice, inverse_variance=fit.weighted)
-    for message in covariance_warnings(fit, estimate, choice.groups):
+    for message in covariance_warnings(fit, estimate, choice.applied_to(analysis.design)):
         warn(message, CovarianceWarning)
     everything = np.ones(len(estimate.coefficients), dtype=bool)
-    under_null = heterogeneity_estimate(fit, estimate, choice.groups)
+    under_null = heterogeneity_estimate(fit, estimate, choice.applied_to(analysis.design))
     intervals = Intervals(analysis, estimate, everything, fit.sample.n, None, under_null)
     return ResultsWrapper(SDLearningResults(intervals, choice))
 
@@ -212,16 +207,20 @@ def adaptive_results(analysis: Analysis, choice: CovarianceChoice) -> SDLearning
             "linear. Use 'sandwich'."
         )
     analysis, fit = analysis.clustered_by(choice.groups).for_adaptive(), analysis.fit
-    found = adaptive_coefficients(fit, choice.groups)
+    found = adaptive_coefficients(fit, choice.applied_to(analysis.design))
     estimate = estimate_from(fit.unweighted.least_squares, choice)
-    for message in covariance_warnings(fit.unweighted, estimate, choice.groups):
+    for message in covariance_warnings(
+        fit.unweighted, estimate, choice.applied_to(analysis.design)
+    ):
         warn(message, CovarianceWarning)
     intervals = Intervals(
         analysis,
         replace(estimate, coefficients=found.coefficients),
         np.ones(len(found.coefficients), dtype=bool),
         fit.sample.n,
-        under_null=heterogeneity_estimate(fit.unweighted, estimate, choice.groups),
+        under_null=heterogeneity_estimate(
+            fit.unweighted, estimate, choice.applied_to(analysis.design)
+        ),
         weighted_share=found.share,
     )
     return ResultsWrapper(SDLearningResults(intervals, choice))

@@ -11,6 +11,7 @@ import sys
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from operator import attrgetter
 from typing import Any
 
 from sdlearn.data.samples.records import Data
@@ -115,7 +116,7 @@ class _Writer(Encoder):
                 self._keep_rows = False
             return value
         special = record.take_apart(value, self._keep_rows) if record.take_apart else {}
-        return {one: getattr(value, one) for one in sources - special.keys()} | special
+        return {one: attrgetter(one)(value) for one in sources - special.keys()} | special
 
 
 class _Reader(Decoder):
@@ -178,7 +179,7 @@ def _too_new(what: str) -> StorageError:
 def _check_lengths(data: Data) -> None:
     """A count in the document could otherwise ask for any amount of memory."""
     formulas = [one for one in (data.layout.rule, data.layout.outcome) if one is not None]
-    if data.sample.has_outcome is not None and data.layout.outcome is not None:
+    if data.sample.missing.has_outcome is not None and data.layout.outcome is not None:
         # Its rows are those that have an outcome, whether or not they were kept.
         formulas = formulas[: 1 if data.layout.outcome.n_rows <= len(data.kept) else 2]
     counts = {int(data.kept.sum()), len(data.sample.exog), *(one.n_rows for one in formulas)}

@@ -123,8 +123,10 @@ def trial_fault(layout: Layout, data: Data | None) -> str | None:
     fault = _lost_helper(layout.outside) or _lost_helper(outcome.outside if outcome else {})
     if fault or data is None or outcome is None or not outcome.outside:
         return fault
-    if data.sample.has_outcome is not None:  # its rows are those with an outcome, kept or not
-        seen = data.sample.outcome[data.sample.has_outcome]
+    if (
+        data.sample.missing.has_outcome is not None
+    ):  # its rows are those with an outcome, kept or not
+        seen = data.sample.outcome[data.sample.missing.has_outcome]
         return _mismatch(
             outcome,
             lambda: 1.0 * np.isin(seen, outcome.outcome(outcome.columns)),

@@ -17,7 +17,7 @@ class State(dict[str, Any]):
 
 @dataclass(frozen=True)
 class Field:
-    """One stored key. `attribute` is its name in the code, where that differs.
+    """One stored key. `attribute` is its name in the code, where that differs, and may be dotted.
 
     `default` stands in where an older file lacks the key. A field `in_rows` holds something of
     single patients, and `without_rows` stands in for it after ``remove_data``.
@@ -38,6 +38,11 @@ def fields(*listed: str | Field) -> tuple[Field, ...]:
     """A text lists required fields that have the same names in the file as in the code."""
     groups = [map(Field, one.split()) if isinstance(one, str) else [one] for one in listed]
     return tuple(field for group in groups for field in group)
+
+
+def optional(prefix: str = "", /, **defaults: Any) -> list[Field]:
+    """Fields that older files may lack. In the code their names follow the `prefix`."""
+    return [Field(name, prefix + name, default) for name, default in defaults.items()]
 
 
 @dataclass(frozen=True)

@@ -16,20 +16,25 @@ Then describe it in docs/format.md, and run tests/storage/test_schema.py.
 from __future__ import annotations
 
 import math
+from functools import partial
+from typing import Any
 
 from sdlearn.data.formulas.formula import Formula
 from sdlearn.data.samples.conditions import Condition
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.digests import Digests
 from sdlearn.data.samples.incomplete import AbsentVisits
 from sdlearn.data.samples.records import Data, Layout, Region
 from sdlearn.data.samples.sample import (
-    ROW_COLUMNS,
     CensoredTimes,
     Completion,
-    Design,
+    FollowUp,
+    FormulaMatrix,
+    Missingness,
     Sample,
     Scaling,
     Source,
+    Visits,
 )
 from sdlearn.estimation.clustered import ClusteredRegression
 from sdlearn.estimation.correlation import WorkingCorrelation
@@ -79,7 +84,32 @@ from sdlearn.report.review import Review
 from sdlearn.report.rule import StatedRule
 from sdlearn.storage import formulas, older_text
 from sdlearn.storage.privacy import without_landmark_rows, without_small_cells
-from sdlearn.storage.records import COMPUTED, LEFT_OUT, Field, Record, State, fields, record
+from sdlearn.storage.records import (
+    COMPUTED,
+    LEFT_OUT,
+    Field,
+    Record,
+    State,
+    fields,
+    optional,
+    record,
+)
+
+
+def _with_parts_of_a_sample(stored: dict[str, Any]) -> dict[str, Any]:
+    """The file holds them side by side."""
+    design = partial(StudyDesign, len(stored["outcome"]))
+    parts: dict[str, Any] = {
+        "design": design,
+        "visits": Visits,
+        "follow_up": FollowUp,
+        "missing": Missingness,
+    }
+    for name, build in parts.items():
+        own = [key for key in stored if key.startswith(f"{name}.")]
+        stored[name] = build(**{key.partition(".")[2]: stored.pop(key) for key in own})
+    return stored
+
 
 _ANALYSIS = fields(
     "layout terms outcome maximize",
@@ -112,9 +142,7 @@ _KINDS = {
     "average_effect": record(
         State,
         "effects words",
-        Field("hypotheses", default=NO_MORE_TESTS),
-        Field("beside", default=None),
-        Field("competing", default=None),
+        *optional(hypotheses=NO_MORE_TESTS, beside=None, competing=None),
     ),
     "subgroup_effects": record(State, "subgroups words", Field("prognosis", default=None)),
     "tipping_point": record(State, "found words"),
@@ -167,9 +195,7 @@ _PARTS = {
     "overview": record(
         Overview,
         "method n_rows weighted facts concerns candidates",
-        Field("digests", default=None),
-        Field("n_imputations", default=LEFT_OUT),
-        Field("regions", default=()),
+        *optional(digests=None, n_imputations=LEFT_OUT, regions=()),
         build=older_text.with_imputations,
     ),
     "region": record(Region, "arm conditions n_rows"),
@@ -192,9 +218,7 @@ _PARTS = {
     "review": record(
         Review,
         "notes precision",
-        Field("facts", default=()),
-        Field("unweighted_test", default=None),
-        Field("rule_notes", default=()),
+        *optional(facts=(), unweighted_test=None, rule_notes=()),
     ),
     "penalty": record(Penalty, "alpha l1_weight grouped free"),
     "penalty_path": record(
@@ -203,10 +227,7 @@ _PARTS = {
     "values": record(
         Values,
         "estimate rules arms shares method cross_validated maximize",
-        Field("final_shares", default=None),
-        Field("relearned", default=None),
-        Field("least_variance", default=None),
-        Field("is_risk", default=False),
+        *optional(final_shares=None, relearned=None, least_variance=None, is_risk=False),
     ),
     "kernel_terms": record(KernelTerms, "arms names terms scaling variation basis"),
     "kernel_basis": record(Basis, "inputs slopes curves joint boxes"),
@@ -228,40 +249,38 @@ _PARTS = {
     "curves": record(
         Validation,
         "sizes predicted observed observed_covariance qini qini_covariance n_clusters",
-        Field("df", default=None),
-        Field("units", default=None),
+        *optional(df=None, units=None),
     ),
     "average": record(Average, "means words", Field("competing", default=None)),
     "arm_means": record(
         ArmMeans,
         "means covariance noise overlap counts is_risk",
-        Field("tails", default=None),
-        Field("proportions", default=""),
+        *optional(tails=None, proportions=""),
     ),
     "tails": record(Tails, "borrowed excess"),
     "counts": record(
         Counts,
         "rows clusters mean events varies",
-        Field("kaplan_meier", default=False),
-        Field("seen", default=None),
+        *optional(kaplan_meier=False, seen=None),
     ),
     "trial_words": record(
         EffectsCaption,
         "facts cautions outcome treatment maximize quantity described",
-        Field("method", default="aipw"),
-        Field("target", default="all"),
-        Field("remarks", default=()),
-        Field("by_visit", default=False),
-        Field("digests", default=None),
-        Field("n_imputations", default=LEFT_OUT),
+        *optional(
+            method="aipw",
+            target="all",
+            remarks=(),
+            by_visit=False,
+            digests=None,
+            n_imputations=LEFT_OUT,
+        ),
         build=older_text.with_imputations,
     ),
     "effects": record(Effects, "scale arms versus estimates reasons means counts"),
     "estimates": record(
         Estimates,
         "values covariance df",
-        Field("limits", default=(-math.inf, math.inf)),
-        Field("proportions", default=None),
+        *optional(limits=(-math.inf, math.inf), proportions=None),
     ),
     "proportions": record(Proportions, "risks sizes df scale"),
     "subgroups": record(
@@ -289,8 +308,7 @@ _PARTS = {
     "constraints": record(
         Constraints,
         "thresholds budget depth ratio price tree",
-        Field("min_leaf", default=1),
-        Field("unspent", default=None),
+        *optional(min_leaf=1, unspent=None),
     ),
     "tree": record(Tree, "arm condition yes no"),
     "verdicts": record(
@@ -314,9 +332,7 @@ _PARTS = {
     "caption": record(
         Caption,
         "facts notes outcome",
-        Field("treatment", default=None),
-        Field("maximize", default=None),
-        Field("is_derived", default=LEFT_OUT),
+        *optional(treatment=None, maximize=None, is_derived=LEFT_OUT),
         build=older_text.with_outcome_facts,
     ),
 }
@@ -327,43 +343,41 @@ ROW_RECORDS = {
         Data,
         "sample layout kept",
         Field("row_labels", "all_rows"),
-        Field("dropped_by_arm", default=None),
-        Field("covariates", default={}),
-        Field("concerns", default=()),
-        Field("n_no_outcome", default=0),
-        Field("absent_visits", default=None),
-        Field("regions", default=()),
-        Field("rule_columns", default=None),
+        *optional(
+            dropped_by_arm=None,
+            covariates={},
+            concerns=(),
+            n_no_outcome=0,
+            absent_visits=None,
+            regions=(),
+            rule_columns=None,
+        ),
     ),
     "sample": record(
         Sample,
-        "outcome arm arms names terms controls groups propensity main_effect variance scaling",
+        "outcome arm arms names terms controls propensity main_effect variance scaling",
         Field("design", "exog"),
-        Field("control_names", default=()),
-        *(Field(name, default=None) for name in ROW_COLUMNS),
-        Field("censoring", default=Source()),
-        Field("time_unit", default=""),
-        Field("adjustment", default=None),
-        Field("visit_labels", default=()),
-        Field("visits_ordered", default=True),
-        Field("one_allocation", default=False),
-        *(Field(name, default="") for name in ("status_coding", "strata_name", "auxiliary_text")),
-        *(
-            Field(name, default=None)
-            for name in ("strata", "has_outcome", "auxiliary", "completion", "unsupported")
-        ),
-        Field("dropout", default=Source()),
+        *optional(control_names=(), exposure=None, unsupported=None),
+        Field("groups", "design.groups"),
+        *optional("design.", sample_weight=None, strata=None, strata_name="", one_allocation=False),
+        Field("visit", "visits.time", default=None),
+        Field("visit_labels", "visits.labels", default=()),
+        Field("visits_ordered", "visits.ordered", default=True),
+        *optional("follow_up.", status=None, status_coding="", time_unit=""),
+        *optional("follow_up.", censoring=Source(), adjustment=None),
+        *optional("missing.", has_outcome=None, dropout=Source(), completion=None),
+        *optional("missing.", auxiliary=None, auxiliary_text=""),
+        build=_with_parts_of_a_sample,
     ),
     "censoring_adjustment": record(
         CensoredTimes,
         "time seen uncensored event_model censoring_model",
-        Field("variance", default=None),
-        Field("competing", default=None),
+        *optional(variance=None, competing=None),
     ),
     "completion": record(Completion, "given chance residual"),
     "absent_visits": record(AbsentVisits, "patient visit count", Field("missed", default=None)),
     "source": record(Source, "known candidates"),
-    "design": record(Design, "text matrix"),
+    "design": record(FormulaMatrix, "text matrix"),
     "settings": record(
         Settings,
         "scheme variance maximize cv seed n_jobs repeats outcome",
@@ -377,8 +391,7 @@ ROW_RECORDS = {
         Field("expected", default=None),
         Field("steepness", "weight_factors", default=None),
         Field("added", "firth_correction", default=None),
-        Field("fault", default=None),
-        Field("exposure", default=None),
+        *optional(fault=None, exposure=None),
     ),
     "propensity": record(Propensity, "by_arm scores", Field("floors", default=0.01)),
     "regression": record(

@@ -136,7 +136,7 @@ def test_row_wise_centring_would_be_biased_there(dealing):
         vertices(2)[sample.arm] - centre,
         2 * sample.outcome - centre[:, 0] * (sample.exog @ EFFECT),
         1 / sample.observed(variance),
-        sample.groups,
+        sample.design.groups,
         None,
         fit.regression.correlation,
         "multi-centre",

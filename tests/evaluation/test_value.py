@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import sdlearn
 import sdlearn.formula.api as sdf
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.evaluation.validation import _qini_with_covariance
 from sdlearn.exceptions import BiasWarning
 from tests.trials import design, known_model, make_trial, quick_model, wide_formula
@@ -106,7 +107,7 @@ def test_value_errors(trial):
 def test_curves_match_their_closed_forms():
     predicted = (np.arange(4000) + 0.5) / 4000
     noise = np.random.default_rng(0).normal(size=4000)
-    design = np.zeros(4000), np.arange(4000), np.ones(4000), 0
+    design = np.zeros(4000), StudyDesign(4000), 0
     share = np.arange(1, 101) / 100
     qini, _ = _qini_with_covariance(predicted, predicted, *design)
     assert_allclose(qini, share * (1 - share) / 2, atol=1e-6)

@@ -41,12 +41,12 @@ def test_the_level_holds_with_heavy_tails_and_a_wrong_variance(clustered):
     trial["site"] = trial.x2.rank().astype(int) // 8
     model = known_model(trial, groups="site" if clustered else None)
     sample, rejected = model._data.sample, []
-    unit = sample.groups if clustered else np.arange(200)
+    unit = sample.design.groups if clustered else np.arange(200)
     for _ in range(300):
         noise = rng.standard_t(3, 200)[unit] / np.sqrt(trial.v.to_numpy())
         arm = rng.permutation(np.resize([0, 1, 1], unit.max() + 1))[unit]
         fit = fit_rule(replace(sample, outcome=noise, arm=arm), model._settings)
-        rejected.append(linearity.linearity(fit, sample.groups).pvalue < 0.05)
+        rejected.append(linearity.linearity(fit, sample.design).pvalue < 0.05)
     assert 0.01 < np.mean(rejected) < 0.085
 
 
@@ -57,7 +57,7 @@ def test_the_level_holds_with_a_skewed_outcome_in_unequal_arms():
     for _ in range(500):
         arm = rng.permutation(np.resize([0, 1, 1, 1, 1], 200))
         fit = fit_rule(replace(model._data.sample, arm=arm), model._settings)
-        rejected.append(linearity.linearity(fit, None).pvalue < 0.05)
+        rejected.append(linearity.linearity(fit, fit.sample.design).pvalue < 0.05)
     assert 0.005 < np.mean(rejected) < 0.065
 
 

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from sdlearn.data.samples.sample import Design, standardise
+from sdlearn.data.samples.sample import FormulaMatrix, standardise
 from sdlearn.nuisance.folds import Fold, Folds
 from sdlearn.nuisance.hazard_learners import BOOSTED, COX, KAPLAN_MEIER, learn_hazard
 from sdlearn.nuisance.hazards import Process
@@ -72,7 +72,7 @@ def test_a_row_is_transformed_by_models_that_did_not_see_it():
     changed = Timeline(timeline.time.copy(), timeline.status.copy(), 1.0, True)
     changed.status[:100:2] = 1 - changed.status[:100:2]
     first, second = (
-        transform(one, arm, x, np.ones(len(x)), halves(400), [Design("", x)], [COX]).response
+        transform(one, arm, x, np.ones(len(x)), halves(400), [FormulaMatrix("", x)], [COX]).response
         for one in (timeline, changed)
     )
     np.testing.assert_allclose(first[100::2], second[100::2])

@@ -239,5 +239,5 @@ def test_the_hazard_models_are_a_candidate_for_an_automatic_variance_alone(trial
     automatic = model(trial, variance="auto").fit()
     assert "hazard models" in candidates(automatic)
     assert "hazard models" not in candidates(model(trial, variance="loglinear").fit())
-    implied = pickle.loads(pickle.dumps(automatic))._fit.sample.adjustment.variance
-    np.testing.assert_array_equal(implied, automatic._fit.sample.adjustment.variance)
+    implied = pickle.loads(pickle.dumps(automatic))._fit.sample.follow_up.adjustment.variance
+    np.testing.assert_array_equal(implied, automatic._fit.sample.follow_up.adjustment.variance)

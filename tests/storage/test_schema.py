@@ -36,7 +36,7 @@ def test_every_field_of_a_stored_class_is_in_the_schema():
         for name, one in RECORDS.items()
         if one.cls is not State
         for field in dataclasses.fields(one.cls)
-        if field.name not in {listed.source for listed in one.fields}
+        if field.name not in {listed.source.partition(".")[0] for listed in one.fields}
     ]
     assert not unlisted
 

@@ -37,9 +37,9 @@ def read_visits(column: pd.Series, name: str) -> Array:
     return tied(cols.as_numbers(column, name))
 
 
-def describe_visits(column: pd.Series) -> dict[str, Any]:
-    """The fields of a `Sample` that say what `read_visits` made of labels."""
-    levels = _levels(column)
+def described_visits(column: pd.Series, name: str) -> tuple[Array, tuple[Any, ...], bool]:
+    """Each row's time; any labels that those stand for; and whether their order was given."""
+    times, levels = read_visits(column, name), _levels(column)
     shown = [levels[k] for k in shown_order(levels)]
     if levels and column.dtype.ordered and shown != levels:
         raise InputError(
@@ -47,4 +47,4 @@ def describe_visits(column: pd.Series) -> dict[str, Any]:
             "the order of their numbers. List the categories in the order of the visits, or give "
             "time as numbers."
         )
-    return {"visit_labels": tuple(shown), "visits_ordered": not levels or column.dtype.ordered}
+    return times, tuple(shown), not levels or column.dtype.ordered

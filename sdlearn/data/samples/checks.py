@@ -40,7 +40,7 @@ def _is_a_rate(outcome: Array, exposure: Array) -> bool:
 
 def _with_outcome(sample: Sample) -> Sample:
     """Only these rows can identify anything."""
-    seen = sample.has_outcome
+    seen = sample.missing.has_outcome
     return sample if seen is None or seen.all() else sample.take(np.flatnonzero(seen))
 
 
@@ -180,7 +180,9 @@ def check_unpenalised(sample: Sample, levels: Iterable[tuple[str, pd.Series]] = 
     _check_identified(sample, levels)
     if seen is not sample:
         try:
-            _check_identified(seen, [(name, one[sample.has_outcome]) for name, one in levels])
+            _check_identified(
+                seen, [(name, one[sample.missing.has_outcome]) for name, one in levels]
+            )
         except InputError as error:
             raise InputError(f"Among the rows that have an outcome: {error}") from None
 

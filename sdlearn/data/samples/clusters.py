@@ -13,7 +13,7 @@ from sdlearn.data.columns.frames import is_frame
 from sdlearn.data.columns.labels import check_levels
 from sdlearn.data.columns.ordering import joint_ranks
 from sdlearn.data.columns.rows import Rows
-from sdlearn.data.samples.sample import recode
+from sdlearn.data.samples.design import recode
 from sdlearn.exceptions import Concern, CovarianceWarning, InputError
 from sdlearn.options import Array
 

@@ -47,9 +47,9 @@ def _lost_levels(rows: Rows, kept: Array, key: str) -> list[str]:
 def _lost_follow_up(
     rows: Rows, kept: Array, key: str, sample: Sample, coding: Iterable[object]
 ) -> list[str]:
-    assert sample.status is not None
+    assert sample.follow_up.status is not None
     flag = rows.given(key)
-    blank, censored = cols.is_missing(flag) & ~kept, sample.status == CENSORED
+    blank, censored = cols.is_missing(flag) & ~kept, sample.follow_up.status == CENSORED
     if not censored.any() and blank.any():
         return [
             f"{blank.sum()} row(s) were dropped because the status is missing, and no row that "

@@ -27,7 +27,10 @@ _CARRIED_FORWARD = (
 def _unobserved(data: Data, codes: Array) -> list[tuple[int, int, int]]:
     """Each level and arm that has rows but no outcome, with their number."""
     sample, known = data.sample, codes >= 0
-    cells, seen = (codes * sample.n_arms + sample.arm)[known], np.asarray(sample.has_outcome)[known]
+    cells, seen = (
+        (codes * sample.n_arms + sample.arm)[known],
+        np.asarray(sample.missing.has_outcome)[known],
+    )
     rows, outcomes = np.bincount(cells), np.bincount(cells, seen)
     empty = np.flatnonzero((rows > 0) & (outcomes == 0)).tolist()
     return [(*divmod(cell, sample.n_arms), int(rows[cell])) for cell in empty]
@@ -53,19 +56,19 @@ def _carried_forward(values: Array, seen: Array) -> bool:
 
 def with_observed_checks(data: Data) -> Data:
     """A visit that nobody attended in an arm is refused. A level of a covariate is warned of."""
-    sample, seen = data.sample, data.sample.has_outcome
+    sample, seen = data.sample, data.sample.missing.has_outcome
     if seen is None:
         return data
     concerns, found = order_concerns(sample), []
-    if sample.visit is not None:
-        visits, codes = np.unique(sample.visit, return_inverse=True)
+    if sample.visits.time is not None:
+        visits, codes = np.unique(sample.visits.time, return_inverse=True)
         for level, arm, _ in _unobserved(data, codes)[:1]:
             raise InputError(
                 f"Nobody in arm {sample.arms[arm]!r} has an outcome at visit "
                 f"{listing(visit_names(sample, visits[[level]]))}, so the arms cannot be compared "
                 "there. Leave that visit out."
             )
-    elif sample.auxiliary is not None and _carried_forward(sample.auxiliary, seen):
+    elif sample.missing.auxiliary is not None and _carried_forward(sample.missing.auxiliary, seen):
         concerns.append((_CARRIED_FORWARD, BiasWarning))
     lacking = 1 - np.bincount(sample.arm, seen) / np.maximum(sample.arm_sizes, 1)
     for one in model_covariates(data).values():

@@ -171,7 +171,7 @@ def read_trial(trained: Data, data: Any) -> Data:
     own, key = rows if arguments.dropout is None else rows.sibling(), ""
     if layout.outcome is None:
         key = rows.vector(endog, "The outcome", allow_missing=own is not rows)
-    elif trained.sample.status is not None and is_duration(layout.outcome):
+    elif trained.sample.follow_up.status is not None and is_duration(layout.outcome):
         pick_outcome = request_durations(layout.outcome, rows)
     else:
         pick_outcome = _request_formula(layout.outcome, own, "The outcome", screen=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,9 +17,10 @@ from sdlearn.data.columns.labels import check_levels, plain
 from sdlearn.data.columns.limits import check_size
 from sdlearn.data.columns.ordering import joint_ranks
 from sdlearn.data.columns.rows import Rows
-from sdlearn.data.columns.status import check_status, describe_status, status_values
+from sdlearn.data.columns.status import check_status, describe_status, read_status, status_values
 from sdlearn.data.columns.values import Columns
-from sdlearn.data.columns.visits import describe_visits
+from sdlearn.data.columns.visits import described_visits
+from sdlearn.data.columns.weights import read_weights
 from sdlearn.data.formulas.formula import Formula, FormulaRequest, request_formula
 from sdlearn.data.samples import strata
 from sdlearn.data.samples.checks import check_sample
@@ -29,15 +30,13 @@ from sdlearn.data.samples.clusters import (
     combination_concerns,
     request_labels,
 )
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.dropped import MERGED, dropped_classes
 from sdlearn.data.samples.follow_up import read_times, request_censoring
-from sdlearn.data.samples.incomplete import (
-    add_absent_visits,
-    request_optional,
-)
+from sdlearn.data.samples.incomplete import add_absent_visits, request_optional
 from sdlearn.data.samples.learner_roles import check_classifiers
 from sdlearn.data.samples.records import Data, Layout
-from sdlearn.data.samples.sample import ROW_COLUMNS, Design, Sample, Source
+from sdlearn.data.samples.sample import FollowUp, FormulaMatrix, Missingness, Sample, Source, Visits
 from sdlearn.data.samples.sources import (
     BY_VALUE,
     SourceRequest,
@@ -71,7 +70,7 @@ class Reading:
         self.strata_keys = request_labels(arguments.strata, "strata", rows)
         self.vector_keys = {
             name: rows.vector(getattr(arguments, name), name)
-            for name in (one.argument for one in ROW_COLUMNS.values())
+            for name in ("exposure", "status", "time", "sample_weight")
             if getattr(arguments, name) is not None
         }
         self.controls = _request_controls(arguments.controls, rows, namespace)
@@ -158,31 +157,21 @@ class Reading:
             name: bind_source(request, self.columns, self.n, arms, self.treatment_name)
             for name, request in self.sources.items()
         }
-        groups = cluster_codes(*self._labels(self.groups_keys)) if self.groups_keys else None
-        vectors: dict[str, Any] = {
-            name: one.read(self.columns[key], key, *(getattr(self.arguments, k) for k in one.coded))
-            for name, one in ROW_COLUMNS.items()
-            if (key := self.vector_keys.get(one.argument))
-        }
-        if "time" in self.vector_keys:
-            vectors |= describe_visits(self.columns[self.vector_keys["time"]])
-        if "status" in self.vector_keys:
-            vectors["status_coding"] = describe_status(*self._status)
-        if self.strata_keys:
-            codes, labels, name = self._strata
-            more, more_names = strata.indicators(codes, labels, name)
+        design, exposure = self._design(), self._vector("exposure", cols.as_numbers)
+        if design.strata is not None:
+            more, more_names = strata.indicators(*self._strata)
             controls, control_names = np.hstack([controls, more]), [*control_names, *more_names]
-            vectors |= {
-                "strata": codes,
-                "strata_name": name,
-                "one_allocation": self._one_allocation,
-            }
+        follow_up, missing = FollowUp(), Missingness()
+        if "status" in self.vector_keys:
+            status = self._vector("status", read_status, *self._status[2:])
+            coding = describe_status(*self._status)
+            follow_up = FollowUp(status, coding, self.time_unit, sources.pop("censoring"))
         if self.arguments.dropout is not None:
             seen = ~np.isnan(outcome)
             if not seen.any():
                 raise InputError("The outcome is missing in every row.")
             outcome = np.where(seen, outcome, np.quantile(outcome[seen], 0.5, method="lower"))
-            vectors |= {"has_outcome": seen, **self._dropout(seen)}
+            missing = self._missingness(seen)
         return Sample(
             outcome,
             arm,
@@ -191,12 +180,26 @@ class Reading:
             tuple(names),
             tuple(terms),
             controls,
-            groups,
+            design,
             control_names=tuple(control_names),
-            time_unit=self.time_unit,
+            exposure=exposure,
+            visits=Visits(*self._vector("time", described_visits) or ()),
+            follow_up=follow_up,
+            missing=missing,
             **sources,
-            **vectors,
         )
+
+    def _vector(self, argument: str, read: Callable[..., Any], *coding: Any) -> Any:
+        key = self.vector_keys.get(argument)
+        return None if key is None else read(self.columns[key], key, *coding)
+
+    def _design(self) -> StudyDesign:
+        groups = cluster_codes(*self._labels(self.groups_keys)) if self.groups_keys else None
+        weights = self._vector("sample_weight", read_weights)
+        if not self.strata_keys:
+            return StudyDesign(self.n, groups, weights)
+        codes, _, name = self._strata
+        return StudyDesign(self.n, groups, weights, codes, name, self._one_allocation)
 
     @cached_property
     def _strata(self) -> tuple[Array, list[str], str]:
@@ -220,17 +223,16 @@ class Reading:
         names = [name_of(self.rows.given(key), "strata") for key in self.strata_keys]
         return dict(zip(names, self.strata_keys, strict=True))
 
-    def _dropout(self, seen: Array) -> dict[str, Any]:
-        """The fields of a `Sample` for the models of missing outcomes."""
+    def _missingness(self, seen: Array) -> Missingness:
         at_one_visit = None if "time" in self.vector_keys else seen
-        designs = {
-            name: Design(one.text, one.matrix(self.columns, at_one_visit, self.n))
+        written = {
+            name: FormulaMatrix(one.text, one.matrix(self.columns, at_one_visit, self.n))
             for name, one in self.optional.items()
         }
-        found: dict[str, Any] = {"dropout": Source(candidates=(designs.get("dropout", "auto"),))}
-        if auxiliary := designs.get("auxiliary"):
-            found |= {"auxiliary": auxiliary.matrix, "auxiliary_text": auxiliary.text}
-        return found
+        dropout = Source(candidates=(written.get("dropout", "auto"),))
+        if auxiliary := written.get("auxiliary"):
+            return Missingness(seen, dropout, auxiliary.matrix, auxiliary.text)
+        return Missingness(seen, dropout)
 
     def data(self, sample: Sample, layout: Layout) -> Data:
         dropped = count_by_arm(self.rows.labels(self.treatment_key, ~self.kept), sample.arms)
@@ -279,8 +281,8 @@ class Reading:
         rows, given, status = self.rows, self.arguments, None
         found = (
             []
-            if sample.groups is None
-            else combination_concerns(sample.groups, self._labels(self.groups_keys))
+            if sample.design.groups is None
+            else combination_concerns(sample.design.groups, self._labels(self.groups_keys))
         )
         found += strata.nesting_concerns(sample)
         if key := self.vector_keys.get("status"):
@@ -291,7 +293,7 @@ class Reading:
             )
         no_outcome = cols.any_missing(map(rows.given, outcome_keys), len(self.kept))
         no_outcome &= given.dropout is None
-        if no_outcome.any() and sample.status is None and (sample.outcome == 1).all():
+        if no_outcome.any() and sample.follow_up.status is None and (sample.outcome == 1).all():
             raise InputError(
                 f"The outcome is 1 in every complete row, and missing in {no_outcome.sum()}. "
                 + MERGED

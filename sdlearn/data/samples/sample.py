@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from sdlearn.data.columns.ordering import joint_ranks
-from sdlearn.data.columns.status import read_status
-from sdlearn.data.columns.values import as_numbers
-from sdlearn.data.columns.visits import read_visits
-from sdlearn.data.columns.weights import read_weights
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.options import Array
 
 _GLANCE = 1_000
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class FormulaMatrix:
     """A nuisance formula's matrix, n×q; or n×K×q when the formula names the treatment."""
 
     text: str
@@ -32,7 +28,7 @@ class Design:
 class Source:
     """Where a nuisance function comes from: known values, candidates to learn it, or neither.
 
-    A candidate is a learner's name, a `Design` or a scikit-learn estimator.
+    A candidate is a learner's name, a `FormulaMatrix` or a scikit-learn estimator.
     """
 
     known: Array | None = None
@@ -46,7 +42,7 @@ class Source:
         return Source(
             None if self.known is None else self.known[rows],
             tuple(
-                Design(one.text, one.matrix[rows]) if isinstance(one, Design) else one
+                FormulaMatrix(one.text, one.matrix[rows]) if isinstance(one, FormulaMatrix) else one
                 for one in self.candidates
             ),
         )
@@ -82,19 +78,47 @@ class Completion:
     residual: Array
 
 
-def _taken(record: Any, rows: Array) -> Any:
-    """A record with each of its arrays, and of its parts, cut down to these rows."""
-    parts = {one.name: getattr(record, one.name) for one in fields(record)}
-    taken: dict[str, Any] = {
-        name: one[rows] for name, one in parts.items() if isinstance(one, np.ndarray)
-    }
-    taken |= {name: one.take(rows) for name, one in parts.items() if isinstance(one, Source)}
-    taken |= {
-        name: _taken(one, rows)
-        for name, one in parts.items()
-        if isinstance(one, CensoredTimes | Completion)
-    }
-    return replace(record, **taken)
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """Each row's `time`, as a number. Where that stands for a label, the `labels` in order."""
+
+    time: Array | None = None
+    labels: tuple[Any, ...] = ()
+    ordered: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """Of a time to an event: how each time ended, and what accounts for the censoring."""
+
+    status: Array | None = None
+    status_coding: str = ""
+    time_unit: str = ""
+    censoring: Source = Source()
+    adjustment: CensoredTimes | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Missingness:
+    """With `dropout`, a missing outcome has a stand-in. `auxiliary` may hold NaN."""
+
+    has_outcome: Array | None = None
+    dropout: Source = Source()
+    auxiliary: Array | None = None
+    auxiliary_text: str = ""
+    completion: Completion | None = None
+
+
+def _taken(value: Any, rows: Array) -> Any:
+    """With every array, in whatever record, cut down to these rows."""
+    if isinstance(value, np.ndarray):
+        return value[rows]
+    if isinstance(value, Source | StudyDesign):
+        return value.take(rows)
+    if is_dataclass(value) and not isinstance(value, type):
+        parts = {one.name: _taken(getattr(value, one.name), rows) for one in fields(value)}
+        return replace(value, **parts)
+    return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,26 +188,12 @@ def standardise(matrix: Array) -> Array:
     return varying
 
 
-@dataclass(frozen=True)
-class RowColumn:
-    """A model's `argument` that is one more column, and how to `read` it.
-
-    That takes the column, its name, and the values of the arguments that say how it is `coded`.
-    """
-
-    argument: str
-    read: Callable[..., Array]
-    coded: tuple[str, ...]
-
-
-def _row_column(argument: str, read: Callable[..., Array], *coded: str) -> Any:
-    """The one declaration of such a column. It is then read, subset and saved with the others."""
-    return field(default=None, metadata={"column": RowColumn(argument, read, coded)})
-
-
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One data set: complete rows only, with the reference as arm 0."""
+    """One data set: complete rows only, with the reference as arm 0.
+
+    `unsupported` is n×K: whether the row lies in a region where nobody had the arm.
+    """
 
     outcome: Array
     arm: Array
@@ -192,32 +202,15 @@ class Sample:
     names: tuple[str, ...]
     terms: tuple[str, ...]
     controls: Array
-    groups: Array | None
+    design: StudyDesign
     propensity: Source
     main_effect: Source
     variance: Source
     control_names: tuple[str, ...] = ()
-    exposure: Array | None = _row_column("exposure", as_numbers)
-    status: Array | None = _row_column("status", read_status, "event", "competing")
-    censoring: Source = Source()
-    visit: Array | None = _row_column("time", read_visits)
-    time_unit: str = ""
-    adjustment: CensoredTimes | None = None
-    visit_labels: tuple[Any, ...] = ()
-    visits_ordered: bool = True
-    status_coding: str = ""
-    sample_weight: Array | None = _row_column("sample_weight", read_weights)
-    strata: Array | None = None
-    strata_name: str = ""
-    # Whether the strata are known to share one allocation, from the dropped rows too.
-    one_allocation: bool = False
-    # With `dropout`, a missing outcome has a stand-in, and `auxiliary` may hold NaN.
-    has_outcome: Array | None = None
-    dropout: Source = Source()
-    auxiliary: Array | None = None
-    auxiliary_text: str = ""
-    completion: Completion | None = None
-    # n×K: whether the row lies in a region where nobody had the arm.
+    exposure: Array | None = None
+    visits: Visits = Visits()
+    follow_up: FollowUp = FollowUp()
+    missing: Missingness = Missingness()
     unsupported: Array | None = None
 
     @property
@@ -229,24 +222,18 @@ class Sample:
         return len(self.arms)
 
     @property
-    def n_units(self) -> int:
-        """How many are independent: the clusters, or else the rows."""
-        return self.n if self.groups is None else int(self.groups.max()) + 1
-
-    @property
     def seen_outcome(self) -> Array:
         """To tell which rows differ, as an adjusted response does even with no event."""
-        return self.given_outcome if self.adjustment is None else self.adjustment.seen
+        return (
+            self.given_outcome
+            if self.follow_up.adjustment is None
+            else self.follow_up.adjustment.seen
+        )
 
     @property
     def given_outcome(self) -> Array:
         """The outcome before any missing ones were replaced by a response."""
-        return self.outcome if self.completion is None else self.completion.given
-
-    @property
-    def case_weights(self) -> Array:
-        """The sampling weights, or ones."""
-        return np.ones(self.n) if self.sample_weight is None else self.sample_weight
+        return self.outcome if self.missing.completion is None else self.missing.completion.given
 
     @cached_property
     def arm_sizes(self) -> Array:
@@ -297,24 +284,26 @@ class Sample:
         return tuple(distinct)
 
     @property
-    def nuisance_designs(self) -> list[Design]:
+    def nuisance_designs(self) -> list[FormulaMatrix]:
         """The formulas of the models that adjust the comparison of the arms."""
-        sources = self.censoring, self.propensity, self.main_effect
-        return [one for source in sources for one in source.candidates if isinstance(one, Design)]
+        sources = self.follow_up.censoring, self.propensity, self.main_effect
+        return [
+            one for source in sources for one in source.candidates if isinstance(one, FormulaMatrix)
+        ]
 
     def columns(self) -> Iterator[Array]:
         """All that a row holds but its arm and cluster, with the outcome last."""
-        formulas = [one for one in self.variance.candidates if isinstance(one, Design)]
+        formulas = [one for one in self.variance.candidates if isinstance(one, FormulaMatrix)]
         matrices = [one.matrix for one in (*self.nuisance_designs, *formulas)]
         for matrix in (self.exog, self.controls, *(one for one in matrices if one.ndim == 2)):
             yield from matrix.T
         tables = [one for one in (self.propensity.known, self.variance.known) if one is not None]
         yield from map(self.observed, tables)
-        others = [getattr(self, name) for name in ROW_COLUMNS]
+        others = self.exposure, self.follow_up.status, self.visits.time, self.design.sample_weight
         vectors = self.main_effect.known, *others, self.outcome
         yield from (one for one in vectors if one is not None)
-        if self.auxiliary is not None:
-            yield from np.nan_to_num(self.auxiliary).T
+        if self.missing.auxiliary is not None:
+            yield from np.nan_to_num(self.missing.auxiliary).T
 
     @cached_property
     def _ranks(self) -> Array:
@@ -338,7 +327,8 @@ class Sample:
         Whatever draws rows by position takes them from here. `ties` tell equal rows apart.
         """
         ranks = self._ranks * self.n_arms + self.arm_rank[self.arm]
-        clusters = [] if self.groups is None else [np.bincount(self.groups, ranks)[self.groups]]
+        groups = self.design.groups
+        clusters = [] if groups is None else [np.bincount(groups, ranks)[groups]]
         order = np.lexsort([*ties, *clusters, ranks])
         return order[np.random.default_rng(0).permutation(self.n)]
 
@@ -347,24 +337,7 @@ class Sample:
         return by_arm[np.arange(self.n), self.arm]
 
     def take(self, rows: Array) -> Sample:
-        taken: Sample = _taken(self, rows)
-        return taken if taken.groups is None else replace(taken, groups=recode(taken.groups))
+        return _taken(self, rows)
 
-
-ROW_COLUMNS: dict[str, RowColumn] = {
-    one.name: one.metadata["column"] for one in fields(Sample) if one.metadata
-}
-
-
-def recode(labels: Array) -> Array:
-    """Labels as 0, 1, ... in order of first appearance."""
-    _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
-    return np.argsort(np.argsort(first))[codes]
-
-
-def cluster_sums(values: Array, groups: Array | None) -> Array:
-    """Rows summed within clusters; without clusters, each row is its own."""
-    if groups is None:
-        return values
-    n = len(groups)
-    return np.asarray(sparse.csc_matrix((np.ones(n), groups, np.arange(n + 1))) @ values)
+    def with_design(self, **changes: Any) -> Sample:
+        return replace(self, design=replace(self.design, **changes))

@@ -15,7 +15,7 @@ from sdlearn.data.columns.rows import Rows
 from sdlearn.data.columns.values import Columns, as_numbers, take
 from sdlearn.data.formulas.formula import FormulaRequest, request_formula
 from sdlearn.data.samples.learner_roles import check_learner, is_learner
-from sdlearn.data.samples.sample import Design, Source
+from sdlearn.data.samples.sample import FormulaMatrix, Source
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import LEARNER_NAMES, Array, is_number, listing, suggestion
 
@@ -125,7 +125,7 @@ def bind_source(
 
 def _design(
     request: FormulaRequest, columns: Columns, n_rows: int, arms: Arms, treatment: str
-) -> Design:
+) -> FormulaMatrix:
     formula = request.bind(columns, n_rows)
     matrix = formula.build()
     if treatment in formula.columns:
@@ -134,7 +134,7 @@ def _design(
         examples = [np.argmax(codes == code) for code in range(len(arms.labels))]
         given = [take(received, np.full(n_rows, row)) for row in examples]
         matrix = np.stack([formula.matrix(formula.columns | arm, n_rows) for arm in given], axis=1)
-    return Design(request.text, matrix)
+    return FormulaMatrix(request.text, matrix)
 
 
 def _by_arm(values: dict[Hashable, Array], arms: Arms, request: SourceRequest) -> Array:

@@ -34,39 +34,42 @@ def indicators(codes: Array, labels: Sequence[str], name: str) -> tuple[Array, l
 
 def cell_totals(sample: Sample, values: Array | None = None) -> Array:
     """Strata × arms: the sum of the values, or else the number of rows."""
-    assert sample.strata is not None
-    size = (int(sample.strata.max()) + 1) * sample.n_arms
-    cells = sample.strata * sample.n_arms + sample.arm
+    assert sample.design.strata is not None
+    size = (int(sample.design.strata.max()) + 1) * sample.n_arms
+    cells = sample.design.strata * sample.n_arms + sample.arm
     return np.bincount(cells, values, size).reshape(-1, sample.n_arms).astype(float)
 
 
 def cell_units(sample: Sample) -> Array:
     """Strata × arms: the number of patients, or of clusters where each has one arm."""
-    if sample.groups is None:
+    if sample.design.groups is None:
         return cell_totals(sample)
-    if len(np.unique(sample.groups * sample.n_arms + sample.arm)) > len(np.unique(sample.groups)):
+    if len(np.unique(sample.design.groups * sample.n_arms + sample.arm)) > len(
+        np.unique(sample.design.groups)
+    ):
         return cell_totals(sample)
-    cells = joint_ranks([sample.groups, np.asarray(sample.strata)], sample.n)
+    cells = joint_ranks([sample.design.groups, np.asarray(sample.design.strata)], sample.n)
     return cell_totals(sample, 1 / np.bincount(cells)[cells])
 
 
 def nesting_concerns(sample: Sample) -> list[Concern]:
     """A cluster that was given one arm lies in one stratum, unless its label was used again."""
-    if sample.groups is None or sample.strata is None:
+    if sample.design.groups is None or sample.design.strata is None:
         return []
 
     def count(*codes: Any) -> int:
         return int(joint_ranks(codes, sample.n).max()) + 1
 
-    cells = count(sample.groups, sample.strata)
-    if cells == sample.n_units or 2 * cells > sample.n:
+    cells = count(sample.design.groups, sample.design.strata)
+    if cells == sample.design.n_units or 2 * cells > sample.n:
         return []
-    if count(sample.groups, sample.strata, sample.arm) > cells:
+    if count(sample.design.groups, sample.design.strata, sample.arm) > cells:
         return []
     message = (
-        f"The {sample.n_units} labels of groups occur in {cells} combinations with the strata, "
-        "each of which has one arm. If the labels start again in each stratum, distinct clusters "
-        f"have been merged: give groups both columns, as in groups=[{sample.strata_name!r}, ...]."
+        f"The {sample.design.n_units} labels of groups occur in {cells} combinations with the "
+        "strata, each of which has one arm. If the labels start again in each stratum, distinct "
+        "clusters have been merged: give groups both columns, as in "
+        f"groups=[{sample.design.strata_name!r}, ...]."
     )
     return [(message, CovarianceWarning)]
 
@@ -102,18 +105,18 @@ def _pearson(counts: Array) -> tuple[float, int]:
 
 
 def allocation_differs(sample: Sample) -> bool:
-    if sample.strata is None or sample.one_allocation:
+    if sample.design.strata is None or sample.design.one_allocation:
         return False
     return bool(stats.chi2.sf(*imbalance(sample)) < _DIFFERS)
 
 
 def arm_shares(sample: Sample) -> Array:
     """n×K: the observed shares of the arms, within each row's stratum if there are any."""
-    overall = np.bincount(sample.arm, sample.sample_weight, sample.n_arms)
+    overall = np.bincount(sample.arm, sample.design.sample_weight, sample.n_arms)
     overall = overall / overall.sum()
-    if sample.strata is None:
+    if sample.design.strata is None:
         return np.tile(overall, (sample.n, 1))
-    totals = cell_totals(sample, sample.sample_weight)[sample.strata]
+    totals = cell_totals(sample, sample.design.sample_weight)[sample.design.strata]
     # Some of the rows, as a fold has, may leave a stratum without an arm.
     totals = np.where(totals.all(axis=1, keepdims=True), totals, overall)
     return totals / totals.sum(axis=1, keepdims=True)

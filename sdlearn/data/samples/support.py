@@ -54,7 +54,7 @@ def _largest_region(
     """Among the rows that are `left`. A second condition must double its size."""
     columns = {name: one.column for name, one in model_covariates(data).items()}
     sample, has_arm = data.sample, data.sample.arm == arm
-    units = np.arange(sample.n) if sample.groups is None else sample.groups
+    units = sample.design.units
     shares = 1 / np.bincount(units)[units]
     share, chance = min(np.average(has_arm, weights=shares), 0.5), np.log(_BY_CHANCE / len(axes))
     least, in_a_tail = chance / np.log1p(-share), chance / np.log1p(-min(share, _RARE))

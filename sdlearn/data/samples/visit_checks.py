@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdlearn.data.columns.labels import are_numbered, sorted_naturally
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import BiasWarning, Concern, InputError
 from sdlearn.options import Array, listing
@@ -16,34 +17,34 @@ _CLUSTERS_PER_VISIT = 3
 
 
 def visit_names(sample: Sample, visits: Array) -> list[Any]:
-    if sample.visit_labels:
-        return [sample.visit_labels[int(one)] for one in visits]
+    if sample.visits.labels:
+        return [sample.visits.labels[int(one)] for one in visits]
     return [int(one) if one.is_integer() else one for one in visits.tolist()]
 
 
 def check_visits(sample: Sample, cov_struct: str) -> None:
     """Whether these rows can have this working correlation."""
     asked = f"cov_struct={cov_struct!r}"
-    if sample.groups is None:
+    if sample.design.groups is None:
         raise InputError(
             f"{asked} needs groups: the patient, centre or other cluster within which rows are "
             "correlated."
         )
-    if sample.visit is None:
+    if sample.visits.time is None:
         if cov_struct != "exchangeable":
             raise InputError(
                 f"{asked} needs time: the visit of each row. Where the rows of a cluster have no "
                 "order, use cov_struct='exchangeable'."
             )
         return
-    check_no_repeat(sample, sample.groups, sample.visit)
-    if cov_struct == "ar1" and not sample.visits_ordered:
+    check_no_repeat(sample, sample.design.groups, sample.visits.time)
+    if cov_struct == "ar1" and not sample.visits.ordered:
         raise InputError(
             f"{asked} needs to know how far apart the visits are, but time holds labels such as "
-            f"{listing(sample.visit_labels[:3])}. Give numbers or dates, or an ordered categorical "
-            "for evenly spaced visits."
+            f"{listing(sample.visits.labels[:3])}. Give numbers or dates, or an ordered "
+            "categorical for evenly spaced visits."
         )
-    n_visits, n_clusters = len(np.unique(sample.visit)), int(sample.groups.max()) + 1
+    n_visits, n_clusters = len(np.unique(sample.visits.time)), int(sample.design.groups.max()) + 1
     most = min(MOST_VISITS, n_clusters // _CLUSTERS_PER_VISIT)
     if cov_struct == "unstructured" and n_visits > most:
         raise InputError(
@@ -55,8 +56,8 @@ def check_visits(sample: Sample, cov_struct: str) -> None:
 
 def order_concerns(sample: Sample) -> list[Concern]:
     """Dropout takes the visits in turn, and text need not say which comes first."""
-    labels, seen = sample.visit_labels, sample.has_outcome
-    if sample.visit is None or seen is None or seen.all() or sample.visits_ordered:
+    labels, seen = sample.visits.labels, sample.missing.has_outcome
+    if sample.visits.time is None or seen is None or seen.all() or sample.visits.ordered:
         return []
     if are_numbered(labels):
         return []
@@ -65,7 +66,9 @@ def order_concerns(sample: Sample) -> list[Concern]:
         f"{listing(labels)}."
     )
     remedy = "Give time as numbers, or as an ordered categorical."
-    attended = np.bincount(sample.visit.astype(int), seen)[np.unique(sample.visit).astype(int)]
+    attended = np.bincount(sample.visits.time.astype(int), seen)[
+        np.unique(sample.visits.time).astype(int)
+    ]
     if (np.diff(attended) > 0).any() and list(labels) == sorted_naturally(labels):
         raise InputError(f"{message} {remedy}")
     return [(f"{message} They were taken in that order. {remedy}", BiasWarning)]
@@ -83,10 +86,9 @@ def check_no_repeat(sample: Sample, groups: Array, visit: Array) -> None:
         )
 
 
-def check_nested(clusters: Array | None, given: Array) -> None:
+def check_nested(design: StudyDesign, given: Array) -> None:
     """A sandwich must not part rows that the working correlation has mixed."""
-    assert clusters is not None
-    if len(np.unique(clusters * (given.max() + 1) + given)) > clusters.max() + 1:
+    if len(np.unique(design.units * (given.max() + 1) + given)) > design.n_units:
         raise InputError(
             "With cov_struct, the groups in cov_kwds must hold the model's clusters whole, as "
             "centres hold patients. These split some of them."

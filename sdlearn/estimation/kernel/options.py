@@ -43,12 +43,12 @@ def read_kernel(
             "fit_kernel does not combine with link='log' or 'logit': it learns differences. Build "
             "the model without the link, or keep it and fit spline terms such as bs(age, df=4)."
         )
-    if sample.sample_weight is not None:
+    if sample.design.sample_weight is not None:
         raise InputError(
             "fit_kernel does not combine with sample_weight: its tuning takes the weights as "
             "inverse variances. Use fit() with spline terms such as bs(age, df=4)."
         )
-    if sample.groups is not None:
+    if sample.design.groups is not None:
         name = "groups" if settings.cov_struct is None else "groups and cov_struct"
         raise InputError(
             f"fit_kernel does not combine with {name}: it would take the clusters' own "
