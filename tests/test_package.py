@@ -16,6 +16,7 @@ from tests.trials import quick_model
 LAYERS = [
     "exceptions",
     "options",
+    "facts",
     "model_options",
     "runtime",
     "data",

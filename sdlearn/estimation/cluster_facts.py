@@ -7,6 +7,7 @@ import numpy as np
 from sdlearn.estimation.clustered import ClusteredRegression
 from sdlearn.estimation.correlation import WorkingCorrelation
 from sdlearn.estimation.simplex import Regression
+from sdlearn.facts import Fact, Topic
 
 _TRIALS = {
     "cluster-randomised": "one arm per cluster",
@@ -32,23 +33,25 @@ def _described(correlation: WorkingCorrelation) -> str:
     )
 
 
-def _missed_visits(regression: ClusteredRegression) -> list[tuple[str, str]]:
+def _missed_visits(regression: ClusteredRegression) -> list[Fact]:
     """Readers who know mixed models expect dropout to be allowed for, and it is not."""
     sizes = np.bincount(regression.groups)
     short = np.count_nonzero(sizes < sizes.max())
     if regression.trial != "repeated measures" or not short:
         return []
     counts = f"{short} of {len(sizes)} patients have fewer than {sizes.max()}"
-    return [("Visits", f"{counts}; this is taken not to depend on their outcomes")]
+    return [(Topic.VISITS, f"{counts}; this is taken not to depend on their outcomes")]
 
 
-def cluster_facts(regression: Regression, cov_struct: str | None) -> list[tuple[str, str]]:
+def cluster_facts(regression: Regression, cov_struct: str | None) -> list[Fact]:
     if cov_struct is None:
         return []
     if not isinstance(regression, ClusteredRegression):
-        return [("Correlation", f"{cov_struct}, but no cluster has two rows to estimate it from")]
+        return [
+            (Topic.CORRELATION, f"{cov_struct}, but no cluster has two rows to estimate it from")
+        ]
     return [
-        ("Design", f"{regression.trial} ({_TRIALS[regression.trial]})"),
+        (Topic.DESIGN, f"{regression.trial} ({_TRIALS[regression.trial]})"),
         *_missed_visits(regression),
-        ("Correlation", _described(regression.correlation)),
+        (Topic.CORRELATION, _described(regression.correlation)),
     ]

@@ -15,6 +15,7 @@ from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.simplex import Regression
 from sdlearn.estimation.solver import Solver
 from sdlearn.estimation.terms import Terms
+from sdlearn.facts import Fact
 from sdlearn.options import Array
 
 
@@ -77,7 +78,7 @@ class Fit:
         )
 
     @property
-    def facts(self) -> list[tuple[str, str]]:
+    def facts(self) -> list[Fact]:
         """More lines for a summary's header, on how the last regression was built."""
         return cluster_facts(self.regression, self.settings.cov_struct)
 

@@ -106,7 +106,7 @@ def make_settings(options: ModelOptions) -> Settings:
     return Settings(
         options.scheme,
         replace(_DEFAULTS[options.scheme], **chosen),
-        bool(options.maximize) != outcome.is_loss,
+        outcome.maximizes(bool(options.maximize)),
         cv,
         as_seed(options.random_state),
         n_jobs,

@@ -15,25 +15,13 @@ from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import rule_covariates
 from sdlearn.data.samples.variables import axes_of
 from sdlearn.evaluation.budget import Budgeted
-from sdlearn.evaluation.hypotheses import check_reachable
 from sdlearn.evaluation.policy import BestArm, Policy
 from sdlearn.evaluation.tree_search import MOST_DEPTH, Tree, TreeSearch
 from sdlearn.exceptions import InputError
-from sdlearn.options import Array, check_count, check_fraction, is_integer, is_number
+from sdlearn.options import Array, check_count, check_fraction, is_integer
 
 _LEAST_LEAF, _LEAST_LEAF_SHARE = 10, 0.02
 _SPENT = 0.95  # of the budget
-
-
-def least_gain(threshold: Any, ratio: bool, maximize: bool, largest: float) -> float:
-    """A threshold as a gain on the scale of the rule. No difference can pass the `largest`."""
-    if not is_number(threshold) or not np.isfinite(threshold) or (ratio and threshold < 0):
-        what = "a ratio, such as 0.8" if ratio else "a number in the outcome's units"
-        raise InputError(f"threshold must be {what}, not {threshold!r:.60}.")
-    if ratio:
-        return float(np.log(threshold or 1)) * (1 if maximize else -1) + 0.0
-    check_reachable("threshold", threshold, largest)
-    return float(threshold)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,20 +13,11 @@ from statsmodels.stats.multitest import multipletests
 from sdlearn.evaluation.effects import Effects, Estimates
 from sdlearn.exceptions import InputError
 from sdlearn.options import ArmAdjustment, Array, check_fraction, check_option, is_number
+from sdlearn.outcomes.measures import check_reachable
 
 _POINTS = 20_000
 _NORMAL_DF = 1e6
 _LARGER_COUNTS = ["ci_upper", "pvalue", "pvalue_adj", "pvalue_noninferiority"]
-
-
-def check_reachable(name: str, difference: float, largest: float) -> None:
-    if abs(difference) >= largest:
-        advice = "Give it as a fraction: 0.1 for 10 percentage points."
-        raise InputError(
-            f"{name}={difference:g} cannot be reached: no two arms can differ by more than "
-            f"{largest:g} in this outcome. "
-            + (advice if largest == 1 else "Give it in the unit of the times.")
-        )
 
 
 def _boundary(margin: Any, ratio: bool, maximize: bool, largest: float) -> float:

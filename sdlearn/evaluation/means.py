@@ -250,7 +250,7 @@ def _counts(scores: Scores, sets: Sequence[Array], parts: Sequence[_Part]) -> Co
         np.array([[kind.observed_mean(sample, rows) for rows in by_arm] for by_arm in own]),
         None if events is None else totals(events),
         np.array([_varies(arm[rows], outcome[rows], sample.n_arms) for rows in seen]),
-        kind.censored,
+        bool(kind.curve_name(sample)),
         None if sample.missing.has_outcome is None else totals(1.0 * sample.missing.has_outcome),
     )
 
@@ -308,7 +308,7 @@ def _joined(
         _part(own, units[rows], None if events is None else events[rows], corrected=corrected)
         for rows, own in zip(sets, each, strict=True)
     ]
-    has_df = corrected or (scores.model.pulls is not None and not scores.kind.censored)
+    has_df = corrected or (scores.model.pulls is not None and not scores.kind.curve_name(sample))
     is_amount = events is None and sample.exposure is None
     means = np.array([part.means for part in parts])
     covariance = _cross_products([part.influence for part in parts], parts)
@@ -326,7 +326,7 @@ def _joined(
 
 def _kind_of_proportions(scores: Scores) -> str:
     sample = scores.sample
-    if scores.model.name != "unadjusted" or scores.kind.censored:
+    if scores.model.name != "unadjusted" or scores.kind.curve_name(sample):
         return ""
     plain = (
         sample.design.groups is None

@@ -164,7 +164,7 @@ def _scores(given: Sample, kind: Outcome, method: str, chances: Array | None) ->
     model = _Regression(sample, covariates, method == "lin", link, weights).model(method)
     if method == "unadjusted" and sample.design.sample_weight is not None:  # as in R's survey
         model = replace(model, leverage=np.full(sample.n, 1 / sample.design.n_units))
-    elif kind.censored and sample.design.groups is None:  # as in Greenwood's formula
+    elif kind.curve_name(sample) and sample.design.groups is None:  # as in Greenwood's formula
         model = replace(model, leverage=np.zeros(sample.n))
     shares = Propensity(arm_shares(sample.with_design(strata=None)) if chances is None else chances)
 
@@ -180,7 +180,7 @@ def refusal(sample: Sample, kind: Outcome, method: str) -> str | None:
             f"method={method!r} does not combine with dropout, whose models use folds and a seed. "
             "For the rows that have an outcome, fit without dropout."
         )
-    if kind.censored and method != "unadjusted":
+    if kind.curve_name(sample) and method != "unadjusted":
         return (
             f"method={method!r} does not combine with status. Use 'unadjusted', which is "
             "Kaplan-Meier, or 'aipw', which adjusts for the covariates."

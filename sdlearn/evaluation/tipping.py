@@ -40,12 +40,12 @@ class Shiftable:
     @classmethod
     def of(cls, scores: Scores, clustered: Scores | None, scale: str, versus: int) -> Shiftable:
         sample = scores.sample
-        if scores.kind.censored:
-            raise InputError(
-                "tipping_point does not combine with status. To see how much the censoring could "
-                "matter, recode an arm's early losses as events at their last contact, and fit "
-                "again. Name what predicts leaving in censoring=."
-            )
+        scores.kind.refuse(
+            "tipping_point",
+            status="To see how much the censoring could matter, recode an arm's early losses as "
+            "events at their last contact, and fit again. Name what predicts leaving in "
+            "censoring=.",
+        )
         if sample.missing.has_outcome is None:
             raise InputError(
                 "tipping_point shifts the missing outcomes that dropout keeps in the analysis. "

@@ -70,9 +70,7 @@ def _fixed_outcomes(sample: Sample) -> Iterator[tuple[str, Array]]:
 def constant_levels(data: Data, fit: Fit) -> list[Concern]:
     """Levels, such as the baseline visit of a change score, whose outcome is fixed."""
     sample = fit.sample
-    outcome = fit.settings.outcome
-    # Under a link rows with no events have no weight.
-    if outcome.events(sample) is not None and (outcome.ratio or not fit.weighted):
+    if not fit.settings.outcome.weighs_constant_rows(sample, by_variance=fit.weighted):
         return []
     for words, values in _fixed_outcomes(sample):
         if len(pd.unique(values)) > sample.n - sample.n_arms * (_LEAST_ROWS_IN_AN_ARM - 1):

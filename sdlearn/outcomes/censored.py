@@ -42,10 +42,14 @@ class Timeline:
     horizon: float
     restricted_mean: bool
     is_loss: bool = False
+    unit: str = ""
 
     @property
     def largest(self) -> float:
         return self.horizon if self.restricted_mean else 1.0
+
+    def label(self, name: str) -> str:
+        return name if self.unit in name else f"{name} ({self.unit})"
 
     def response(self, values: Any) -> Any:
         """From values of f(T)."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from sdlearn.data.samples.sample import CensoredTimes, FormulaMatrix, Sample
 from sdlearn.exceptions import Concern, DesignWarning
+from sdlearn.facts import Fact, Topic
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.hazard_learners import BOOSTED, COX, KAPLAN_MEIER
 from sdlearn.nuisance.task import CandidateScores
@@ -92,12 +93,12 @@ class Censoring(Transform):
 
         return response
 
-    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
+    def facts(self, sample: Sample, arms: Sequence[str]) -> list[Fact]:
         found = sample.follow_up.adjustment
         if found is None or not found.censoring_model:
             return []
         models = f"event: {found.event_model}", f"censoring: {found.censoring_model}"
-        return [("Nuisance", one) for one in models]
+        return [(Topic.NUISANCE, one) for one in models]
 
     def concerns(self, sample: Sample) -> list[Concern]:
         messages = []

@@ -9,6 +9,7 @@ import numpy as np
 
 from sdlearn.data.samples.sample import Completion, FormulaMatrix, Sample
 from sdlearn.exceptions import Concern, DesignWarning, InputError
+from sdlearn.facts import Fact, Topic
 from sdlearn.nuisance.folds import Folds
 from sdlearn.options import Array
 from sdlearn.outcomes import completion
@@ -61,7 +62,7 @@ class Dropout(Transform):
 
         return response
 
-    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
+    def facts(self, sample: Sample, arms: Sequence[str]) -> list[Fact]:
         (model,) = sample.missing.dropout.candidates
         given = ["the arm", "the covariates"]
         given += ["earlier outcomes"] if sample.visits.time is not None else []
@@ -77,7 +78,7 @@ class Dropout(Transform):
             f"{by_arm(sample, arms, ~np.asarray(sample.missing.has_outcome))}; kept, as missing "
             "at random given "
         )
-        return [("No outcome", f"{text}{', '.join(given[:-1])} and {given[-1]}{written}")]
+        return [(Topic.NO_OUTCOME, f"{text}{', '.join(given[:-1])} and {given[-1]}{written}")]
 
     def concerns(self, sample: Sample) -> list[Concern]:
         count = (

@@ -9,12 +9,14 @@ from typing import ClassVar
 import numpy as np
 
 from sdlearn.data.samples.sample import Sample
-from sdlearn.exceptions import Concern
+from sdlearn.exceptions import Concern, InputError
+from sdlearn.facts import Fact
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.links import LINKS, Link
 from sdlearn.options import Array, EffectScale
 from sdlearn.outcomes.censored import Timeline
 from sdlearn.outcomes.dropout import Dropout
+from sdlearn.outcomes.measures import DIFFERENCE, Measure
 from sdlearn.outcomes.scales import Scale
 from sdlearn.outcomes.transforms import SubgroupResponse, Transform
 
@@ -23,29 +25,70 @@ from sdlearn.outcomes.transforms import SubgroupResponse, Transform
 class Outcome:
     """Effects are differences of means, in the outcome's own units."""
 
-    kind: ClassVar[str] = "numeric"
-    censored: ClassVar[bool] = False
+    # The model's argument that asks for this kind.
+    argument: ClassVar[str] = ""
+    # How patients count in a fit without variance weights.
+    counting: ClassVar[str] = "alike"
+    advice_on_missing: ClassVar[str] = (
+        "Averages and subgroups describe the others, and are biased if those who left would have "
+        "fared differently. dropout='auto' keeps every patient in."
+    )
 
     @property
-    def ratio(self) -> bool:
-        """Whether coefficients are logs of ratios, which summaries and plots then show."""
-        return False
+    def measure(self) -> Measure:
+        """That of the rule's coefficients."""
+        return DIFFERENCE
 
     @property
-    def measure(self) -> str:
+    def natural_scale(self) -> EffectScale:
+        """The scale of the average effect that goes with the rule's `measure`."""
         return "difference"
 
     @property
     def link(self) -> Link | None:
         return None
 
-    def model_based(self, sample: Sample) -> bool:
-        """Whether U₀⁻¹ may be the default covariance, given a variance model."""
-        return True
+    @property
+    def event_size(self) -> float:
+        """How far one event moves a row's response."""
+        return 1.0
+
+    @property
+    def response_name(self) -> str:
+        """What is averaged, where that is not the outcome itself."""
+        return ""
 
     @property
     def validation_notes(self) -> list[str]:
         return []
+
+    def refuse(self, asked: str, **remedies: str) -> None:
+        """If this kind's argument is among those that have a remedy."""
+        if remedy := remedies.get(self.argument):
+            raise InputError(f"{asked} does not combine with {self.argument}. {remedy}")
+
+    def check_has_times(self, asked: str) -> None:
+        raise InputError(f"{asked} needs a time to an event. Fit with status and horizon.")
+
+    def maximizes(self, maximize: bool) -> bool:
+        """Whether a larger response is better, from whether a larger outcome is, or the reverse."""
+        return maximize
+
+    def direction(self, sample: Sample, maximize: bool) -> list[Fact]:
+        """A line on which way is better, if the outcome's own name would mislead."""
+        return []
+
+    def curve_name(self, sample: Sample) -> str:
+        """That of the curve behind an `observed_mean`, if there is one."""
+        return ""
+
+    def weighs_constant_rows(self, sample: Sample, *, by_variance: bool) -> bool:
+        """Whether rows with a fixed outcome can pull the coefficients towards their own effect."""
+        return by_variance or self.events(sample) is None
+
+    def model_based(self, sample: Sample) -> bool:
+        """Whether U₀⁻¹ may be the default covariance, given a variance model."""
+        return True
 
     def checked(self, sample: Sample, folds: Callable[[], Folds]) -> Outcome:
         """This kind as it applies to these rows, unless they are refused."""
@@ -54,20 +97,19 @@ class Outcome:
     def check_new_rows(self, sample: Sample, folds: Callable[[], Folds]) -> None:
         """Refuse new data on which a rule cannot be evaluated."""
 
-    @property
-    def response_name(self) -> str:
-        """What is averaged, where that is not the outcome itself."""
-        return ""
-
     def transforms(self, sample: Sample) -> list[Transform]:
         """What turns the outcome, in turn, into a response that is known for every row."""
         return [] if sample.missing.has_outcome is None else [Dropout()]
 
-    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
+    def facts(self, sample: Sample, arms: Sequence[str]) -> list[Fact]:
         """More lines for a summary's header, in which the arms have these names."""
         return [fact for one in self.transforms(sample) for fact in one.facts(sample, arms)]
 
     def concerns(self, sample: Sample) -> list[Concern]:
+        return self.response_concerns(sample)
+
+    def response_concerns(self, sample: Sample) -> list[Concern]:
+        """Those that bear on the arms' means, and not just on the rule."""
         return [found for one in self.transforms(sample) for found in one.concerns(sample)]
 
     def prepared(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
@@ -84,16 +126,8 @@ class Outcome:
         return transforms[-1].for_subgroups(sample, folds) if transforms else None
 
     def timeline(self, sample: Sample) -> Timeline:
-        """The times as they were given, if the outcome is `censored`."""
+        """The times as they were given, if the outcome is a time to an event."""
         raise NotImplementedError
-
-    def time_label(self, name: str) -> str:
-        return name
-
-    @property
-    def natural_scale(self) -> EffectScale:
-        """The scale of the average effect that goes with the rule's `measure`."""
-        return "difference"
 
     def is_risk(self, sample: Sample) -> bool:
         """Whether a mean is a probability, and so has odds."""
@@ -115,11 +149,6 @@ class Outcome:
         seen = 1 if sample.missing.has_outcome is None else sample.missing.has_outcome
         return sample.given_outcome * seen if binary else None
 
-    @property
-    def event_size(self) -> float:
-        """How far one event moves a row's response."""
-        return 1.0
-
     def observed_mean(self, sample: Sample, rows: Array) -> float:
         """Of these rows, with no adjustment; NaN if they do not determine it."""
         rows = (
@@ -140,11 +169,6 @@ class Outcome:
     def competing_sample(self, sample: Sample) -> Sample | None:
         """A prepared sample with the competing event in the place of the event, if there is one."""
         return None
-
-    @property
-    def is_loss(self) -> bool:
-        """Whether the response falls as the outcome rises, as a risk does with the time."""
-        return False
 
     def mean_names(self, sample: Sample) -> tuple[str, str]:
         """What an arm's mean is: in a word or two, and in full with {} for the outcome."""

@@ -10,11 +10,13 @@ import numpy as np
 
 from sdlearn.data.samples.sample import Sample, Source
 from sdlearn.exceptions import BiasWarning, Concern, DesignWarning, InputError
+from sdlearn.facts import Fact, Topic
 from sdlearn.nuisance.exposure import exposure_by_arm
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.links import LINKS, Link
 from sdlearn.options import Array, EffectScale, listing
 from sdlearn.outcomes import events
+from sdlearn.outcomes.measures import Measure
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.outcomes.scales import RatioScale, Scale
 
@@ -36,15 +38,12 @@ class RatioOutcome(Outcome):
     `learn_variance`.
     """
 
-    kind: ClassVar[str] = "ratio"
+    argument: ClassVar[str] = "link"
+    counting: ClassVar[str] = "as they do in a Poisson or logistic regression"
     link_name: str = "log"
     binary: bool = False
     has_exposure: bool = False
     learn_variance: bool = False
-
-    @property
-    def ratio(self) -> bool:
-        return True
 
     @property
     def link(self) -> Link:
@@ -68,19 +67,22 @@ class RatioOutcome(Outcome):
         return self._binomial or any(one != "lasso" for one in learners)
 
     @property
-    def measure(self) -> str:
-        if self._odds:
-            return "odds ratio"
-        if self.has_exposure:
-            return "rate ratio"
-        return "risk ratio" if self.binary else "ratio of means"
+    def measure(self) -> Measure:
+        name = (
+            "rate ratio" if self.has_exposure else "risk ratio" if self.binary else "ratio of means"
+        )
+        return Measure("odds ratio" if self._odds else name, ratio=True)
+
+    def weighs_constant_rows(self, sample: Sample, *, by_variance: bool) -> bool:
+        return self.events(sample) is None  # rows with no events have no weight
 
     @property
     def validation_notes(self) -> list[str]:
         return [
-            f"Effects here are differences, in the outcome's units: each predicted {self.measure} "
-            "is applied to the patient's expected outcome. Even a constant ratio gives more to "
-            "patients at higher risk, so use test_heterogeneity() to ask whether the ratio varies."
+            "Effects here are differences, in the outcome's units: each predicted "
+            f"{self.measure.name} is applied to the patient's expected outcome. Even a constant "
+            "ratio gives more to patients at higher risk, so use test_heterogeneity() to ask "
+            "whether the ratio varies."
         ]
 
     def _check_values(self, sample: Sample) -> None:
@@ -103,8 +105,8 @@ class RatioOutcome(Outcome):
             )
         if not outcome.any():
             raise InputError(
-                f"There are no events among these {sample.n} rows, so no {self.measure} can be "
-                "estimated from them. Use more rows."
+                f"There are no events among these {sample.n} rows, so no {self.measure.name} can "
+                "be estimated from them. Use more rows."
             )
 
     def checked(self, sample: Sample, folds: Callable[[], Folds]) -> Outcome:
@@ -118,7 +120,7 @@ class RatioOutcome(Outcome):
             if total == 0 or (self._odds and total == size):
                 raise InputError(
                     f"Arm {arm!r} has {'only' if total else 'no'} events among its {size} rows, "
-                    f"so its {found.measure} is zero or infinite. Compare differences with "
+                    f"so its {found.measure.name} is zero or infinite. Compare differences with "
                     "link='identity', or leave the arm out."
                 )
         if self._odds and sample.main_effect.absent and sample.covariates.shape[1]:
@@ -161,8 +163,8 @@ class RatioOutcome(Outcome):
         count = int(np.count_nonzero(sample.outcome))
         return min(count, sample.n - count) if self._binomial else count
 
-    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
-        facts = [("Measure", f"{self.measure} ({self.link_name} link)")]
+    def facts(self, sample: Sample, arms: Sequence[str]) -> list[Fact]:
+        facts: list[Fact] = [(Topic.MEASURE, f"{self.measure.name} ({self.link_name} link)")]
         totals = [f"{one:.6g}" for one in np.bincount(sample.arm, sample.outcome)]
         if sample.exposure is not None:
             exposures = np.bincount(sample.arm, sample.exposure)
@@ -171,11 +173,10 @@ class RatioOutcome(Outcome):
             ]
         if self.binary or sample.exposure is not None:
             by_arm = (f"{one} in {arm}" for arm, one in zip(arms, totals, strict=True))
-            label = "Events" if sample.exposure is None else "Totals"
-            facts.append((label, ", ".join(by_arm)))
+            facts.append((Topic.EVENTS if sample.exposure is None else "Totals", ", ".join(by_arm)))
         if self.for_learning(sample).variance.candidates:
             shape = "binomial" if self._binomial else "quadratic in the mean"
-            facts.append(("Variance", f"{shape}, times the nuisance model below"))
+            facts.append((Topic.VARIANCE, f"{shape}, times the nuisance model below"))
         return facts
 
     def concerns(self, sample: Sample) -> list[Concern]:
@@ -203,11 +204,11 @@ class RatioOutcome(Outcome):
         return bool(abs(gap) > _FAR_ON_THE_LINK)
 
     def effect_label(self, name: str) -> str:
-        return f"{self.measure.capitalize()} for {name}"
+        return f"{self.measure.name.capitalize()} for {name}"
 
     def coefficient_note(self, name: str) -> str:
         return (
-            f"The intercept is the {self.measure} for {name} where every term is 0. Each other "
-            "ratio multiplies it, for one unit more of its term. params and predict() are logs."
-            + (_CONDITIONAL if self._odds else "")
+            f"The intercept is the {self.measure.name} for {name} where every term is 0. Each "
+            "other ratio multiplies it, for one unit more of its term. params and predict() are "
+            "logs." + (_CONDITIONAL if self._odds else "")
         )

@@ -13,6 +13,7 @@ from sdlearn.data.columns.times import at_horizon
 from sdlearn.data.samples.follow_up import read_horizon
 from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import Concern, DesignWarning, InputError
+from sdlearn.facts import Fact, Topic
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.hazard_learners import KAPLAN_MEIER
 from sdlearn.options import Array, listing
@@ -114,8 +115,8 @@ class Survival(Outcome):
     `unit` is that of durations, and is empty for plain numbers.
     """
 
-    kind: ClassVar[str] = "survival"
-    censored: ClassVar[bool] = True
+    argument: ClassVar[str] = "status"
+    advice_on_missing: ClassVar[str] = ""
 
     estimand: str
     horizon: float | None
@@ -127,7 +128,7 @@ class Survival(Outcome):
         return cls(estimand, *read_horizon(horizon), has_competing)
 
     @property
-    def is_loss(self) -> bool:
+    def _is_loss(self) -> bool:
         return self.estimand in ("risk", "time_lost")
 
     @property
@@ -151,7 +152,8 @@ class Survival(Outcome):
             sample.follow_up.status,
             self.horizon,
             self._is_time,
-            self.is_loss,
+            self._is_loss,
+            self.unit,
         )
 
     def checked(self, sample: Sample, folds: Callable[[], Folds]) -> Survival:
@@ -209,8 +211,18 @@ class Survival(Outcome):
     def transforms(self, sample: Sample) -> list[Transform]:
         return [Censoring(self.timeline)]
 
-    def time_label(self, name: str) -> str:
-        return name if self.unit in name else f"{name} ({self.unit})"
+    def check_has_times(self, asked: str) -> None:
+        pass
+
+    def maximizes(self, maximize: bool) -> bool:
+        return maximize != self._is_loss
+
+    def direction(self, sample: Sample, maximize: bool) -> list[Fact]:
+        better = f"a {'larger' if maximize else 'smaller'} {self.mean_names(sample)[0]}"
+        return [(Topic.BETTER, better)] if self._is_loss else []
+
+    def curve_name(self, sample: Sample) -> str:
+        return "Aalen-Johansen" if self.timeline(sample).competing.any() else "Kaplan-Meier"
 
     def is_risk(self, sample: Sample) -> bool:
         return not self._is_time
@@ -261,29 +273,29 @@ class Survival(Outcome):
     def coefficient_note(self, name: str) -> str:
         unit = self.unit or "the outcome's unit"
         meaning = (
-            f"the mean time {'lost' if self.is_loss else 'gained'} before the horizon, in {unit}"
+            f"the mean time {'lost' if self._is_loss else 'gained'} before the horizon, in {unit}"
         )
         if not self._is_time:
             meaning = "a difference of probabilities: 0.05 is 5 more patients in 100"
         note = super().coefficient_note(f"the {self.response_name}")
         return f"{note} An effect is {meaning}. It is not a hazard ratio."
 
-    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
+    def facts(self, sample: Sample, arms: Sequence[str]) -> list[Fact]:
         timeline = self.timeline(sample)
-        facts = [
-            ("Estimand", _WORDS[self.estimand][3]),
-            ("Horizon", self._until),
-            ("Status", sample.follow_up.status_coding or "1 is the event; 0 is censoring"),
-            ("Events", f"by the horizon, {by_arm(sample, arms, timeline.event)}"),
-            ("Censored", f"before it, {by_arm(sample, arms, timeline.censored)}"),
+        facts: list[Fact] = [
+            (Topic.ESTIMAND, _WORDS[self.estimand][3]),
+            (Topic.HORIZON, self._until),
+            (Topic.STATUS, sample.follow_up.status_coding or "1 is the event; 0 is censoring"),
+            (Topic.EVENTS, f"by the horizon, {by_arm(sample, arms, timeline.event)}"),
+            (Topic.CENSORED, f"before it, {by_arm(sample, arms, timeline.censored)}"),
         ]
         if self.has_competing:
             facts.insert(
-                -1, ("Competing", f"by the horizon, {by_arm(sample, arms, timeline.competing)}")
+                -1, (Topic.COMPETING, f"by the horizon, {by_arm(sample, arms, timeline.competing)}")
             )
         return facts + super().facts(sample, arms)
 
-    def concerns(self, sample: Sample) -> list[Concern]:
+    def response_concerns(self, sample: Sample) -> list[Concern]:
         messages = []
         events = np.bincount(sample.arm[self.timeline(sample).event], minlength=sample.n_arms)
         few = [arm for arm, seen in zip(sample.arms, events, strict=True) if seen < _FEW_EVENTS]
@@ -292,4 +304,6 @@ class Survival(Outcome):
                 f"The arm(s) {listing(few)} have fewer than {_FEW_EVENTS} events by the horizon, "
                 "so the intervals may be far too narrow. Choose a later horizon."
             )
-        return super().concerns(sample) + [(message, DesignWarning) for message in messages]
+        return super().response_concerns(sample) + [
+            (message, DesignWarning) for message in messages
+        ]

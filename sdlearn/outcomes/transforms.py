@@ -9,6 +9,7 @@ import numpy as np
 
 from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import Concern
+from sdlearn.facts import Fact
 from sdlearn.nuisance.folds import Folds
 from sdlearn.options import Array
 
@@ -28,7 +29,7 @@ class Transform(ABC):
         """The response again, within subgroups that the transform's models may not know of."""
 
     @abstractmethod
-    def facts(self, sample: Sample, arms: Sequence[str]) -> list[tuple[str, str]]:
+    def facts(self, sample: Sample, arms: Sequence[str]) -> list[Fact]:
         """Lines for a summary's header, in which the arms have these names."""
 
     @abstractmethod

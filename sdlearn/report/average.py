@@ -11,6 +11,7 @@ import numpy as np
 from sdlearn.data.samples.digests import Digests
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import Source
+from sdlearn.data.samples.variables import adjusted_for
 from sdlearn.data.samples.visit_checks import MOST_VISITS
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms
@@ -18,13 +19,15 @@ from sdlearn.evaluation.effects import Effects, compare_arms
 from sdlearn.evaluation.means import ArmMeans, arm_means
 from sdlearn.evaluation.prespecified import design_probabilities
 from sdlearn.evaluation.scores import Scores
+from sdlearn.facts import Fact, Topic
 from sdlearn.inference.diagnostics import assignment_concerns, fold_concerns
 from sdlearn.inference.overlap import overlap_concerns
 from sdlearn.nuisance.links import LINKS
 from sdlearn.nuisance.named_clusters import mixes_arms
+from sdlearn.outcomes.measures import Measure
 from sdlearn.report import header, wording
 from sdlearn.report.footnote import footnote
-from sdlearn.report.style import Fact, Measure, Style
+from sdlearn.report.style import Style
 
 _MANY_TERMS = 10
 _SCREEN = (
@@ -82,7 +85,7 @@ class EffectsCaption:
     def footnote(self) -> str:
         return footnote(self.facts, self.notes)
 
-    def with_facts(self, *given: Fact, without: Sequence[str] = ()) -> EffectsCaption:
+    def with_facts(self, *given: Fact, without: Sequence[Topic] = ()) -> EffectsCaption:
         """Each in the place of the one with its label, or else at the end."""
         facts = dict(self.facts) | dict(given)
         return replace(self, facts=[fact for fact in facts.items() if fact[0] not in without])
@@ -103,7 +106,7 @@ class EffectsCaption:
 
     def label(self, effects: Effects, yname: Any) -> str:
         """Such as "Difference in mean pain"."""
-        outcome, measure = wording.outcome_label(self.outcome, yname), self.scale(effects).measure
+        outcome, measure = wording.outcome_label(self.outcome, yname), self.scale(effects).name
         if self.quantity in ("risk", "rate"):
             return f"{measure.capitalize()} for {outcome}" + (
                 "" if "{}" in self.described else f": {self.described}"
@@ -145,7 +148,7 @@ def _remarks(data: Data, fit: Fit, means: ArmMeans) -> tuple[str, ...]:
         planned = sample.design.n_units * len(np.unique(sample.visits.time))
         if len(np.unique(sample.visits.time)) <= MOST_VISITS:
             missing, total = planned - sample.n, planned
-    if missing > _MANY_MISSING * total and not fit.settings.outcome.censored:
+    if missing > _MANY_MISSING * total and fit.settings.outcome.advice_on_missing:
         found.append(
             f"{missing} of {total} outcomes ({missing / total:.0%}) are missing. Averages and "
             "subgroups describe the others, and are biased if those who left would have fared "
@@ -177,23 +180,21 @@ def caption(
 ) -> EffectsCaption:
     """For the effects that come from these scores."""
     layout, outcome, sample = data.layout, fit.settings.outcome, scores.sample
-    facts = header.fit_facts(data, fit)
-    facts = [*header.of_the_trial(facts), *(one for one in facts if one[0] == header.ASSIGNMENT)]
+    facts = header.of_the_trial(header.fit_facts(data, fit))
     facts += _estimator(scores, method)
     if target != "all":
-        facts.append((header.POPULATION, _TARGETS[target]))
+        facts.append((Topic.POPULATION, _TARGETS[target]))
     concerns = overlap_concerns(
         data, fit.nuisance.propensity, target if method == "aipw" else "none"
     )
     concerns += assignment_concerns(sample, fit.nuisance.propensity)
-    if not outcome.ratio:  # a link's concerns are about the rule's coefficients
-        concerns += outcome.concerns(fit.sample)
+    concerns += outcome.response_concerns(fit.sample)
     cautions = [message for message, _ in (*concerns, *fold_concerns(fit), *data.concerns)]
     if method != "aipw" and sample.propensity.candidates:
         cautions.insert(0, _CONFOUNDED[method == "unadjusted"])
     if sample.design.groups is not None:
         facts.append(
-            ("Covariance", f"{sample.design.n_units} clusters, with Welch's degrees of freedom")
+            (Topic.COVARIANCE, f"{sample.design.n_units} clusters, with Welch's degrees of freedom")
         )
     facts.append(header.software(fit.settings.seed if method == "aipw" else None))
     return EffectsCaption(
@@ -218,8 +219,8 @@ def _estimator(scores: Scores, method: str) -> list[Fact]:
         )
         text = f"doubly robust (AIPW); outcome model: {scores.model.name}"
         return [
-            (header.ESTIMATOR, text),
-            header.adjusted_for(
+            (Topic.ESTIMATOR, text),
+            adjusted_for(
                 sample,
                 [model, sample.propensity, sample.follow_up.censoring, sample.missing.dropout],
             ),
@@ -233,12 +234,15 @@ def _estimator(scores: Scores, method: str) -> list[Fact]:
     if method == "unadjusted":
         curve = (
             "Aalen-Johansen"
-            if kind.censored and kind.timeline(sample).competing.any()
+            if kind.curve_name(sample) and kind.timeline(sample).competing.any()
             else "Kaplan-Meier"
         )
         return [
-            (header.ESTIMATOR, f"unadjusted{f' ({curve})' if kind.censored else ''}{weighted}"),
-            (header.ADJUSTED, "nothing" if sample.design.strata is None else "the strata alone"),
+            (
+                Topic.ESTIMATOR,
+                f"unadjusted{f' ({curve})' if kind.curve_name(sample) else ''}{weighted}",
+            ),
+            (Topic.ADJUSTED_FOR, "nothing" if sample.design.strata is None else "the strata alone"),
         ]
     link = kind.working_link(sample)
     family = "linear" if link is None else "logistic" if link is LINKS["logit"] else "Poisson"
@@ -248,8 +252,8 @@ def _estimator(scores: Scores, method: str) -> list[Fact]:
         else f"Lin's: a {family} regression in each arm"
     )
     return [
-        (header.ESTIMATOR, f"{name}, averaged over all patients, with a robust variance{weighted}"),
-        header.adjusted_for(sample),
+        (Topic.ESTIMATOR, f"{name}, averaged over all patients, with a robust variance{weighted}"),
+        adjusted_for(sample),
     ]
 
 
@@ -264,7 +268,7 @@ def average_facts(
         if not reason:
             interval = style.interval(row, shown).replace("(", f"({style.level} CI ")
             text = (
-                f"{shown.measure} " if shown.ratio else ""
+                f"{shown.name} " if shown.ratio else ""
             ) + f"{interval}, {wording.p_clause(row.pvalue)}"
         lines.append((f"{arms[arm]} vs {arms[0]}: " if len(arms) > 2 else "") + text)
     if style.journal:

@@ -87,7 +87,7 @@ def by_arm(scores: Scores, arms: Sequence[str], name: str, ax: Any) -> Any:
         Line(arms[k], kaplan_meier(timeline, sample.arm == k, weights), k)
         for k in arms_in_order(sample.arms)
     ]
-    return event_free(lines, timeline, scores.kind.time_label(name), "By arm", ax)
+    return event_free(lines, timeline, timeline.label(name), "By arm", ax)
 
 
 def by_recommendation(
@@ -110,4 +110,4 @@ def by_recommendation(
     title = "By arm received and held-out recommendation"
     if only is not None:
         title = f"Patients whom the held-out rule sends to {arms[only]}"
-    return event_free(lines, timeline, kind.time_label(name), title, ax)
+    return event_free(lines, timeline, timeline.label(name), title, ax)

@@ -11,9 +11,9 @@ import numpy as np
 from sdlearn.data.samples.conditions import Condition
 from sdlearn.evaluation.decisions import Constraints
 from sdlearn.evaluation.tree_search import Tree
+from sdlearn.facts import Fact, Topic
 from sdlearn.options import Array
 from sdlearn.report import canvas
-from sdlearn.report.style import Fact
 
 
 def path_text(path: Sequence[Condition], labels: Mapping[str, str] | None = None) -> str:
@@ -55,13 +55,13 @@ def constraint_facts(found: Constraints, arms: Sequence[str], maximize: bool) ->
             else f"a gain above {value:.4g}"
         )
 
-    facts = []
+    facts: list[Fact] = []
     if found.thresholds.any():
         needs = (
             f"{arm} needs {gain(value)}"
             for arm, value in zip(arms[1:], found.thresholds[1:], strict=True)
         )
-        facts.append(("Threshold", f"against {arms[0]}, {'; '.join(needs)}"))
+        facts.append((Topic.THRESHOLD, f"against {arms[0]}, {'; '.join(needs)}"))
     if found.budget is not None:
         text = f"at most {100 * found.budget:g}% of patients get an arm other than {arms[0]}"
         raised = (
@@ -69,7 +69,7 @@ def constraint_facts(found: Constraints, arms: Sequence[str], maximize: bool) ->
             for arm, value in zip(arms[1:], found.hurdles[1:], strict=True)
         )
         facts.append(
-            ("Budget", text + (f", so {'; '.join(raised)}" if 0 < found.price < np.inf else ""))
+            (Topic.BUDGET, text + (f", so {'; '.join(raised)}" if 0 < found.price < np.inf else ""))
         )
     if found.unspent is not None:
         facts.append(("Unspent", _why_unspent(found, *found.unspent)))

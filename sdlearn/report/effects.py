@@ -150,7 +150,7 @@ def average_tables(cells: Cells, yname: Any) -> list[Table]:
         return [
             Table(
                 label,
-                ["", *head, style.interval_head(scale.measure), "p"],
+                ["", *head, style.interval_head(scale.name), "p"],
                 [by_arm[k] for k in effects.shown_arms],
             )
         ]
@@ -200,7 +200,7 @@ def other_effects_table(
                 filter(None, [name, cells.pair(arm) if len(effects.arms) > 2 or not name else ""])
             )
             rows.append([label, cells.interval(0, arm), cells.pvalue(0, arm)])
-    return Table(title, ["", style.interval_head(words.scale(effects).measure), "p"], rows)
+    return Table(title, ["", style.interval_head(words.scale(effects).name), "p"], rows)
 
 
 def prognosis_table(found: Prognosis, layout: EffectsTable) -> Table:
@@ -260,7 +260,7 @@ class EffectsTable:
 
     def _interval_head(self) -> str:
         cells = self.overall
-        measure = cells.words.scale(cells.effects).measure
+        measure = cells.words.scale(cells.effects).name
         return cells.style.interval_head(measure if self.plain is None else f"shrunken {measure}")
 
     def tables(self, yname: Any) -> list[Table]:

@@ -6,32 +6,20 @@ import textwrap
 from collections.abc import Iterable
 from typing import Any
 
-from sdlearn.report import header
+from sdlearn.facts import Fact, Topic
 from sdlearn.report.escape import mathtext, one_line
-from sdlearn.report.style import Fact
 
 _SHOWN = (
-    *("Method", header.ESTIMATOR, header.ADJUSTED, header.ASSIGNMENT, header.POPULATION),
-    *(
-        header.ROWS,
-        "No outcome",
-        "Weights",
-        "Status",
-        "Censored",
-        "Competing",
-        "Evaluated on",
-        "Imputations",
-        "Net of",
-        "Threshold",
-        "Budget",
-    ),
+    *(Topic.METHOD, Topic.ESTIMATOR, Topic.ADJUSTED_FOR, Topic.ASSIGNMENT, Topic.POPULATION),
+    *(Topic.ROWS, Topic.NO_OUTCOME, Topic.WEIGHTS, Topic.STATUS, Topic.CENSORED, Topic.COMPETING),
+    *(Topic.EVALUATED_ON, Topic.IMPUTATIONS, Topic.NET_OF, Topic.THRESHOLD, Topic.BUDGET),
 )
 _SIZE, _CHARACTERS_PER_INCH, _LINE_INCHES = 7.5, 16.5, 0.125
 
 
 def footnote(facts: Iterable[Fact], cautions: Iterable[str]) -> str:
     known = dict(facts)
-    said = [f"{label}: {known[label].rstrip('.')}." for label in _SHOWN if label in known]
+    said = [f"{one.value}: {known[one].rstrip('.')}." for one in _SHOWN if one in known]
     return " ".join([*said, *cautions])
 
 

@@ -2,37 +2,29 @@
 
 from __future__ import annotations
 
-import re
 import sys
 from collections.abc import Iterable, Sequence
-from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from sdlearn.data.columns.weights import effective_size
-from sdlearn.data.formulas.parsing import parse_terms
 from sdlearn.data.samples.records import Data
-from sdlearn.data.samples.sample import FormulaMatrix, Sample, Source, is_flat
 from sdlearn.data.samples.strata import allocation_differs
+from sdlearn.data.samples.variables import adjusted_for
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
+from sdlearn.facts import Fact, Topic
 from sdlearn.inference.estimate import Estimate
 from sdlearn.nuisance.task import CandidateScores
-from sdlearn.report.style import Fact, Style
+from sdlearn.report.style import Style
 from sdlearn.report.wording import arm_names, outcome_label, p_clause
 
-# A fact of the outcome or of the fit with this label joins the line of that name.
-NUISANCE = "Nuisance"
-# A fact's label is its key. Saved results hold these, so they cannot change.
-ASSIGNMENT, ROWS, _OUTCOME, _BETTER = "Assignment", "Rows", "Outcome", "Better"
-ESTIMATOR, ADJUSTED, POPULATION, SOFTWARE = "Estimator", "Adjusted for", "Population", "Software"
 _DETAILS = {
-    *("Reference", "Variance", NUISANCE, "Penalty", SOFTWARE),
-    *("Design", "Visits", "Correlation", "Covariance"),
+    *(Topic.REFERENCE, Topic.VARIANCE, Topic.NUISANCE, Topic.PENALTY, Topic.SOFTWARE),
+    *(Topic.DESIGN, Topic.VISITS, Topic.CORRELATION, Topic.COVARIANCE),
 }
-_OF_THE_FITTING = {"Method", ESTIMATOR, ADJUSTED, ASSIGNMENT, *_DETAILS}
-_MOST_NAMED = 40
+_OF_THE_FITTING = {Topic.METHOD, Topic.ESTIMATOR, Topic.ADJUSTED_FOR, *_DETAILS}
 _LEAST_WEIGHT = 0.005
 
 
@@ -61,38 +53,9 @@ def assignment(data: Data, scores: CandidateScores | None) -> str:
     return f"randomised{within} (observed arm shares)"
 
 
-def adjusted_for(sample: Sample, sources: Sequence[Source] | None = None) -> Fact:
-    """The covariates that these nuisance models see; by default the terms, controls and strata."""
-    candidates = [one for source in sources or () for one in source.candidates]
-    names = [
-        ":".join(term)
-        for one in candidates
-        if isinstance(one, FormulaMatrix)
-        for term in parse_terms(one.text)
-        if term
-    ]
-    if sources is None or not all(isinstance(one, FormulaMatrix) for one in candidates):
-        varying = compress(sample.terms, ~is_flat(sample.exog))
-        controls = sample.control_names or [
-            f"control{k + 1}" for k in range(sample.controls.shape[1])
-        ]
-        names = [
-            *varying,
-            *(
-                re.sub(r"\[(T\.[^\]]*|\d+)\]", "", one)
-                for one in compress(controls, ~is_flat(sample.controls))
-            ),
-            *names,
-        ]
-    names += ["known values"] if any(one.known is not None for one in (sources or ())[:1]) else []
-    names = list(dict.fromkeys(filter(None, [*names, sample.design.strata_name])))
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ADJUSTED, ", ".join(names[:_MOST_NAMED]) + more or "nothing"
-
-
 def software(seed: int | None) -> Fact:
     version = f"sdlearn {sys.modules['sdlearn'].__version__}"
-    return SOFTWARE, f"{version}; " + (
+    return Topic.SOFTWARE, f"{version}; " + (
         "no seed is used" if seed is None else f"random_state={seed}"
     )
 
@@ -119,35 +82,25 @@ def _clusters(groups: Any, received: Any, arms: Sequence[str]) -> str:
 
 
 def _outcome(name: str, maximize: bool) -> Fact:
-    return _OUTCOME, f"{name} ({'larger' if maximize else 'smaller'} is better)"
+    return Topic.OUTCOME, f"{name} ({'larger' if maximize else 'smaller'} is better)"
 
 
 def sample_facts(data: Data, settings: Settings) -> list[Fact]:
-    sample, layout = data.sample, data.layout
-    arms = arm_names(sample.arms, layout.treatment_name)
-    unit = "" if sample.design.groups is None else " rows"
+    """The outcome, the arms and the rows."""
+    sample, design, name = data.sample, data.sample.design, data.layout.outcome_name
+    arms = arm_names(sample.arms, data.layout.treatment_name)
+    unit = "" if design.groups is None else " rows"
     sizes = [f"{arm} (n={n}{unit})" for arm, n in zip(arms, sample.arm_sizes, strict=True)]
-    facts = [
-        _outcome(layout.outcome_name, settings.maximize),
-        ("Arms", ", ".join(sizes)),
-        (ROWS, _rows(data, arms)),
-    ]
-    if sample.design.groups is not None:
-        facts.append(("Groups", _clusters(sample.design.groups, sample.arm, arms)))
-    if sample.design.sample_weight is not None:
-        facts.append(
-            (
-                "Weights",
-                "sampling weights; effective size "
-                f"{effective_size(sample.design.sample_weight):.0f}",
-            )
-        )
-    if settings.outcome.is_loss:  # the column is a time, of which the opposite holds
-        better = (
-            f"a {'larger' if settings.maximize else 'smaller'} "
-            f"{settings.outcome.mean_names(sample)[0]}"
-        )
-        facts[:1] = [(_OUTCOME, layout.outcome_name), (_BETTER, better)]
+    direction = settings.outcome.direction(sample, settings.maximize)
+    facts = (
+        [(Topic.OUTCOME, name), *direction] if direction else [_outcome(name, settings.maximize)]
+    )
+    facts += [(Topic.ARMS, ", ".join(sizes)), (Topic.ROWS, _rows(data, arms))]
+    if design.groups is not None:
+        facts.append((Topic.GROUPS, _clusters(design.groups, sample.arm, arms)))
+    if design.sample_weight is not None:
+        size = effective_size(design.weights)
+        facts.append((Topic.WEIGHTS, f"sampling weights; effective size {size:.0f}"))
     return facts
 
 
@@ -158,44 +111,36 @@ def _penalty(fit: Fit) -> list[Fact]:
     kind = {1.0: "LASSO", 0.0: "ridge"}.get(l1_weight, f"elastic net (L1_wt={l1_weight:g})")
     rules = {"cv": "least cross-validated error", "1se": "one-standard-error rule"}
     choice = f"alpha={fit.solution.alpha:.4g} ({rules.get(str(fit.penalty.alpha), 'given')})"
-    return [("Penalty", f"{('group ' if fit.penalty.grouped else '')}{kind}, {choice}")]
+    return [(Topic.PENALTY, f"{('group ' if fit.penalty.grouped else '')}{kind}, {choice}")]
 
 
 def fit_facts(data: Data, fit: Fit) -> list[Fact]:
     """The trial first; from the assignment on, how it was fitted."""
     nuisance = fit.nuisance
     of_sample = sample_facts(data, fit.settings)
-    split = 1 + fit.settings.outcome.is_loss
+    split = list(dict(of_sample)).index(Topic.ARMS)
     outcome, (arms, *rows) = of_sample[:split], of_sample[split:]
     names = arm_names(fit.sample.arms, data.layout.treatment_name)
     of_outcome, of_fit = fit.settings.outcome.facts(fit.sample, names), fit.facts
     models = [
         f"main effect: {_source(nuisance.main_effect, nuisance.main_effect_scores, 'not removed')}",
         f"variance: {_source(nuisance.variance, nuisance.variance_scores, 'not modelled')}",
-        *(text for label, text in (*of_outcome, *of_fit) if label == NUISANCE),
+        *(text for label, text in (*of_outcome, *of_fit) if label == Topic.NUISANCE),
     ]
     steps = "" if nuisance.main_effect is None else ", with prognosis removed"
     steps += "" if nuisance.variance is None else ", weighting patients by their precision"
     scheme = "" if nuisance.variance is None else f", {fit.settings.scheme} scheme"
     return [
-        ("Method", f"{fit.method}{scheme}: the effect is regressed on the terms{steps}"),
+        (Topic.METHOD, f"{fit.method}{scheme}: the effect is regressed on the terms{steps}"),
         *outcome,
-        *(fact for fact in of_outcome if fact[0] != NUISANCE),
+        *(fact for fact in of_outcome if fact[0] != Topic.NUISANCE),
         arms,
-        ("Reference", names[0]),
+        (Topic.REFERENCE, names[0]),
         *rows,
-        (ASSIGNMENT, assignment(data, nuisance.propensity.scores)),
-        adjusted_for(
-            fit.sample,
-            [
-                fit.sample.main_effect,
-                fit.sample.propensity,
-                fit.sample.follow_up.censoring,
-                fit.sample.missing.dropout,
-            ],
-        ),
-        (NUISANCE, "; ".join(models)),
-        *(fact for fact in of_fit if fact[0] != NUISANCE),
+        (Topic.ASSIGNMENT, assignment(data, nuisance.propensity.scores)),
+        adjusted_for(fit.sample, fit.sample.adjusting_models),
+        (Topic.NUISANCE, "; ".join(models)),
+        *(fact for fact in of_fit if fact[0] != Topic.NUISANCE),
         *_penalty(fit),
         software(fit.settings.seed),
     ]
@@ -211,8 +156,8 @@ def with_outcome(facts: Iterable[Fact], yname: Any, maximize: bool) -> list[Fact
     if yname is None:
         return list(facts)
     facts, name = list(facts), outcome_label("", yname)
-    renamed = (_OUTCOME, name) if _BETTER in dict(facts) else _outcome(name, maximize)
-    return [renamed if fact[0] == _OUTCOME else fact for fact in facts]
+    renamed = (Topic.OUTCOME, name) if Topic.BETTER in dict(facts) else _outcome(name, maximize)
+    return [renamed if fact[0] == Topic.OUTCOME else fact for fact in facts]
 
 
 def shown(facts: Iterable[Fact], yname: Any, maximize: bool, style: Style) -> list[Fact]:

@@ -11,11 +11,12 @@ from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.kernel.options import KernelOptions
 from sdlearn.estimation.kernel.posterior import KernelFit
 from sdlearn.exceptions import InputError
+from sdlearn.facts import Fact
 from sdlearn.inference.added_terms import ChiSquared
 from sdlearn.inference.kernel import PERCENTILES, importance, length_scales, predictions
 from sdlearn.inference.linearity import linearity
 from sdlearn.options import Array
-from sdlearn.report.style import Fact, Style
+from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
 from sdlearn.report.wording import p_clause
 
@@ -45,7 +46,9 @@ def _facts(found: KernelFit, options: KernelOptions) -> list[Fact]:
     if joint is not None:
         kernel += f", {len(joint.landmarks)} landmarks"
     tuning = "marginal likelihood" if options.alpha is None else f"alpha={options.alpha:g} (given)"
-    facts = [("Kernel", f"{kernel}; {tuning}; {found.degrees_of_freedom:.1f} effective df")]
+    facts: list[Fact] = [
+        ("Kernel", f"{kernel}; {tuning}; {found.degrees_of_freedom:.1f} effective df")
+    ]
     if len(found.priors) > 1:
         pairs = zip(_FORMS, found.priors, strict=False)
         facts.append(("Form", " + ".join(f"{one[0]:.2f} {name}" for name, one in pairs if one[0])))

@@ -8,15 +8,17 @@ from dataclasses import dataclass, replace
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.digests import Digests
 from sdlearn.data.samples.records import Data, Region
+from sdlearn.data.samples.variables import adjusted_for
 from sdlearn.estimation.fit import Fit
 from sdlearn.evaluation.held_out import HeldOutPredictions
 from sdlearn.exceptions import Concern
+from sdlearn.facts import Fact, Topic
 from sdlearn.inference.diagnostics import concerns
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import Array
 from sdlearn.report import header, wording
 from sdlearn.report.footnote import footnote
-from sdlearn.report.style import Fact, Style
+from sdlearn.report.style import Style
 
 _CROSS_VALIDATED = (
     "Each fold evaluates a rule relearned on the folds before it, so the first rows only serve to "
@@ -70,7 +72,7 @@ class Overview:
         return replace(
             self,
             method=method,
-            facts=[("Method", f"{method}: {steps}"), *self.facts[1:]],
+            facts=[(Topic.METHOD, f"{method}: {steps}"), *self.facts[1:]],
             concerns=concerns(data, fit.unweighted, design),
         )
 
@@ -113,17 +115,20 @@ class Caption:
         of_outcome = kind.facts(scores.sample, arms)
         facts = [
             *header.sample_facts(data, settings),
-            *(fact for fact in of_outcome if fact[0] not in (header.NUISANCE, "Variance")),
-            ("Evaluated on", folds if held_out.cross_validated else "new data"),
-            (header.ASSIGNMENT, header.assignment(data, scores.propensity.scores)),
-            header.adjusted_for(scores.sample),
+            *(fact for fact in of_outcome if fact[0] not in (Topic.NUISANCE, Topic.VARIANCE)),
+            (Topic.EVALUATED_ON, folds if held_out.cross_validated else "new data"),
+            (Topic.ASSIGNMENT, header.assignment(data, scores.propensity.scores)),
+            adjusted_for(scores.sample),
         ]
         if costs is not None:
             charged = ", ".join(
                 f"{cost:g} for {arm}" for arm, cost in zip(arms[1:], costs[1:], strict=True)
             )
             facts.append(
-                ("Net of", f"the threshold, which every rule and arm pays per patient: {charged}")
+                (
+                    Topic.NET_OF,
+                    f"the threshold, which every rule and arm pays per patient: {charged}",
+                )
             )
         notes = [_CROSS_VALIDATED] if held_out.cross_validated else []
         notes += [text for text, _ in held_out.concerns]

@@ -7,10 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from sdlearn.data.samples.digests import imputation_concerns
-from sdlearn.report import header
+from sdlearn.facts import Fact, Topic
 from sdlearn.report.average import EffectsCaption
 from sdlearn.report.overview import Overview
-from sdlearn.report.style import Fact
 
 RECENTRED = (
     "A term takes its centre or scale from an imputed column. The coefficients are for the first "
@@ -29,12 +28,12 @@ def counted(notes: Sequence[Sequence[str]]) -> list[str]:
 
 def _facts(facts: Sequence[Sequence[Fact]]) -> list[Fact]:
     pooled = []
-    for label, text in facts[0]:
-        same = all((label, text) in one for one in facts)
-        pooled.append((label, text if same else f"{text} (in the first imputation)"))
-        if label == header.ROWS:
+    for topic, text in facts[0]:
+        same = all((topic, text) in one for one in facts)
+        pooled.append((topic, text if same else f"{text} (in the first imputation)"))
+        if topic == Topic.ROWS:
             rules = "Rubin's rules, with Barnard-Rubin degrees of freedom"
-            pooled.append(("Imputations", f"{len(facts)}, pooled by {rules}"))
+            pooled.append((Topic.IMPUTATIONS, f"{len(facts)}, pooled by {rules}"))
     return pooled
 
 

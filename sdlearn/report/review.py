@@ -9,6 +9,7 @@ import numpy as np
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.estimation.fit import Fit
 from sdlearn.exceptions import InputError
+from sdlearn.facts import Fact
 from sdlearn.inference import advice
 from sdlearn.inference.covariance import sandwich_estimate
 from sdlearn.inference.estimate import Estimate
@@ -18,7 +19,6 @@ from sdlearn.inference.linearity import linearity_advice
 from sdlearn.inference.weighting import assess_weighting, precision_advice
 from sdlearn.options import Array
 from sdlearn.report import header, wording
-from sdlearn.report.style import Fact
 
 _LEVEL = 0.05
 

@@ -13,12 +13,14 @@ import numpy as np
 from sdlearn.evaluation.profile import Trait
 from sdlearn.evaluation.statement import Case, LinearScore, rounded
 from sdlearn.evaluation.tree_search import Tree
+from sdlearn.facts import Fact
 from sdlearn.options import Array
+from sdlearn.outcomes.measures import Measure
 from sdlearn.report import wording
 from sdlearn.report.decisions import tree_sentences
 from sdlearn.report.labels import factors_of, relabelled
 from sdlearn.report.numbers import level_text, levels_text
-from sdlearn.report.style import Fact, Style
+from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
 
 _MOST_TERMS_IN_WORDS = 6
@@ -49,7 +51,7 @@ class StatedRule:
     treatment: str
     outcome: str
     maximize: bool
-    measure: str
+    measure: Measure
     facts: list[Fact]
     cautions: list[str]
     cases: tuple[Case, ...]
@@ -156,9 +158,9 @@ class RuleText:
         if rule.score is None:
             return [
                 "Give the arm with the best predicted "
-                f"outcome{', net of what it must pass' if rule.is_net else ''}. "
-                "This rule is not linear, and has "
-                "no short form: use recommend() to apply it, and plot_effect() to see it."
+                f"outcome{', net of what it must pass' if rule.is_net else ''}. This rule is not "
+                "linear, and has no short form: use recommend() to apply it, and plot_effect() to "
+                "see it."
             ]
         if len(rule.arms) == 2:
             return [self._threshold(rule.score)]
@@ -193,7 +195,7 @@ class RuleText:
     def notes(self, outcome: str) -> Sequence[str]:
         rule, notes = self.rule, []
         if rule.score is not None:
-            measure = f"the log of the {rule.measure}" if "ratio" in rule.measure else "the effect"
+            measure = f"the log of the {rule.measure.name}" if rule.measure.ratio else "the effect"
             notes.append(f"A score estimates {measure} against {rule.arm_names[0]}, for {outcome}.")
             if rule.is_net:
                 notes[-1] += " It is net of the gain that the arm must pass."

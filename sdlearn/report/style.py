@@ -11,42 +11,16 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.facts import Fact, label_of
 from sdlearn.options import check_fraction, check_option
-from sdlearn.outcomes.numeric import Outcome
+from sdlearn.outcomes.measures import DIFFERENCE, Measure
 from sdlearn.report.numbers import number, p_value
 from sdlearn.report.tables import Report, Table
 
 StyleName = Literal["full", "journal"]
-Fact = tuple[str, str]
 
 _MOST_DIGITS = 15
 _ENDS = ["coef", "ci_lower", "ci_upper"]
-
-
-@dataclass(frozen=True)
-class Measure:
-    """What estimates measure. With `ratio` they are logs, and are shown as ratios."""
-
-    measure: str = "difference"
-    ratio: bool = False
-
-    @classmethod
-    def of(cls, outcome: Outcome) -> Measure:
-        return cls(outcome.measure, outcome.ratio)
-
-    def values(self, estimates: Any) -> Any:
-        with np.errstate(over="ignore"):
-            return np.exp(estimates) if self.ratio else estimates
-
-    def shown(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """`frame` is as from `Estimate.table`. Its standard errors stay those of the logs."""
-        return frame.assign(**{name: self.values(frame[name]) for name in _ENDS})
-
-    def head(self, plain: str) -> str:
-        return plain if self.measure == "difference" else self.measure
-
-
-DIFFERENCE = Measure()
 
 
 @dataclass(frozen=True)
@@ -164,12 +138,13 @@ class Style:
         notes: Iterable[str],
     ) -> Report:
         """A journal's table has the facts in a footnote, so pass it none on the fitting."""
+        lines = [(label_of(topic), text) for topic, text in facts]
         if not self.journal:
-            return Report([Table(title or default_title, None, facts), *tables], notes)
+            return Report([Table(title or default_title, None, lines), *tables], notes)
         if title and tables:
             # The table's own title says which arm is compared with which, and so must stay.
             tables[0].title = f"{str(title).rstrip('.')}. {tables[0].title}".rstrip()
-        footnote = " ".join(f"{label}: {text.rstrip('.')}." for label, text in facts)
+        footnote = " ".join(f"{label}: {text.rstrip('.')}." for label, text in lines)
         return Report(tables, [footnote, *notes] if facts else notes, numbered=False)
 
 

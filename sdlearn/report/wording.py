@@ -47,8 +47,7 @@ FOR_DECISIONS = (
 )
 
 
-def adaptive_note(*, ratio: bool) -> str:
-    counting = "as they do in a Poisson or logistic regression" if ratio else "alike"
+def adaptive_note(counting: str) -> str:
     return (
         "These coefficients estimate the best linear summary of the effect, with patients counting "
         f"{counting}. The standard errors are those of the unweighted fit: the weights often make "
@@ -82,10 +81,6 @@ def outcome_label(name: str, yname: Any) -> str:
     if yname is not None and not isinstance(yname, str):
         raise InputTypeError(f"yname must be the text to print for the outcome, not {yname!r}.")
     return name if yname is None else yname
-
-
-def favours(first: str, maximize: bool, ratio: bool = False) -> str:
-    return f"{'above' if maximize else 'below'} {int(ratio)} favours {first}"
 
 
 def unweighted_notes(candidates: Mapping[str, CandidateScores]) -> list[str]:

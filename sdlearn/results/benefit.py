@@ -16,6 +16,7 @@ from sdlearn.evaluation.benefit import VERDICTS, Benefit, Verdicts
 from sdlearn.evaluation.profile import traits_of
 from sdlearn.evaluation.statement import Case, cases_of
 from sdlearn.exceptions import BiasWarning, InputError, StorageError, warn
+from sdlearn.facts import Fact
 from sdlearn.inference.bands import Band
 from sdlearn.inference.covariance import sandwich_estimate
 from sdlearn.inference.estimate import Estimate
@@ -26,7 +27,7 @@ from sdlearn.report.average import EffectsCaption
 from sdlearn.report.labels import relabelled
 from sdlearn.report.numbers import levels_text
 from sdlearn.report.rule import patient_table
-from sdlearn.report.style import Measure, Style
+from sdlearn.report.style import Style
 from sdlearn.results.intervals import Intervals
 from sdlearn.results.tables import Contents, TableResults
 
@@ -87,7 +88,7 @@ def benefit_of(
     analysis, terms, scale = (
         intervals.analysis,
         intervals.analysis.terms,
-        Measure.of(intervals.analysis.outcome),
+        intervals.analysis.outcome.measure,
     )
     boundary = gain * (1 if analysis.maximize else -1) + 0.0
     patients, functionals, known = analysis.covariates(data), None, {}
@@ -117,7 +118,7 @@ def benefit_of(
     ]
     found = Benefit(
         analysis.pair_name(*pair),
-        f"{scale.measure} {'above' if analysis.maximize else 'below'} {scale.values(boundary):.4g}",
+        f"{scale.name} {'above' if analysis.maximize else 'below'} {scale.values(boundary):.4g}",
         alpha,
         np.bincount(choice, minlength=len(VERDICTS)),
         traits_of(described, choice, len(VERDICTS)),
@@ -139,7 +140,7 @@ def benefit_of(
             layout.outcome_name,
             layout.treatment_name,
             analysis.maximize,
-            scale.measure,
+            scale.name,
             "",
         ),
     )
@@ -212,7 +213,7 @@ class BenefitResults(TableResults):
             raise InputError("The verdicts are at one level. Pass alpha to who_benefits().")
         names = list(dict.fromkeys(one.name for one in found.traits))
         labels = dict(zip(names, relabelled(names, names, xname), strict=True))
-        facts = [("Benefit", f"{found.comparison}: {found.threshold}")]
+        facts: list[Fact] = [("Benefit", f"{found.comparison}: {found.threshold}")]
         if found.cases:
             facts.append(("Regions", " ".join(_region(case, labels) for case in found.cases)))
         facts.append(

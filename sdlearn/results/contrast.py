@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from sdlearn.facts import Topic
 from sdlearn.report import wording
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
@@ -158,7 +159,7 @@ class ContrastResults(SaveableResults, CoefficientResults):
         """
         intervals, chosen = self._intervals, Style.read(alpha, digits, style)
         outcome = wording.outcome_label(self._analysis.layout.outcome_name, yname)
-        facts = [fact for fact in intervals.facts(chosen, yname) if fact[0] != "Reference"]
+        facts = [fact for fact in intervals.facts(chosen, yname) if fact[0] != Topic.REFERENCE]
         tables = intervals.blocks([self._positions], chosen, xname, outcome)
         notes = [self._analysis.outcome.coefficient_note(outcome), *intervals.cautions(chosen)]
         return chosen.report(title, intervals.title, facts, tables, notes)

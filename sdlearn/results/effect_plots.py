@@ -17,7 +17,7 @@ from sdlearn.options import Array, check_flag
 from sdlearn.report import plots, wording
 from sdlearn.report.footnote import with_footnote
 from sdlearn.report.labels import relabelled
-from sdlearn.report.style import Measure, Style
+from sdlearn.report.style import Style
 from sdlearn.results.analysis import Analysis
 from sdlearn.results.intervals import Intervals
 
@@ -32,7 +32,7 @@ def _effect_axis(analysis: Analysis, pairs: Pairs, yname: str | None) -> str:
     label = outcome.effect_label(wording.outcome_label(layout.outcome_name, yname))
     if yname is not None and yname not in label:
         label += f" ({yname})"
-    return f"{label}\n({wording.favours(first, analysis.maximize, outcome.ratio)})"
+    return f"{label}\n({outcome.measure.favours(first, analysis.maximize)})"
 
 
 def _title(contrasts: Sequence[str], alpha: float, shown: str = "intervals") -> str:
@@ -64,7 +64,7 @@ def coefficients(
     check_flag("standardize", standardize)
     terms, (xname, yname) = intervals.analysis.terms, labels
     names = relabelled(terms.names, terms.names, xname)
-    ratio = intervals.analysis.outcome.ratio
+    ratio = intervals.analysis.outcome.measure.ratio
     constant, series = terms.scaling.constant, {}
     shown: dict[int, str] = {}
     for pair in pairs:
@@ -96,7 +96,7 @@ def effect(
     ax: Any,
 ) -> Any:
     terms, (xname, yname), level = analysis.terms, labels, Style.read(alpha).alpha
-    sweep, ratio = sweep_covariate(analysis.data, covariate), analysis.outcome.ratio
+    sweep, ratio = sweep_covariate(analysis.data, covariate), analysis.outcome.measure.ratio
     if isinstance(terms, KernelTerms):  # the mean of curves is not the curve at the mean row
         values = [[one] for one in sweep.grid]
         designs = with_values(analysis.data, [covariate], values, _CURVE_ROWS)
@@ -132,6 +132,6 @@ def penalty_path(analysis: Analysis, solution: PenalisedSolution, xname: Any, ax
     # Where few are selected, the rest of the path says which came nearest.
     sizes = pd.DataFrame({"chosen": chosen, "overall": path.abs().sum()})
     largest = sizes[sizes.overall > 0].nlargest(7, ["chosen", "overall"]).index
-    named, scale = {k: labels[k] for k in largest}, Measure.of(analysis.outcome)
+    named, scale = {k: labels[k] for k in largest}, analysis.outcome.measure
     y = f"{scale.head('coefficient').capitalize()} per SD of its term"
     return plots.penalty_path(path[path.index > 0], solution.alpha, named, y, ax, ratio=scale.ratio)

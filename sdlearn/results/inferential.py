@@ -14,10 +14,11 @@ from statsmodels.stats import contrast as tests
 
 from sdlearn.data.columns.arms import arms_in_order
 from sdlearn.exceptions import InputError
+from sdlearn.facts import Fact
 from sdlearn.options import Array, BasisName, PValueAdjustment, check_flag, check_option
 from sdlearn.report import header, wording
 from sdlearn.report.labels import relabelled
-from sdlearn.report.style import Fact, Style, StyleName
+from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
 from sdlearn.results import effect_plots, table_packages
 from sdlearn.results.bands import PredictionResults, given_rows
@@ -107,7 +108,9 @@ class InferentialResults(TrialResults, CoefficientResults):
         except InputError:
             return [("Heterogeneity", "not tested")]
         kind = "" if self._intervals.under_null is None else "score test "
-        facts = [("Heterogeneity", f"{header.joint_test(test)} ({kind}against one effect for all)")]
+        facts: list[Fact] = [
+            ("Heterogeneity", f"{header.joint_test(test)} ({kind}against one effect for all)")
+        ]
         other = self._intervals.review.unweighted_test
         return facts if other is None else [*facts, ("Unweighted test", other)]
 

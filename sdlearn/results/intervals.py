@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sdlearn.facts import Fact, Topic
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 from sdlearn.report import header, wording
 from sdlearn.report.labels import relabelled
 from sdlearn.report.review import Review
-from sdlearn.report.style import Fact, Measure, Style, stacked
+from sdlearn.report.style import Style, stacked
 from sdlearn.report.tables import Table
 from sdlearn.results.analysis import Analysis
 
@@ -48,7 +49,7 @@ class Intervals:
         first = Review.of(fit.unweighted, self.estimate, self.reported, design, self.under_null)
         part = round(100 * self.weighted_share)
         share = f"{part}% from the weighted fit, {100 - part}% from the unweighted one"
-        note = wording.adaptive_note(ratio=self.analysis.outcome.ratio)
+        note = wording.adaptive_note(self.analysis.outcome.counting)
         return Review([note, *first.notes], facts=(("Estimate", share),))
 
     def state(self) -> dict[str, Any]:
@@ -70,7 +71,7 @@ class Intervals:
         facts = overview.header(yname, self.analysis.maximize, style)
         if not style.journal:
             covariance = header.covariance_name(self.estimate, inverse_variance=overview.weighted)
-            facts += [("Covariance", covariance), *self.review.facts]
+            facts += [(Topic.COVARIANCE, covariance), *self.review.facts]
         if method == "split":
             method += f" (estimated on {self.n_rows} rows)"
         return [*facts, ("Inference", method)] if method else facts
@@ -100,7 +101,7 @@ class Intervals:
         frame = estimate.table(functionals, style.alpha)
         if estimate.use_t and np.ndim(df := estimate.df_of(functionals)):
             frame["df"] = df
-        scale = Measure.of(self.analysis.outcome)
+        scale = self.analysis.outcome.measure
         return style.estimates(title, labels, frame, estimate.use_t, scale)
 
     def blocks(

@@ -13,16 +13,13 @@ from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty
 from sdlearn.estimation.terms import Terms
 from sdlearn.exceptions import InputError
+from sdlearn.facts import Fact
 from sdlearn.inference import selection
-from sdlearn.options import (
-    Array,
-    BasisName,
-    SelectionMethod,
-    check_option,
-)
+from sdlearn.options import Array, BasisName, SelectionMethod, check_option
+from sdlearn.outcomes.measures import DIFFERENCE
 from sdlearn.report import plots, wording
 from sdlearn.report.labels import relabelled
-from sdlearn.report.style import DIFFERENCE, Fact, Measure, Style, StyleName
+from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
 from sdlearn.results import effect_plots
 from sdlearn.results.analysis import Analysis
@@ -137,7 +134,7 @@ class RegularizedResults(TrialResults):
         statsmodels.iolib.summary.Summary
         """
         analysis, terms, chosen = self._analysis, self._terms, Style.read(0.05, digits, style)
-        outcome, scale = self._outcome_label(yname), Measure.of(analysis.outcome)
+        outcome, scale = self._outcome_label(yname), analysis.outcome.measure
         if wording.shows_simplex(basis, terms.n_arms, chosen):
             values, heads = self.B.to_numpy(), terms.axis_names
             heading, note = wording.SIMPLEX_TITLE, wording.SIMPLEX_NOTE
@@ -147,7 +144,7 @@ class RegularizedResults(TrialResults):
             heading = analysis.outcome.effect_label(outcome) if chosen.journal else "Coefficients"
             note = analysis.outcome.coefficient_note(outcome)
         if scale != DIFFERENCE and not chosen.journal:
-            heading += f" ({scale.measure})"
+            heading += f" ({scale.name})"
         labels = relabelled(terms.names, terms.names, xname)
         rows = [
             [labels[k], *chosen.coefficients(values[k], scale)] for k in np.flatnonzero(self._kept)

@@ -17,8 +17,9 @@ from sdlearn.evaluation.gain import SHARES, gain_curve
 from sdlearn.evaluation.means import arm_means
 from sdlearn.evaluation.subgroups import estimate_subgroups
 from sdlearn.evaluation.targets import TargetScores
+from sdlearn.facts import Topic
 from sdlearn.options import EffectScale, ValueMethod
-from sdlearn.report import canvas, decisions, header, plots
+from sdlearn.report import canvas, decisions, plots
 from sdlearn.report.footnote import footnote, with_footnote
 from sdlearn.report.overview import Caption
 from sdlearn.report.rule import RuleText, StatedRule
@@ -171,7 +172,7 @@ class PolicyResults(SaveableResults):
         )
         check_scale(scale, means)
         overall = compare_arms(means, found.data.sample.arms, scale)
-        facts = [*caption.facts, (header.ESTIMATOR, "doubly robust (AIPW)")]
+        facts = [*caption.facts, (Topic.ESTIMATOR, "doubly robust (AIPW)")]
         words = replace(
             self._analysis.average.words,
             facts=facts,

@@ -11,6 +11,7 @@ import pandas as pd
 from sdlearn.data.samples.subgroups import read_subgroups
 from sdlearn.evaluation.pooled import pool_effects, pool_subgroups
 from sdlearn.exceptions import InputError
+from sdlearn.facts import Fact
 from sdlearn.inference.pooling import (
     PooledEstimate,
     change_of_columns,
@@ -20,7 +21,7 @@ from sdlearn.inference.pooling import (
 from sdlearn.options import Array, EffectScale
 from sdlearn.report import pooled as words
 from sdlearn.report.review import Review
-from sdlearn.report.style import Fact, Style
+from sdlearn.report.style import Style
 from sdlearn.results.analysis import ROW_FREE, Analysis
 from sdlearn.results.coefficients import ResultsWrapper, model_with_names
 from sdlearn.results.contrast import ContrastRecord, ContrastResults

@@ -14,6 +14,7 @@ from sdlearn.evaluation.benefit import unclear_share
 from sdlearn.evaluation.decisions import Constrained
 from sdlearn.evaluation.profile import traits_of
 from sdlearn.evaluation.statement import cases_of, score_of, used_covariates
+from sdlearn.facts import Fact
 from sdlearn.report import header, wording
 from sdlearn.report.decisions import constraint_facts
 from sdlearn.report.rule import RuleText, StatedRule
@@ -185,7 +186,7 @@ class RuleSummary(SaveableResults):
         sentences = telling.sentences()
         if chosen.journal:
             sentences = [" ".join(sentences)]
-        facts = [("" if k else "Rule", one) for k, one in enumerate(sentences)]
+        facts: list[Fact] = [("" if k else "Rule", one) for k, one in enumerate(sentences)]
         if rule.unclear is not None:
             text = (
                 f"for {rule.unclear:.0%} of patients the data do not separate the best arm from "

@@ -21,9 +21,8 @@ from sdlearn.results.tables import Contents, TableResults
 
 _READING = (
     "Each variable is tested alone, so one that merely goes with a true modifier can rank high. "
-    "The "
-    "adjusted p-values allow for the whole search. A statistic is twice the log of a Bayes factor "
-    "over slopes, steps and U-shapes, and the shape is the one that fits best."
+    "The adjusted p-values allow for the whole search. A statistic is twice the log of a Bayes "
+    "factor over slopes, steps and U-shapes, and the shape is the one that fits best."
 )
 _CHOSEN = "These variables were chosen for their differences, which are therefore exaggerated."
 
@@ -82,7 +81,7 @@ class ScreeningResults(TableResults):
             ]
             for row in self.summary_frame().itertuples()
         ]
-        measure = self._words.scale(self._leading.effects).measure
+        measure = self._words.scale(self._leading.effects).name
         table = Table(
             f"Modifiers of the {measure}, strongest first",
             ["", "Statistic", "Shape", "p", "Adjusted p"],

@@ -9,9 +9,10 @@ import pandas as pd
 
 from sdlearn.data.columns.arms import arm_position
 from sdlearn.exceptions import InputError
+from sdlearn.facts import Fact
 from sdlearn.report.average import EffectsCaption
 from sdlearn.report.footnote import with_footnote
-from sdlearn.report.style import Fact, Style, StyleName
+from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
 from sdlearn.results.saving import SaveableResults
 

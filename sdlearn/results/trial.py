@@ -9,10 +9,11 @@ from typing import Any
 from sdlearn.data.columns.arms import arm_position
 from sdlearn.data.samples.subgroups import read_subgroups
 from sdlearn.evaluation.balance import balance_of
-from sdlearn.evaluation.decisions import Constraints, least_gain
+from sdlearn.evaluation.decisions import Constraints
 from sdlearn.evaluation.hypotheses import Hypotheses
 from sdlearn.evaluation.validation import validate_pair
 from sdlearn.exceptions import InputError
+from sdlearn.facts import Fact, Topic
 from sdlearn.options import (
     ArmAdjustment,
     EffectMethod,
@@ -23,11 +24,11 @@ from sdlearn.options import (
     check_flag,
     check_fraction,
 )
-from sdlearn.report import curves, header
+from sdlearn.report import curves
 from sdlearn.report.average import average_facts, average_notes
 from sdlearn.report.footnote import with_footnote
 from sdlearn.report.overview import Caption
-from sdlearn.report.style import Fact, Style
+from sdlearn.report.style import Style
 from sdlearn.results.benefit import BenefitResults, benefit_of
 from sdlearn.results.effects import AverageEffectResults, EffectsRecord
 from sdlearn.results.observational import BalanceResults, SensitivityResults
@@ -70,8 +71,8 @@ class TrialResults(RuleResults):
 
     def _as_gain(self, threshold: Any) -> float:
         analysis = self._analysis
-        return least_gain(
-            threshold, analysis.outcome.ratio, analysis.maximize, self._largest_effect
+        return analysis.outcome.measure.least_gain(
+            threshold, analysis.maximize, self._largest_effect
         )
 
     def _average_facts(self, style: Style) -> list[Fact]:
@@ -211,11 +212,11 @@ class TrialResults(RuleResults):
         """
         found = self._record.screening()
         test = (
-            header.ESTIMATOR,
+            Topic.ESTIMATOR,
             "score tests under the variance weights; effects are doubly robust (AIPW)",
         )
         return ScreeningResults(
-            found, self._record.caption().with_facts(test, without=["Covariance"])
+            found, self._record.caption().with_facts(test, without=[Topic.COVARIANCE])
         )
 
     def policy(
@@ -246,7 +247,7 @@ class TrialResults(RuleResults):
         -------
         PolicyResults
         """
-        limits, ratio = (budget, depth, min_leaf), self._analysis.outcome.ratio
+        limits, ratio = (budget, depth, min_leaf), self._analysis.outcome.measure.ratio
         asked = Constraints.read(threshold, limits, self._terms.arms, self._as_gain, ratio)
         return PolicyResults(self, asked)
 
@@ -327,7 +328,7 @@ class TrialResults(RuleResults):
         BalanceResults
         """
         words = self._record.caption(target=target).with_facts(
-            without=(header.ESTIMATOR, header.ADJUSTED, "Covariance")
+            without=(Topic.ESTIMATOR, Topic.ADJUSTED_FOR, Topic.COVARIANCE)
         )
         return BalanceResults(balance_of(self._data, self._analysis.scores, target), words)
 
@@ -554,8 +555,7 @@ class TrialResults(RuleResults):
         -------
         matplotlib Figure
         """
-        if not self._analysis.outcome.censored:
-            raise InputError("plot_survival needs a time to an event. Fit with status and horizon.")
+        self._analysis.outcome.check_has_times("plot_survival")
         only = None if recommended is None else arm_position(recommended, self.arms, "recommended")
         found, arms = self._record.held_out(data), self._analysis.arm_names
         figure = curves.by_recommendation(found, arms, only, self._outcome_label(yname), ax)
@@ -578,10 +578,7 @@ class TrialResults(RuleResults):
         matplotlib Figure
         """
         analysis = self._analysis
-        if not analysis.outcome.censored:
-            raise InputError(
-                "plot_kaplan_meier needs a time to an event. Fit with status and horizon."
-            )
+        analysis.outcome.check_has_times("plot_kaplan_meier")
         figure = curves.by_arm(
             analysis.prespecified("unadjusted"), analysis.arm_names, self._outcome_label(yname), ax
         )

@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 
 from sdlearn.evaluation.validation import GRID, Validation
-from sdlearn.report import plots, wording
+from sdlearn.outcomes.measures import DIFFERENCE
+from sdlearn.report import plots
 from sdlearn.report.footnote import with_footnote
 from sdlearn.report.overview import Caption
 from sdlearn.report.style import Style, StyleName
@@ -130,7 +131,7 @@ class ValidationResults(SaveableResults):
             self._caption.maximize,
         )
         if maximize is not None:
-            x += f"\n({wording.favours('the arm named first', maximize)})"
+            x += f"\n({DIFFERENCE.favours('the arm named first', maximize)})"
         labels = (x, "Observed effect (held out)", f"Calibration: {self._comparison}")
         return with_footnote(
             plots.calibration(self.calibration, labels, ax), ax, self._caption.footnote

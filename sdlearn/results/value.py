@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.evaluation.value import Values, estimate_values
+from sdlearn.facts import Topic
 from sdlearn.options import Array, ValueMethod, check_option, listing
-from sdlearn.report import header, plots
+from sdlearn.report import plots
 from sdlearn.report.footnote import with_footnote
 from sdlearn.report.overview import Caption
 from sdlearn.report.style import Style, StyleName
@@ -200,7 +201,7 @@ class ComparisonResults(SaveableResults):
         chosen, values, labels = Style.read(alpha, digits, style), self._values, self._labels()
         facts = [
             *self._caption.header(yname, chosen),
-            (header.ESTIMATOR, _METHOD_NAMES[self.method]),
+            (Topic.ESTIMATOR, _METHOD_NAMES[self.method]),
             ("Verdict", " ".join(self._verdicts(alpha))),
         ]
         means = values.table(alpha).drop(columns=["statistic", "pvalue"])

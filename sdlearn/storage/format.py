@@ -16,7 +16,8 @@ from typing import Any
 
 from sdlearn.data.samples.records import Data
 from sdlearn.exceptions import StorageError
-from sdlearn.storage import format_1
+from sdlearn.facts import Topic
+from sdlearn.storage import format_1, older_text
 from sdlearn.storage.records import COMPUTED, LEFT_OUT, REQUIRED, Record, State
 from sdlearn.storage.schema import RECORDS, ROW_RECORDS
 from sdlearn.storage.values import Decoder, Encoder
@@ -73,6 +74,8 @@ class _Writer(Encoder):
 
     def _encode(self, value: Any, where: str) -> Any:
         cls = type(value)
+        if cls is Topic:
+            return older_text.key_of(value)
         if cls in _NAMES:
             return ["record", self._key_of(value)]
         package, _, module = cls.__module__.partition(".")

@@ -1,17 +1,37 @@
-"""Facts that older files hold only as printed text. That text is frozen, so it is read here."""
+"""What older files hold only as printed text. That text is frozen, so it is read here."""
 
 from __future__ import annotations
 
 from typing import Any
 
+from sdlearn.facts import Topic
+from sdlearn.outcomes.measures import Measure
+
+
+def key_of(topic: Topic) -> str:
+    """Its name in a file, which was once its label."""
+    return topic.name.replace("_", " ").capitalize()
+
+
+_TOPICS = {key_of(topic): topic for topic in Topic}
+
+
+def with_topics(parts: dict[str, Any]) -> dict[str, Any]:
+    return parts | {"facts": [(_TOPICS.get(key, key), text) for key, text in parts["facts"]]}
+
 
 def with_imputations(parts: dict[str, Any]) -> dict[str, Any]:
     count = dict(parts["facts"]).get("Imputations", "1,").partition(",")[0]
-    return {"n_imputations": int(count)} | parts
+    return {"n_imputations": int(count)} | with_topics(parts)
 
 
 def with_outcome_facts(parts: dict[str, Any]) -> dict[str, Any]:
-    """Whether a caption names the outcome's own column, and which way is better."""
     column, _, better = dict(parts["facts"])["Outcome"].rpartition(" (")
     maximize = better.startswith("larger") if parts["maximize"] is None else parts["maximize"]
-    return {"is_derived": parts["outcome"] != column} | parts | {"maximize": maximize}
+    return {"is_derived": parts["outcome"] != column} | with_topics(parts) | {"maximize": maximize}
+
+
+def with_measure(parts: dict[str, Any]) -> dict[str, Any]:
+    name = parts.pop("measure.name")
+    measure = Measure(name, parts.pop("measure.ratio", "ratio" in name))
+    return with_topics(parts) | {"measure": measure}

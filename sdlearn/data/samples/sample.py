@@ -284,6 +284,10 @@ class Sample:
         return tuple(distinct)
 
     @property
+    def adjusting_models(self) -> list[Source]:
+        return [self.main_effect, self.propensity, self.follow_up.censoring, self.missing.dropout]
+
+    @property
     def nuisance_designs(self) -> list[FormulaMatrix]:
         """The formulas of the models that adjust the comparison of the arms."""
         sources = self.follow_up.censoring, self.propensity, self.main_effect

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from sdlearn.data.formulas.parsing import parse_terms
 from sdlearn.data.samples.conditions import Axis
 from sdlearn.data.samples.records import Data
-from sdlearn.data.samples.sample import standardise
+from sdlearn.data.samples.sample import FormulaMatrix, Sample, Source, is_flat, standardise
 from sdlearn.data.samples.subgroups import Covariate, model_covariates
+from sdlearn.facts import Fact, Topic
 from sdlearn.options import Array
 
 _MOST_LEVELS = 200
+_MOST_NAMED = 40
 
 
 def axes_of(covariates: Mapping[Any, Covariate] | Data) -> list[Axis]:
@@ -39,3 +44,32 @@ def linear_columns(axis: Axis) -> Array:
         )
     common = np.argsort(-np.bincount(axis.codes), kind="stable")[1:_MOST_LEVELS]
     return standardise(1.0 * (axis.codes[:, None] == common))
+
+
+def adjusted_for(sample: Sample, sources: Sequence[Source] | None = None) -> Fact:
+    """The covariates that these nuisance models see; by default the terms, controls and strata."""
+    candidates = [one for source in sources or () for one in source.candidates]
+    names = [
+        ":".join(term)
+        for one in candidates
+        if isinstance(one, FormulaMatrix)
+        for term in parse_terms(one.text)
+        if term
+    ]
+    if sources is None or not all(isinstance(one, FormulaMatrix) for one in candidates):
+        varying = compress(sample.terms, ~is_flat(sample.exog))
+        controls = sample.control_names or [
+            f"control{k + 1}" for k in range(sample.controls.shape[1])
+        ]
+        names = [
+            *varying,
+            *(
+                re.sub(r"\[(T\.[^\]]*|\d+)\]", "", one)
+                for one in compress(controls, ~is_flat(sample.controls))
+            ),
+            *names,
+        ]
+    names += ["known values"] if any(one.known is not None for one in (sources or ())[:1]) else []
+    names = list(dict.fromkeys(filter(None, [*names, sample.design.strata_name])))
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return Topic.ADJUSTED_FOR, ", ".join(names[:_MOST_NAMED]) + more or "nothing"

@@ -38,11 +38,11 @@ def read_kernel(
     sample: Sample, settings: Settings, kernel: Any, alpha: Any, length_scale: Any, n_landmarks: Any
 ) -> KernelOptions:
     check_option("kernel", kernel, Kernel)
-    if settings.outcome.ratio:
-        raise InputError(
-            "fit_kernel does not combine with link='log' or 'logit': it learns differences. Build "
-            "the model without the link, or keep it and fit spline terms such as bs(age, df=4)."
-        )
+    settings.outcome.refuse(
+        "fit_kernel",
+        link="It learns differences. Build the model without link='log' or 'logit', or keep the "
+        "link and fit spline terms such as bs(age, df=4).",
+    )
     if sample.design.sample_weight is not None:
         raise InputError(
             "fit_kernel does not combine with sample_weight: its tuning takes the weights as "

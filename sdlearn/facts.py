@@ -1,0 +1,51 @@
+"""The lines of a summary's header, by what they are about."""
+
+from __future__ import annotations
+
+from enum import Enum
+
+
+class Topic(Enum):
+    """Code and saved files go by the name. The value is only printed, and may be reworded."""
+
+    METHOD = "Method"
+    ESTIMATOR = "Estimator"
+    ADJUSTED_FOR = "Adjusted for"
+    ASSIGNMENT = "Assignment"
+    POPULATION = "Population"
+    ROWS = "Rows"
+    NO_OUTCOME = "No outcome"
+    WEIGHTS = "Weights"
+    STATUS = "Status"
+    CENSORED = "Censored"
+    COMPETING = "Competing"
+    EVALUATED_ON = "Evaluated on"
+    IMPUTATIONS = "Imputations"
+    NET_OF = "Net of"
+    THRESHOLD = "Threshold"
+    BUDGET = "Budget"
+    OUTCOME = "Outcome"
+    BETTER = "Better"
+    ARMS = "Arms"
+    GROUPS = "Groups"
+    MEASURE = "Measure"
+    ESTIMAND = "Estimand"
+    HORIZON = "Horizon"
+    EVENTS = "Events"
+    REFERENCE = "Reference"
+    VARIANCE = "Variance"
+    NUISANCE = "Nuisance"
+    PENALTY = "Penalty"
+    SOFTWARE = "Software"
+    DESIGN = "Design"
+    VISITS = "Visits"
+    CORRELATION = "Correlation"
+    COVARIANCE = "Covariance"
+
+
+# A line that no code picks out needs no topic, and has its label.
+Fact = tuple[Topic | str, str]
+
+
+def label_of(topic: Topic | str) -> str:
+    return topic.value if isinstance(topic, Topic) else topic
