@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import sdlearn
+from sdlearn.results import api
+from sdlearn.results.unsupported import is_offered
 
 DOCS = Path(__file__).parent
 GENERATED = DOCS / "_generated"
@@ -28,10 +30,11 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # docs.outputs and docs/run_notebooks.py run the code
 
 
-def _skip_unsupported(*event: Any) -> bool | None:
+def _skip_unsupported(app: Any, what: str, name: str, *_: Any) -> bool | None:
     """Leave out the attributes that exist only to raise a helpful error."""
-    getter = getattr(event[3], "fget", None)
-    return getattr(getter, "__name__", "") == "absent" or None
+    shown = app.env.temp_data.get("autodoc:class")
+    owner = getattr(api, shown or "", None) or getattr(sdlearn, shown or "", None)
+    return None if owner is None or is_offered(owner, name) else True
 
 
 def _link_notebooks(app: Any, name: str, source: list[str]) -> None:

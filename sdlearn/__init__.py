@@ -1,6 +1,7 @@
 """Stabilized Direct Learning: who benefits from which treatment, with valid intervals."""
 
 from sdlearn import datasets, exceptions, simulation
+from sdlearn.evaluation.users_policy import Policy
 from sdlearn.model import DLearning, RDLearning, SDLearning
 from sdlearn.options import VarianceSettings
 from sdlearn.results.comparing import compare
@@ -11,6 +12,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "DLearning",
+    "Policy",
     "RDLearning",
     "SDLearning",
     "VarianceSettings",

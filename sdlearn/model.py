@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
+from sdlearn.analysis.fitted import Analysis, ModelRecord
+from sdlearn.analysis.kernel import analyse_kernel
 from sdlearn.data.formulas.habits import refuse_surv
 from sdlearn.data.formulas.namespaces import capture_namespace
 from sdlearn.data.samples.checks import check_enough_rows, check_penalised, check_unpenalised
@@ -25,14 +27,13 @@ from sdlearn.estimation.penalty_options import read_penalty
 from sdlearn.estimation.settings import Settings, make_settings
 from sdlearn.estimation.terms import Terms
 from sdlearn.exceptions import CovarianceWarning, InputError, warn
-from sdlearn.inference.covariance import read_covariance
+from sdlearn.inference.covariance import CovarianceChoice, read_covariance
 from sdlearn.inference.weighting import precision_advice
 from sdlearn.model_options import ModelOptions
-from sdlearn.options import Array, CovType, Missing, PenaltyRule
-from sdlearn.results.analysis import Analysis, ModelRecord
-from sdlearn.results.kernel import KernelResults, kernel_results
+from sdlearn.options import CovType, Missing, PenaltyRule
+from sdlearn.results.kernel import KernelResults
 from sdlearn.results.penalised import RegularizedResults
-from sdlearn.results.saving import Saveable, record_of
+from sdlearn.results.saving import Saveable
 from sdlearn.results.unpenalised import SDLearningResults, unpenalised_results
 from sdlearn.results.unsupported import MODEL_PREDICT
 from sdlearn.runtime import ignoring_rank, one_job
@@ -279,16 +280,19 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         check_unpenalised(
             self._data.sample, ((one.name, one.column) for one in covariates if not one.is_measured)
         )
-        analysis = self._analyse(clusters=choice.groups)
+        analysis = self._analyse(choice=choice)
         for message in precision_advice(analysis.fit):
             warn(message, CovarianceWarning)
         return unpenalised_results(analysis, choice)
 
-    def _analyse(self, penalty: Penalty | None = None, clusters: Array | None = None) -> Analysis:
+    def _analyse(
+        self, penalty: Penalty | None = None, choice: CovarianceChoice | None = None
+    ) -> Analysis:
         fit = fit_rule(self._data.sample, self._settings, penalty)
         if fit.nuisance.fault is not None:
             raise InputError(fit.nuisance.fault)
-        analysis = Analysis.of(self, fit).clustered_by(clusters)
+        analysis = Analysis.of(self, self._data, fit)
+        analysis = analysis.under(choice) if choice else analysis
         for message, category in analysis.overview.concerns:
             warn(message, category)
         return analysis
@@ -389,15 +393,16 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         check_enough_rows(self._data.sample)
         try:
             with one_job(), ignoring_rank():
-                results = kernel_results(self, fit_rule(self._data.sample, self._settings), options)
+                linear = fit_rule(self._data.sample, self._settings)
+                analysis, estimate, review = analyse_kernel(self, self._data, linear, options)
         except MemoryError:
             raise InputError(
                 "There is too little memory for this kernel rule. Lower n_landmarks, or use fewer "
                 "terms."
             ) from None
-        for message, category in record_of(results).analysis.overview.concerns:
+        for message, category in analysis.overview.concerns:
             warn(message, category)
-        return results
+        return KernelResults(analysis, estimate, review, options)
 
 
 @_with_signature

@@ -26,7 +26,6 @@ CovType = Literal[
 BasisName = Literal["arms", "simplex"]
 PValueAdjustment = Literal["holm", "bonferroni", "sidak", "fdr_bh", "fdr_by"]
 EffectScale = Literal["difference", "ratio", "odds_ratio"]
-EffectMethod = Literal["aipw", "unadjusted", "ancova", "lin"]
 Target = Literal["all", "treated", "overlap"]
 ArmAdjustment = Literal["dunnett", "holm"]
 ValueMethod = Literal["aipw", "ipw"]

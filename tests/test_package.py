@@ -10,6 +10,7 @@ import pytest
 
 import sdlearn
 from sdlearn import runtime
+from sdlearn.results import api
 from tests.public_surface import public_objects, surface
 from tests.trials import quick_model
 
@@ -26,6 +27,7 @@ LAYERS = [
     "inference",
     "evaluation",
     "report",
+    "analysis",
     "storage",
     "results",
     "model",
@@ -136,7 +138,7 @@ def test_no_object_reads_anothers_private_attributes():
     doors = {
         "model.py",
         "results/saving.py",
-        "results/coefficients.py",
+        "simulation/splits.py",
         "inference/last_regression.py",
         "data/formulas/transforms.py",  # patsy has no public door to a spline's knots
     }
@@ -154,9 +156,51 @@ def test_results_do_no_linear_algebra_and_fill_no_caches():
 
 
 def test_results_are_a_short_line_of_classes():
-    from sdlearn.results.api import SDLearningResults
+    def depth(cls):
+        return 1 + max(
+            (depth(one) for one in cls.__bases__ if "sdlearn" in one.__module__), default=0
+        )
 
-    assert sum("sdlearn" in one.__module__ for one in SDLearningResults.__mro__[1:]) <= 6
+    assert max(depth(getattr(api, name)) for name in api.__all__) <= 6
+
+
+def test_results_and_reports_call_nothing_that_estimates():
+    """They take records from the layers that do, and only `analysis` calls their functions."""
+    estimating = ("nuisance", "outcomes", "estimation", "inference", "evaluation")
+    only_arithmetic = {"rounded", "strength"}
+
+    def imports_a_function(node):
+        if not isinstance(node, ast.ImportFrom) or node.module.split(".")[1:2] not in [
+            [one] for one in estimating
+        ]:
+            return False
+        return any(one.name[0].islower() and one.name not in only_arithmetic for one in node.names)
+
+    assert breaches(imports_a_function, lambda path: path.parts[0] != "analysis") != []
+    assert (
+        breaches(imports_a_function, lambda path: path.parts[0] not in ("results", "report")) == []
+    )
+
+
+def test_weights_clusters_and_strata_travel_only_in_the_design():
+    def may_be_forgotten(node):
+        named = isinstance(node, ast.arg) and node.arg in (
+            "groups",
+            "clusters",
+            "strata",
+            "sample_weight",
+        )
+        return named and "None" in ast.unparse(node.annotation)
+
+    # That sums over whatever it is given: its callers hold the design.
+    assert breaches(may_be_forgotten, lambda path: path.name == "least_squares.py") == []
+
+
+def test_no_file_passes_500_lines():
+    root = Path(sdlearn.__file__).parent
+    assert [
+        one.name for one in root.rglob("*.py") if one.read_text("utf-8").count("\n") > 500
+    ] == []
 
 
 def test_no_two_classes_share_a_name():

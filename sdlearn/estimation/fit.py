@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, wraps
+from typing import TypeVar
+from weakref import WeakKeyDictionary
 
+from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.sample import Sample, Source
 from sdlearn.estimation import regressions, schemes, scoring
 from sdlearn.estimation.cluster_facts import cluster_facts
@@ -17,6 +21,8 @@ from sdlearn.estimation.solver import Solver
 from sdlearn.estimation.terms import Terms
 from sdlearn.facts import Fact
 from sdlearn.options import Array
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,3 +118,18 @@ def fit_rule(sample: Sample, settings: Settings, penalty: Penalty | None = None)
     if penalty is not None:
         solution = solve_penalised(regression, penalty, constant, folds, final=True)
     return Fit(sample, settings, nuisance, regression, penalty, solution)
+
+
+def once_per_fit(compute: Callable[[Fit, StudyDesign], T]) -> Callable[[Fit, StudyDesign], T]:
+    """Keep a diagnostic that several analyses ask for, as long as its fit lives."""
+    known: WeakKeyDictionary[Fit, dict[bytes | None, T]] = WeakKeyDictionary()
+
+    @wraps(compute)
+    def kept(fit: Fit, design: StudyDesign) -> T:
+        own = known.setdefault(fit, {})
+        clusters = None if design.groups is None else design.groups.tobytes()
+        if clusters not in own:
+            own[clusters] = compute(fit, design)
+        return own[clusters]
+
+    return kept

@@ -12,9 +12,7 @@ from sdlearn.estimation.group_lasso import group_path
 from sdlearn.estimation.simplex import Regression
 from sdlearn.nuisance.elastic_net import elastic_net_path
 from sdlearn.nuisance.folds import Fold, Folds
-from sdlearn.options import (
-    Array,
-)
+from sdlearn.options import Array
 from sdlearn.runtime import ignoring_convergence, single_threaded
 
 _N_ALPHAS = 40
@@ -50,6 +48,12 @@ class PenalisedSolution:
     path: Array
     cv_error: Array | None
     cv_se: Array | None
+
+    def selected(self, penalty: Penalty, width: int) -> Array:
+        """Columns × axes: the coefficients that the penalty kept, or never touched."""
+        kept = self.coefficients.reshape(-1, width) != 0
+        kept[list(penalty.free)] = True
+        return kept
 
 
 @dataclass(frozen=True, eq=False)

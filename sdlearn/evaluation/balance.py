@@ -14,7 +14,6 @@ from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.strata import allocation_differs
 from sdlearn.data.samples.variables import axes_of, numbers_of
 from sdlearn.evaluation.scores import Scores
-from sdlearn.evaluation.targets import tilted
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array
 
@@ -97,7 +96,7 @@ def balance_of(data: Data, scores: Scores, target: str) -> Balance:
     owner, sizes = np.zeros(cells.max() + 1, dtype=int), np.zeros(n_arms)
     owner[cells] = sample.arm
     sizes += np.bincount(owner)
-    populations = [tilted(scores, target, k) for k in range(n_arms)]
+    populations = [scores.tilted(target, k) for k in range(n_arms)]
     after = [before * one.tilt_weights / sample.observed(one.divisors) for one in populations]
     if sample.propensity.absent and not allocation_differs(sample):  # then it is a baseline table
         after = [before] * n_arms

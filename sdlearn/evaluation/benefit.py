@@ -9,7 +9,7 @@ import pandas as pd
 
 from sdlearn.data.samples.new_data import Patients
 from sdlearn.estimation.terms import Terms, best_arms
-from sdlearn.evaluation.policy import Policy
+from sdlearn.evaluation.policy import Rule
 from sdlearn.evaluation.profile import Trait
 from sdlearn.evaluation.statement import Case
 from sdlearn.inference.bands import Band
@@ -21,7 +21,7 @@ _MOST_PATIENTS = 5_000
 
 
 @dataclass(frozen=True, eq=False)
-class Verdicts(Policy):
+class Verdicts(Rule):
     """Sorts patients into `VERDICTS`, as a rule does into arms. `boundary` is an effect."""
 
     terms: Terms
@@ -38,7 +38,9 @@ class Verdicts(Policy):
         return self.band.table(self._functionals(patients), len(self.terms.names), self.alpha)
 
     def recommend(self, patients: Patients) -> Array:
-        table = self.table(patients)
+        return self.of_intervals(self.table(patients))
+
+    def of_intervals(self, table: pd.DataFrame) -> Array:
         side = (
             1 * (table.ci_lower > self.boundary).to_numpy()
             - (table.ci_upper < self.boundary).to_numpy()
@@ -49,9 +51,6 @@ class Verdicts(Policy):
         """That benefit and harm do not both occur."""
         functionals, rank = self._functionals(patients), len(self.terms.names)
         return self.band.qualitative_pvalue(functionals, rank, self.boundary)
-
-    def refit(self, rows: Array) -> Policy:
-        raise NotImplementedError("Verdicts are never cross-validated.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import rule_covariates
 from sdlearn.data.samples.variables import axes_of
 from sdlearn.evaluation.budget import Budgeted
-from sdlearn.evaluation.policy import BestArm, Policy
+from sdlearn.evaluation.policy import BestArm, Rule
 from sdlearn.evaluation.tree_search import MOST_DEPTH, Tree, TreeSearch
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, check_count, check_fraction, is_integer
@@ -103,7 +103,7 @@ def _price(gains: Array, weights: Array, budget: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Constrained(Policy):
+class Constrained(Rule):
     """The `base` rule's effects, turned into decisions under some constraints."""
 
     base: BestArm

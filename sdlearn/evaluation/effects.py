@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 from sdlearn.data.columns.arms import arms_in_order
-from sdlearn.evaluation.means import ArmMeans, Counts
+from sdlearn.evaluation.counts import Counts
+from sdlearn.evaluation.means import ArmMeans
 from sdlearn.evaluation.proportions import Proportions
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, EffectScale, check_fraction, check_option
@@ -46,6 +47,14 @@ class Estimates:
     @property
     def std_err(self) -> Array:
         return np.where(np.isnan(self.df), np.nan, np.sqrt(abs(self.covariance.diagonal())))
+
+    def take(self, chosen: Array) -> Estimates:
+        risks = self.proportions
+        risks = risks and Proportions(
+            risks.risks[:, chosen], risks.sizes[:, chosen], risks.df[chosen], risks.scale
+        )
+        covariance = self.covariance[np.ix_(chosen, chosen)]
+        return Estimates(self.values[chosen], covariance, self.df[chosen], self.limits, risks)
 
     def table(self, alpha: float) -> pd.DataFrame:
         check_fraction("alpha", alpha)
@@ -102,6 +111,20 @@ class Effects:
         """The set and the arm of each estimate."""
         return [(k, arm) for k in range(len(self.counts.rows)) for arm in self.others]
 
+    @property
+    def is_risk(self) -> bool:
+        return self.means.limits == (0, 1)
+
+    def first(self, n_sets: int) -> Effects:
+        count = n_sets * len(self.others)
+        return replace(
+            self,
+            estimates=self.estimates.take(np.arange(count)),
+            reasons=self.reasons[:count],
+            means=self.means.take(np.arange(n_sets * len(self.arms))),
+            counts=self.counts.take(slice(n_sets)),
+        )
+
     def as_proportions(self, *, plain: bool = False) -> Proportions:
         """The arms' risks, at their own sizes if `plain`, and else as precise as the estimates."""
         sets, arms = np.array(self.cells).T
@@ -155,83 +178,80 @@ def _on_scale(means: Array, scale: str) -> tuple[Array, Array]:
     return special.logit(inside), 1 / (inside * (1 - inside))
 
 
-def _too_small(counts: Counts, k: int, arms: Sequence[int], least_rows: int) -> str:
-    if counts.with_outcome[k, arms].min() < least_rows:
-        return FEW_ROWS
-    if counts.clusters is not None and counts.clusters[k, arms].min() < LEAST_CLUSTERS:
-        return FEW_CLUSTERS
-    return ""
+def _cells(means: Array, versus: int) -> Array:
+    """2 × effects: the places of each effect's arm, and of `versus`, among the flattened means."""
+    places = np.arange(means.size).reshape(means.shape)
+    return np.array(
+        [np.delete(places, versus, 1).ravel(), places[:, versus].repeat(means.shape[1] - 1)]
+    )
 
 
-def _undefined(found: ArmMeans, k: int, arms: Sequence[int], scale: str) -> str:
+def functionals_of(means: Array, scale: str, versus: int) -> sparse.csr_array:
+    """By the delta method, each effect as a linear function of the means, sets × arms."""
+    cells = _cells(means, versus)
+    slopes = np.nan_to_num(_on_scale(means, scale)[1]).ravel()[cells] * [[1], [-1]]
+    places = np.tile(np.arange(cells.shape[1]), 2), cells.ravel()
+    return sparse.csr_array((slopes.ravel(), places), (cells.shape[1], means.size))
+
+
+def _first_reason(faults: Mapping[str, Array], cells: Array) -> Array:
+    """For each column of `cells`, the first of the `faults` that marks one of them."""
+    return np.select([one.ravel()[cells].any(axis=0) for one in faults.values()], list(faults), "")
+
+
+def _too_small(counts: Counts, least_rows: int) -> dict[str, Array]:
+    clusters = {} if counts.clusters is None else {FEW_CLUSTERS: counts.clusters < LEAST_CLUSTERS}
+    return {FEW_ROWS: counts.with_outcome < least_rows} | clusters
+
+
+def _undefined(counts: Counts, transformed: Array, scale: str) -> dict[str, Array]:
     """Whatever the models predict, a ratio needs something observed in both arms."""
-    counts = found.counts
-    if not counts.with_outcome[k, arms].all():
-        return FEW_ROWS
-    if np.isnan(counts.mean[k, arms]).any():
-        return NOT_FOLLOWED
-    at_zero = scale != "difference" and (counts.mean[k, arms] == 0).any()
-    if at_zero or (scale == "odds_ratio" and counts.events is not None):
-        if counts.events is None or not counts.events[k, arms].all():
-            return NO_EVENTS
-        if at_zero or (counts.events[k, arms] == counts.with_outcome[k, arms]).any():
-            return ONLY_EVENTS
-    return OUT_OF_RANGE if np.isnan(_on_scale(found.means[k, arms], scale)[0]).any() else ""
+    faults = {FEW_ROWS: counts.with_outcome == 0, NOT_FOLLOWED: np.isnan(counts.mean)}
+    at_zero = (counts.mean == 0) & (scale != "difference")
+    if counts.events is None:
+        faults[NO_EVENTS] = at_zero
+    else:
+        needs_both = at_zero | (scale == "odds_ratio")
+        faults[NO_EVENTS] = needs_both & (counts.events == 0)
+        faults[ONLY_EVENTS] = at_zero | (needs_both & (counts.events == counts.with_outcome))
+    return faults | {OUT_OF_RANGE: np.isnan(transformed)}
 
 
-def functionals_of(found: ArmMeans, scale: str, versus: int) -> Array:
-    """By the delta method, each effect as a linear function of the means."""
-    n_sets, n_arms = found.means.shape
-    pairs = np.delete(np.eye(n_arms) - np.eye(n_arms)[versus], versus, axis=0)
-    slopes = np.nan_to_num(_on_scale(found.means, scale)[1])
-    return np.kron(np.eye(n_sets), pairs) * slopes.ravel()
-
-
-def _means(found: ArmMeans, least_rows: int) -> Estimates:
-    cells = zip(np.ndindex(found.means.shape), np.eye(found.means.size), strict=True)
-    df = [
-        np.nan if _too_small(found.counts, k, [arm], least_rows) else found.df(unit[None])
-        for (k, arm), unit in cells
-    ]
-    known = ~np.isnan(found.counts.mean.ravel())
-    values, limits = np.where(known, found.means.ravel(), np.nan), (0.0, 1.0)
-    estimates = Estimates(values, found.covariance, np.where(known, df, np.nan))
-    return replace(estimates, limits=limits) if found.is_risk else estimates
+def _means(by_arm: ArmMeans, least_rows: int) -> Estimates:
+    size, known = by_arm.means.size, ~np.isnan(by_arm.counts.mean.ravel())
+    small = np.any(list(_too_small(by_arm.counts, least_rows).values()), axis=0).ravel()
+    df = by_arm.each_df(sparse.csr_array(sparse.identity(size)))
+    estimates = Estimates(
+        np.where(known, by_arm.means.ravel(), np.nan),
+        by_arm.covariance,
+        np.where(known & ~small, df, np.nan),
+    )
+    return replace(estimates, limits=(0.0, 1.0)) if by_arm.is_risk else estimates
 
 
 def compare_arms(
-    found: ArmMeans, arms: Sequence[Any], scale: str, versus: int = 0, *, subgroups: bool = False
+    by_arm: ArmMeans, arms: Sequence[Any], scale: str, versus: int = 0, *, subgroups: bool = False
 ) -> Effects:
-    least_rows = LEAST_ROWS if subgroups else 2
-    tested = found.for_ratios() if scale == "ratio" else found
-    transformed, functionals = (
-        _on_scale(found.means, scale)[0],
-        functionals_of(found, scale, versus),
+    least_rows, counts = LEAST_ROWS if subgroups else 2, by_arm.counts
+    cells, transformed = _cells(by_arm.means, versus), _on_scale(by_arm.means, scale)[0]
+    undefined = _first_reason(_undefined(counts, transformed, scale), cells)
+    flat = (counts.varies.ravel()[cells].sum(axis=0) < 1 + subgroups) & (counts.events is None)
+    small = _first_reason(_too_small(counts, least_rows), cells)
+    reasons = np.select([small != "", undefined != "", flat], [small, undefined, NO_VARIATION], "")
+    functionals = functionals_of(by_arm.means, scale, versus)
+    covariance = functionals @ (functionals @ by_arm.covariance).T
+    if scale == "ratio" and by_arm.kurtosis is not None:
+        covariance += np.diag(np.maximum(functionals.power(2) @ by_arm.kurtosis.borrowed, 0))
+    estimates = Estimates(
+        np.where(undefined == "", np.subtract(*transformed.ravel()[cells]), np.nan),
+        covariance,
+        np.where(reasons == "", by_arm.on(scale).each_df(functionals), np.nan),
     )
-    cells = [cell for cell in np.ndindex(found.means.shape) if cell[1] != versus]
-    values, df, reasons = [], [], []
-    for (k, arm), functional in zip(cells, functionals, strict=True):
-        pair = [arm, versus]
-        undefined = _undefined(found, k, pair, scale)
-        varies = found.counts.varies[k, pair]
-        flat = found.counts.events is None and not (varies.all() if subgroups else varies.any())
-        reason = (
-            _too_small(found.counts, k, pair, least_rows)
-            or undefined
-            or (NO_VARIATION if flat else "")
-        )
-        values.append(np.nan if undefined else transformed[k, arm] - transformed[k, versus])
-        df.append(np.nan if reason else tested.df(functional[None]))
-        reasons.append(reason)
-    covariance = functionals @ found.covariance @ functionals.T
-    if scale == "ratio" and found.tails is not None:
-        covariance += np.diag(np.maximum(functionals**2 @ found.tails.borrowed, 0))
-    estimates = Estimates(np.array(values), covariance, np.array(df))
-    if found.is_risk and scale == "difference":
+    if by_arm.is_risk and scale == "difference":
         estimates = replace(estimates, limits=(-1.0, 1.0))
-    means = _means(found, least_rows)
-    effects = Effects(scale, tuple(arms), versus, estimates, tuple(reasons), means, found.counts)
-    if not found.proportions:
+    means = _means(by_arm, least_rows)
+    effects = Effects(scale, tuple(arms), versus, estimates, tuple(reasons.tolist()), means, counts)
+    if not by_arm.proportions:
         return effects
-    proportions = effects.as_proportions(plain=found.proportions == "plain")
+    proportions = effects.as_proportions(plain=by_arm.proportions == "plain")
     return replace(effects, estimates=replace(estimates, proportions=proportions))

@@ -15,7 +15,7 @@ from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import Sample
 from sdlearn.data.samples.support import with_support
 from sdlearn.estimation.settings import Settings
-from sdlearn.evaluation.policy import Policy
+from sdlearn.evaluation.policy import Rule
 from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import BiasWarning, Concern, InputError
 from sdlearn.inference.diagnostics import assignment_concerns
@@ -49,6 +49,7 @@ class HeldOutPredictions:
     fold: Array
     cross_validated: bool
     n_seen: int = 0
+    is_fixed: bool = False
 
     @property
     def evaluated(self) -> Array:
@@ -79,18 +80,27 @@ class HeldOutPredictions:
 
 
 def cross_validate(
-    data: Data, settings: Settings, policy: Policy, design: StudyDesign
+    data: Data, settings: Settings, policy: Rule, scores: Scores
 ) -> HeldOutPredictions:
-    scores = Scores.cross_fitted(data.sample, settings)
-    if design.groups is not data.sample.design.groups:
-        scores = scores.clustered_by(design, settings)
-        data = replace(data, sample=replace(data.sample, design=design))
+    """The `scores` may have other clusters than the model, which the folds then keep whole."""
+    if scores.sample.design.groups is not data.sample.design.groups:
+        data = replace(data, sample=replace(data.sample, design=scores.sample.design))
         settings = settings.for_rows(data.sample)
-    found = in_sequence(data, settings.validation_folds(data.sample), policy)
-    return HeldOutPredictions(data, scores, settings, *found, cross_validated=True)
+    if policy.is_fixed:
+        return HeldOutPredictions(
+            data, scores, settings, *_on_all(data, policy), False, is_fixed=True
+        )
+    predictions = in_sequence(data, settings.validation_folds(data.sample), policy)
+    return HeldOutPredictions(data, scores, settings, *predictions, cross_validated=True)
 
 
-def in_sequence(data: Data, all_folds: Folds, policy: Policy) -> tuple[Array, Array, Array]:
+def _on_all(data: Data, policy: Rule) -> tuple[Array, Array, Array]:
+    patients, effects = fitted_patients(data), np.empty((data.sample.n, data.sample.n_arms))
+    effects[:] = policy.effects(patients)
+    return policy.recommend(patients), effects, np.zeros(data.sample.n, int)
+
+
+def in_sequence(data: Data, all_folds: Folds, policy: Rule) -> tuple[Array, Array, Array]:
     """Each row's choice, effects and fold, by the policy as relearned on the folds before it.
 
     If every fold were evaluated by all the others, each would be in the others' rules, and a chance
@@ -116,7 +126,7 @@ def in_sequence(data: Data, all_folds: Folds, policy: Policy) -> tuple[Array, Ar
     return choice, effects, number
 
 
-def _if_enough(sample: Sample, rows: Array, policy: Policy) -> Policy | None:
+def _if_enough(sample: Sample, rows: Array, policy: Rule) -> Rule | None:
     """An early fold waits if its rows are too few. The last one raises any lasting fault."""
     if np.bincount(sample.arm[rows], minlength=sample.n_arms).min() < _LEAST_ROWS_TO_LEARN:
         return None
@@ -126,24 +136,17 @@ def _if_enough(sample: Sample, rows: Array, policy: Policy) -> Policy | None:
         return None
 
 
-def on_new_data(
-    trained: Data, settings: Settings, policy: Policy, given: Any
-) -> HeldOutPredictions:
+def on_new_data(trained: Data, settings: Settings, policy: Rule, given: Any) -> HeldOutPredictions:
     """`given` is a frame, a tuple of arrays, or the data of a model built on the new rows."""
     data = _matching(trained, given) if isinstance(given, Data) else read_trial(trained, given)
     data = data if isinstance(given, Data) else with_support(data)
     sample, settings = data.sample, settings.for_rows(data.sample)
     settings.outcome.check_new_rows(sample, lambda: settings.hazard_folds(sample))
-    scores = Scores.cross_fitted(sample, settings)
-    patients, effects = fitted_patients(data), np.empty((sample.n, sample.n_arms))
-    choice, effects[:], fold = (
-        policy.recommend(patients),
-        policy.effects(patients),
-        np.zeros(sample.n, int),
+    scores, n_seen = (
+        Scores.cross_fitted(sample, settings),
+        0 if policy.is_fixed else _n_seen(trained, data),
     )
-    return HeldOutPredictions(
-        data, scores, settings, choice, effects, fold, False, _n_seen(trained, data)
-    )
+    return HeldOutPredictions(data, scores, settings, *_on_all(data, policy), False, n_seen)
 
 
 def _matching(trained: Data, built: Data) -> Data:
@@ -179,7 +182,7 @@ def _n_seen(trained: Data, new: Data) -> int:
 
 def other_target(learned: Outcome, evaluated: Outcome) -> list[str]:
     """The rest of a sentence about a rule, if it is evaluated on what it did not aim at."""
-    if learned.response_name == evaluated.response_name:
+    if learned.target == evaluated.target:
         return []
     aim, target = (one.response_name or "outcome as it is" for one in (learned, evaluated))
     return [

@@ -109,7 +109,7 @@ class Hypotheses:
     def versions(self, effects: Effects) -> list[Estimates]:
         """Against a margin, adjusted risks must also pass the score test for two proportions."""
         estimates = effects.estimates
-        are_risks = effects.counts.events is not None and effects.means.limits == (0, 1)
+        are_risks = effects.counts.events is not None and effects.is_risk
         if not self.by_score or not are_risks or estimates.proportions is not None:
             return [estimates]
         return [estimates, replace(estimates, proportions=effects.as_proportions())]

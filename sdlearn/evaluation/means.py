@@ -3,55 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from sdlearn.data.samples import strata
+from sdlearn.evaluation.counts import Counts, varies_by_arm
+from sdlearn.evaluation.kurtosis import KurtosisCorrection
 from sdlearn.evaluation.scores import Scores
-from sdlearn.evaluation.tails import Tails
 from sdlearn.nuisance.named_clusters import mixes_arms
 from sdlearn.options import Array
 
 _TINY = 1e-300
 _MOST_LEVERAGE = 0.9
 _MORE_THAN_BLOCKS = 0.35  # of the imbalance that simple randomisation would leave
-
-
-@dataclass(frozen=True, eq=False)
-class Counts:
-    """What was observed, sets × arms. `events` is None for an outcome that has none.
-
-    If `kaplan_meier`, that gave the `mean`, which is NaN where follow-up ends before the horizon.
-    `seen` counts the rows that have an outcome, where some may not.
-    """
-
-    rows: Array
-    clusters: Array | None
-    mean: Array
-    events: Array | None
-    varies: Array
-    kaplan_meier: bool = False
-    seen: Array | None = None
-
-    @property
-    def with_outcome(self) -> Array:
-        return self.rows if self.seen is None else self.seen
-
-    def every(self, step: int) -> Counts:
-        """Those of the first of each run of so many sets."""
-        parts = {one.name: getattr(self, one.name) for one in fields(self)}
-        arrays: Any = {
-            name: one[::step] for name, one in parts.items() if isinstance(one, np.ndarray)
-        }
-        return replace(self, **arrays)
-
-    @property
-    def whole(self) -> Array:
-        """`rows` as integers, unless they are means over imputations that differ."""
-        return self.rows.astype(int) if (self.rows % 1 == 0).all() else self.rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,15 +38,36 @@ class ArmMeans:
     overlap: Array | None
     counts: Counts
     is_risk: bool
-    tails: Tails | None = None
+    kurtosis: KurtosisCorrection | None = None
     proportions: str = ""
 
-    def for_ratios(self) -> ArmMeans:
-        """With the fewer degrees of freedom that long tails leave."""
-        if self.tails is None:
+    def on(self, scale: str) -> ArmMeans:
+        """For ratios, with the fewer degrees of freedom that long tails leave."""
+        if self.kurtosis is None or scale != "ratio":
             return self
-        excess = np.diag(self.tails.excess)
+        excess = np.diag(self.kurtosis.excess)
         return replace(self, overlap=excess if self.overlap is None else self.overlap + excess)
+
+    def repeated(self, count: int) -> ArmMeans:
+        """One set of rows so many times, for other means and covariances to be put in."""
+        cells = np.tile(np.arange(self.means.size), count)
+        kurtosis = self.kurtosis and KurtosisCorrection.joined([self.kurtosis] * count)
+        return replace(
+            self,
+            noise=self.noise.repeat(count, axis=0),
+            overlap=None if self.overlap is None else self.overlap[np.ix_(cells, cells)],
+            counts=self.counts.take([0] * count),
+            kurtosis=kurtosis,
+        )
+
+    def each_df(self, functionals: sparse.csr_array) -> Array:
+        """`df` of each row alone."""
+        if self.overlap is None:
+            return np.full(functionals.shape[0], np.inf)
+        parts = functionals.power(2) * (self.noise.ravel() + _TINY)
+        shares = sparse.csr_array(parts * (1 / np.maximum(parts.sum(axis=1), _TINY))[:, None])
+        with np.errstate(divide="ignore"):
+            return np.maximum(1 / (shares * (shares @ self.overlap)).sum(axis=1), 1.0)
 
     def df(self, functionals: Array) -> float:
         """The degrees of freedom of a Wishart as variable as these functions' covariance.
@@ -108,7 +96,7 @@ class _Part:
     noise: Array
     shares: Array
     added_variance: Array
-    tails: Tails
+    kurtosis: KurtosisCorrection
 
 
 def _sums(values: Array, codes: Array) -> Array:
@@ -144,7 +132,7 @@ def _under_blocks(scores: Scores, noise: Array) -> Array:
     sample = scores.sample
     if (
         sample.design.strata is None
-        or scores.model.pulls is None
+        or scores.model.residual_weights is None
         or (sample.design.groups is not None and mixes_arms(sample).any())
     ):
         return noise
@@ -169,7 +157,7 @@ def _under_blocks(scores: Scores, noise: Array) -> Array:
     )
     # The cells' own means took up some of the noise, of which the other two parts give some back.
     kept = np.maximum(units - share - left * (1 - share), 0) / np.maximum(units - 1, 1)
-    kept = np.ones(sample.n) if scores.model.name != "unadjusted" else kept
+    kept = np.ones(sample.n) if scores.model.is_adjusted else kept
     return (
         (noise - in_cell) * np.sqrt(kept)[:, None]
         + in_stratum
@@ -192,7 +180,7 @@ def _part(scores: Scores, units: Array, events: Array | None, *, corrected: bool
     shares = _sums(weights**2, codes)
     if sample.design.groups is not None:
         shares += _correlation(residuals, weights, codes) * (_sums(weights, codes) ** 2 - shares)
-    tails = Tails.of(_sums(residuals, codes), shares, means)
+    kurtosis = KurtosisCorrection.of(_sums(residuals, codes), shares, means)
     # Under sampling weights, Satterthwaite's degrees of freedom are too few and Kish's effective
     # size too many. Halfway between them, tests hold their level.
     shares /= np.sqrt(np.bincount(codes, case[:, 0]) / np.bincount(codes))[:, None]
@@ -211,48 +199,10 @@ def _part(scores: Scores, units: Array, events: Array | None, *, corrected: bool
     added = scores.extrapolation_variance(case * scores.tilt_counts[:, None] / total)
     if events is not None:
         precision = np.sum(weights**2, axis=0) / np.maximum(weights.sum(axis=0), 1) ** 2
-        needed = corrected | ~_varies(sample.arm, events, sample.n_arms)
+        needed = corrected | ~varies_by_arm(sample.arm, events, sample.n_arms)
         added += needed * _one_more_event(scores, events, precision)
     noise = np.sum(_sums(residuals, codes) ** 2, axis=0) + added
-    return _Part(means, clusters, influence, noise, shares, added, tails)
-
-
-def _varies(arm: Array, outcome: Array, n_arms: int) -> Array:
-    by_arm = (outcome[arm == k] for k in range(n_arms))
-    return np.array([len(values) > 1 and np.ptp(values) > 0 for values in by_arm])
-
-
-def _counts(scores: Scores, sets: Sequence[Array], parts: Sequence[_Part]) -> Counts:
-    sample, kind = scores.sample, scores.kind
-    arm, events = sample.arm, kind.events(sample)
-    outcome = sample.given_outcome if events is None else events
-    seen = [
-        rows if sample.missing.has_outcome is None else rows[sample.missing.has_outcome[rows]]
-        for rows in sets
-    ]
-
-    def totals(values: Array) -> Array:
-        return np.array([np.bincount(arm[one], values[one], sample.n_arms) for one in sets])
-
-    clusters = np.array([np.count_nonzero(part.shares, axis=0) for part in parts])
-    if sample.design.groups is not None and sample.missing.has_outcome is not None:
-        cells = sample.design.groups * sample.n_arms + arm
-        clusters = np.array(
-            [
-                np.bincount(np.unique(cells[rows]) % sample.n_arms, minlength=sample.n_arms)
-                for rows in seen
-            ]
-        )
-    own = [[rows[arm[rows] == k] for k in range(sample.n_arms)] for rows in sets]
-    return Counts(
-        totals(np.ones(sample.n)),
-        None if sample.design.groups is None else clusters,
-        np.array([[kind.observed_mean(sample, rows) for rows in by_arm] for by_arm in own]),
-        None if events is None else totals(events),
-        np.array([_varies(arm[rows], outcome[rows], sample.n_arms) for rows in seen]),
-        bool(kind.curve_name(sample)),
-        None if sample.missing.has_outcome is None else totals(1.0 * sample.missing.has_outcome),
-    )
+    return _Part(means, clusters, influence, noise, shares, added, kurtosis)
 
 
 def _cross_products(blocks: Sequence[Array], parts: Sequence[_Part]) -> Array:
@@ -275,62 +225,34 @@ def _overlap(parts: Sequence[_Part]) -> Array:
     return products / np.outer(left, left)
 
 
-def arm_means(
-    scores: Scores, sets: Sequence[Array] | None = None, clustered: Scores | None = None
-) -> ArmMeans:
-    """Within each set of row numbers, or else over all rows. `clustered` gives only the variance.
+def arm_means(versions: Sequence[Scores], sets: Sequence[Array] | None = None) -> ArmMeans:
+    """Over all rows or within each of the `sets` in turn, by one or more scores of the same rows.
 
     Over all of some independent rows of equal weight the variance is the large-sample one, with a
     normal distribution.
     """
-    if clustered is not None:
-        return replace(arm_means(clustered, sets), means=arm_means(scores, sets).means)
-    return joint_means([scores], sets)
-
-
-def joint_means(versions: Sequence[Scores], sets: Sequence[Array] | None = None) -> ArmMeans:
-    """Over all rows or within each of the `sets` in turn, by several scores of the same rows."""
-    scores, sample = versions[0], versions[0].sample
-    if sets is not None:
-        each = [one.within(rows) for rows in sets for one in versions]
-        return _joined(scores, [rows for rows in sets for _ in versions], each, corrected=True)
-    corrected = sample.design.groups is not None or sample.design.weights_differ
-    return _joined(scores, [np.arange(sample.n)] * len(versions), versions, corrected=corrected)
-
-
-def _joined(
-    scores: Scores, sets: Sequence[Array], each: Sequence[Scores], *, corrected: bool
-) -> ArmMeans:
-    sample = scores.sample
-    units = sample.design.units
-    events, is_risk = scores.kind.events(sample), scores.kind.is_risk(sample)
+    sample, kind, design = versions[0].sample, versions[0].kind, versions[0].sample.design
+    corrected = sets is not None or design.groups is not None or design.weights_differ
+    events, is_risk, units = kind.events(sample), kind.is_risk(sample), design.units
+    pairs = list(product([np.arange(sample.n)] if sets is None else sets, versions))
     parts = [
-        _part(own, units[rows], None if events is None else events[rows], corrected=corrected)
-        for rows, own in zip(sets, each, strict=True)
+        _part(
+            scores if sets is None else scores.within(rows),
+            units[rows],
+            None if events is None else events[rows],
+            corrected=corrected,
+        )
+        for rows, scores in pairs
     ]
-    has_df = corrected or (scores.model.pulls is not None and not scores.kind.curve_name(sample))
-    is_amount = events is None and sample.exposure is None
     means = np.array([part.means for part in parts])
     covariance = _cross_products([part.influence for part in parts], parts)
+    is_amount = events is None and sample.exposure is None
     return ArmMeans(
         np.clip(means, 0, 1) if is_risk else means,
         covariance + np.diag(np.concatenate([part.added_variance for part in parts])),
         np.array([part.noise for part in parts]),
-        _overlap(parts) if has_df else None,
-        _counts(scores, sets, parts),
+        _overlap(parts) if corrected or versions[0].model.has_df else None,
+        Counts.of(sample, kind, [rows for rows, _ in pairs]),
         is_risk,
-        Tails.joined([part.tails for part in parts]) if is_amount else None,
-        _kind_of_proportions(scores) if events is not None else "",
+        KurtosisCorrection.joined([part.kurtosis for part in parts]) if is_amount else None,
     )
-
-
-def _kind_of_proportions(scores: Scores) -> str:
-    sample = scores.sample
-    if scores.model.name != "unadjusted" or scores.kind.curve_name(sample):
-        return ""
-    plain = (
-        sample.design.groups is None
-        and sample.design.strata is None
-        and not sample.design.weights_differ
-    )
-    return "plain" if plain and not np.ptp(scores.propensity.by_arm, axis=0).any() else "weighted"

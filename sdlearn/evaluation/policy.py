@@ -11,16 +11,21 @@ from sdlearn.estimation.terms import Terms, best_arms
 from sdlearn.options import Array
 
 
-class Policy(ABC):
+class Rule(ABC):
     """Gives each patient an arm. A new kind of rule is a subclass, and nothing else changes."""
 
     @abstractmethod
     def recommend(self, patients: Patients) -> Array:
         """Each patient's arm, as a position among the arms."""
 
-    @abstractmethod
-    def refit(self, rows: Array) -> Policy:
+    def refit(self, rows: Array) -> Rule:
         """The same kind of rule, learned from these training rows alone."""
+        return self
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether it owes nothing to the fitted rows, so that all of them can judge it."""
+        return False
 
     def effects(self, patients: Patients) -> Array | None:
         """Every arm's predicted effect, n×K, if the rule has any."""
@@ -33,7 +38,7 @@ class Policy(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class BestArm(Policy):
+class BestArm(Rule):
     """The rule that gives each patient the arm with the best predicted effect.
 
     `relearn` gives the terms and coefficients of a fit on some of the training rows.

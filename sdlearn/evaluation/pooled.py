@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdlearn.evaluation.counts import Counts
 from sdlearn.evaluation.effects import Effects, Estimates
-from sdlearn.evaluation.means import Counts
 from sdlearn.evaluation.subgroups import (
     NO_TEST,
     FTest,

@@ -35,14 +35,17 @@ class OutcomeModel:
     """E(R | x, a), n×K, at each row's own exposure, and the `name` of the model that gave it.
 
     `held_out` is False if a row's own outcome helped to predict it. A regression on these very
-    rows knows how far each residual `pulls` each arm's mean, n×K, and each row's `leverage`.
+    rows knows each residual's weight in each arm's mean, n×K, and each row's `leverage`. If it
+    `has_df`, its means have a t distribution in any design.
     """
 
     expected: Array
     name: str = "learned, and held out by fold"
     held_out: bool = True
-    pulls: Array | None = None
+    residual_weights: Array | None = None
     leverage: Array | None = None
+    has_df: bool = False
+    is_adjusted: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,33 +105,46 @@ class Scores:
 
         return cls(sample, settings.outcome, propensity, cache(model), exposure)
 
+    def _with_quick_model(self, sample: Sample, settings: Settings) -> Scores:
+        def model() -> OutcomeModel:
+            quick = _quick_model(sample, settings.for_rows(sample))
+            return _by_stratum(sample, self.propensity, quick)
+
+        return replace(self, sample=sample, learn_model=cache(model))
+
     def clustered_by(self, design: StudyDesign, settings: Settings) -> Scores:
-        """For the variance alone, under other clusters than those that the folds kept whole.
+        """For the variance alone, which may have other clusters than the folds kept whole.
 
         Where a cluster has one arm, a model that saw its other rows hides the cluster's effect.
         """
+        if design.groups is self.sample.design.groups:
+            return self
         sample = replace(self.sample, design=design)
         if self.sample.main_effect.known is not None or mixes_arms(sample).mean() > 0.5:
             return replace(self, sample=sample)
-        model = cache(
-            lambda: _by_stratum(
-                sample, self.propensity, _quick_model(sample, settings.for_rows(sample))
-            )
-        )
-        return replace(self, sample=sample, learn_model=model)
+        return self._with_quick_model(sample, settings)
 
     def of_competing_event(self, settings: Settings) -> Scores | None:
         """With a quick outcome model of its own, if there is such an event."""
         sample = self.kind.competing_sample(self.sample)
         if sample is None:
             return None
-        sample = replace(sample, main_effect=Source())
-        model = cache(
-            lambda: _by_stratum(
-                sample, self.propensity, _quick_model(sample, settings.for_rows(sample))
-            )
-        )
-        return Scores(sample, self.kind, self.propensity, model)
+        own = self._with_quick_model(replace(sample, main_effect=Source()), settings)
+        return replace(own, subgroup_response=None)
+
+    def tilted(self, target: str, treated: int) -> Scores:
+        """For the `target`, in which "treated" means those who received that arm."""
+        sample, chances = self.sample, self.propensity.by_arm
+        if target == "all":
+            return self
+        if target == "treated":
+            counts, own = 1.0 * (sample.arm == treated), np.arange(sample.n_arms) == treated
+            return replace(self, tilt=Tilt(chances[:, treated], counts, own))
+        overlap = 1 / (1 / chances).sum(axis=1)
+        # The second is the first plus its derivative by the propensities, times their residuals.
+        estimated = (overlap / sample.observed(chances)) ** 2
+        counts = estimated if sample.propensity.candidates else overlap
+        return replace(self, tilt=Tilt(overlap, counts, np.ones(sample.n_arms, dtype=bool)))
 
     def within(self, rows: Array) -> Scores:
         """Those of a subgroup, which stands on its own follow-up."""
@@ -192,7 +208,7 @@ class Scores:
         events, and its weights to the events that the whole sample would have had.
         """
         sample, expected, weights = self.sample, self.model.expected, self.inverse_probability
-        if sample.exposure is None or self.model.pulls is not None:
+        if sample.exposure is None or self.model.residual_weights is not None:
             return expected, weights * self.tilt_weights
         weights, counts = weights * self.tilt_weights, self.tilt_counts * sample.design.weights
         seen, predicted = (
@@ -205,8 +221,8 @@ class Scores:
     @cached_property
     def arm_weights(self) -> Array:
         """n×K: the weight of each row's residual in each arm's mean."""
-        if self.model.pulls is not None:
-            return self.model.pulls
+        if self.model.residual_weights is not None:
+            return self.model.residual_weights
         return np.eye(self.sample.n_arms)[self.sample.arm] * self._calibrated[1][:, None]
 
     @cached_property
@@ -220,6 +236,13 @@ class Scores:
             self._calibrated[0] * self.tilt_counts[:, None]
             + self.arm_weights * self.residuals[:, None]
         )
+
+    @property
+    def means(self) -> Array:
+        """Each arm's."""
+        weights = self.sample.design.weights
+        means = weights @ self.values / (weights @ self.row_weights)
+        return np.clip(means, 0, 1) if self.kind.is_risk(self.sample) else means
 
     def extrapolation_variance(self, shares: Array) -> Array:
         """What the rows with no counterpart in an arm add to the variance of each arm's mean.

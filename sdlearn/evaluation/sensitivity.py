@@ -15,9 +15,8 @@ from scipy import optimize, stats
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.records import Data
 from sdlearn.evaluation.effects import Effects, functionals_of
-from sdlearn.evaluation.means import joint_means
+from sdlearn.evaluation.estimators.base import Estimator
 from sdlearn.evaluation.scores import Scores
-from sdlearn.evaluation.targets import tilted
 from sdlearn.evaluation.yardsticks import yardsticks
 from sdlearn.options import Array
 
@@ -135,17 +134,16 @@ def _unit(scores: Scores, slopes: Array, design: StudyDesign) -> tuple[float, fl
 
 def sensitivity_of(
     data: Data,
-    scores: Scores,
-    design: StudyDesign,
+    estimator: Estimator,
     effects: Effects,
     ratios: Effects | None,
-    target: str,
     shares: tuple[float, float],
 ) -> Sensitivity:
+    scores, design, target = estimator.trial.scores, estimator.trial.design, estimator.target
     found = []
     for position, arm in enumerate(effects.others):
-        own = tilted(scores, target, arm)
-        slopes = functionals_of(joint_means([own]), effects.scale, effects.versus)[position]
+        own = scores.tilted(target, arm)
+        slopes = functionals_of(own.means[None], effects.scale, effects.versus).toarray()[position]
         found.append(_unit(own, slopes, design) if slopes.any() else (np.nan,) * 3)
     unit, variance, covariance = np.transpose(found)
     return Sensitivity(

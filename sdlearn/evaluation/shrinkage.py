@@ -16,8 +16,9 @@ import pandas as pd
 from scipy import sparse, stats
 
 from sdlearn.data.samples.subgroups import Partition
-from sdlearn.evaluation.effects import Effects
-from sdlearn.evaluation.targets import TargetScores, tilted
+from sdlearn.evaluation.effects import Effects, Estimates
+from sdlearn.evaluation.estimators.base import Estimator
+from sdlearn.evaluation.scores import Scores
 from sdlearn.options import Array
 from sdlearn.runtime import single_threaded
 
@@ -155,12 +156,11 @@ def _members(sets: Sequence[Array], weights: Array) -> sparse.csr_matrix:
     return sparse.csr_matrix((np.sqrt(weights[rows]), (owners, rows)), (len(sets), len(weights)))
 
 
-def _row_weights(scores: TargetScores, scale: str, arm: int, sets: Sequence[Array]) -> Array:
+def _row_weights(own: Scores, scale: str, sets: Sequence[Array]) -> Array:
     """By which the patients' effects come nearest to averaging to the overall one.
 
     For a ratio that is their outcome. For an odds ratio it is p(1 - p), by an additive model of p.
     """
-    own = tilted(scores.scores, scores.target, arm)
     sample, sizes = own.sample, own.row_weights
     if scale == "ratio":
         sizes = own.tilt_weights * np.maximum(sample.outcome, 0)
@@ -173,12 +173,16 @@ def _row_weights(scores: TargetScores, scale: str, arm: int, sets: Sequence[Arra
     return np.asarray(sample.design.weights * sizes)
 
 
-def shrink(scores: TargetScores, overall: Effects, partitions: Sequence[Partition]) -> Shrunken:
-    """Each arm is shrunk by itself. A level with no interval gets no estimate."""
+def shrink(
+    estimator: Estimator, estimates: Estimates, overall: Effects, partitions: Sequence[Partition]
+) -> Shrunken:
+    """Each arm is shrunk by itself. The `estimates` are those of the levels, and then of all rows.
+
+    A level with no interval gets no estimate.
+    """
     sets = [rows for one in partitions for rows in one.rows]
     variable = np.repeat(np.arange(len(partitions)), [len(one.rows) for one in partitions])
-    everyone, n_others = np.arange(scores.scores.sample.n), len(overall.others)
-    estimates = scores.compared(overall.scale, overall.versus, [*sets, everyone]).effects.estimates
+    n_others = len(overall.others)
     values, errors = np.full((2, len(sets) * n_others), np.nan)
     quantiles = np.full((len(values), len(_PROBABILITIES)), np.nan)
     for k, arm in enumerate(overall.others):
@@ -190,7 +194,7 @@ def shrink(scores: TargetScores, overall: Effects, partitions: Sequence[Partitio
         levels = _Levels.of(
             [sets[j] for j in used.tolist()],
             variable[used],
-            _row_weights(scores, overall.scale, arm, sets),
+            _row_weights(estimator.scores_for(arm), overall.scale, sets),
         )
         # The unit is the overall standard error.
         joint = estimates.covariance[np.ix_([*cells, whole], [*cells, whole])] / unit**2

@@ -17,7 +17,7 @@ from sdlearn.data.samples.new_data import Patients
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import Covariate, rule_covariates
 from sdlearn.estimation.terms import Terms, best_arms
-from sdlearn.evaluation.policy import Policy
+from sdlearn.evaluation.policy import Rule
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array
 
@@ -161,7 +161,7 @@ def _cuts(arms_at: Callable[[Array], Array], observed: Array) -> tuple[Array, Ar
 
 
 def _case(
-    data: Data, policy: Policy, fixed: dict[Hashable, Any], key: Hashable | None, observed: Array
+    data: Data, policy: Rule, fixed: dict[Hashable, Any], key: Hashable | None, observed: Array
 ) -> tuple[Array, Array]:
     def arms_at(grid: Array) -> Array:
         values: dict[Hashable, Any] = {name: [level] * len(grid) for name, level in fixed.items()}
@@ -172,7 +172,7 @@ def _case(
 
 
 def cases_of(
-    data: Data, covariates: dict[Hashable, Covariate], policy: Policy, choice: Array
+    data: Data, covariates: dict[Hashable, Covariate], policy: Rule, choice: Array
 ) -> tuple[Case, ...]:
     """The rule as cut points, if it has one measured covariate at most, and few other levels.
 

@@ -13,11 +13,12 @@ from scipy import stats
 
 from sdlearn.data.samples.subgroups import Partition
 from sdlearn.evaluation.effects import Effects
-from sdlearn.evaluation.shrinkage import Shrunken
-from sdlearn.evaluation.targets import TargetScores
+from sdlearn.evaluation.estimators.base import Estimator
+from sdlearn.evaluation.shrinkage import Shrunken, shrink
 from sdlearn.options import Array, check_fraction
 
 _DRAWS = 2**15
+_NORMAL_DF = 1e9
 _LEAST_TAIL = 50 / _DRAWS  # beyond this the draws are too sparse, and Šidák's bound takes over
 # The F statistic, and the degrees of freedom of its numerator and denominator.
 FTest = tuple[float, float, float]
@@ -87,15 +88,12 @@ class Subgroups:
 
 def _within_variable(effects: Effects, sets: range) -> Array:
     """For each arm, each level minus the first, among the levels that have an interval."""
-    unit, rows = np.eye(len(effects.reasons)), []
-    for arm in effects.others:
-        usable = [
-            position
-            for position, cell in enumerate(effects.cells)
-            if cell[0] in sets and cell[1] == arm and not effects.reasons[position]
-        ]
-        rows += [unit[position] - unit[usable[0]] for position in usable[1:]]
-    return np.array(rows)
+    width, size, blocks = len(effects.others), len(effects.reasons), []
+    for arm in range(width):
+        usable = [k * width + arm for k in sets if not effects.reasons[k * width + arm]]
+        levels = 1.0 * np.equal.outer(usable, np.arange(size))
+        blocks.append(levels[1:] - levels[:1])
+    return np.vstack(blocks)
 
 
 def level_contrasts(effects: Effects, sizes: Sequence[int]) -> list[Array]:
@@ -108,13 +106,14 @@ def arm_contrasts(effects: Effects, contrasts: Array) -> list[Array]:
     """One variable's contrasts for each arm but `versus` in turn; none where there is only one."""
     if len(effects.others) < 2:
         return []
-    contrasts, arms = contrasts.reshape(-1, len(effects.cells)), np.array(effects.cells)[:, 1]
+    arms = np.array(effects.cells)[:, 1]
     return [contrasts[contrasts[:, arms == arm].any(axis=1)] for arm in effects.others]
 
 
 def hotelling(values: Array, covariance: Array, wishart_df: float) -> FTest:
     """The Wald test that all values are zero, allowing for the noise in their covariance."""
     count, errors = len(values), np.sqrt(covariance.diagonal())
+    wishart_df = min(wishart_df, _NORMAL_DF)
     correlation, df = covariance / np.outer(errors, errors), wishart_df - count + 1
     if df <= 0 or np.linalg.eigvalsh(correlation)[0] < 1e-10:
         return NO_TEST
@@ -123,14 +122,18 @@ def hotelling(values: Array, covariance: Array, wishart_df: float) -> FTest:
 
 
 def estimate_subgroups(
-    scores: TargetScores, partitions: Sequence[Partition], overall: Effects, joint: bool
+    estimator: Estimator,
+    partitions: Sequence[Partition],
+    overall: Effects,
+    *,
+    joint: bool = False,
+    shrunken: bool = False,
 ) -> Subgroups:
     sets = [rows for one in partitions for rows in one.rows]
-    compared = scores.compared(overall.scale, overall.versus, sets)
-    effects, found, of_means = compared.effects, compared.means, compared.functionals
+    # Shrinkage needs the levels' covariance with the overall effect.
+    by_level = estimator.within(sets + [np.arange(estimator.trial.sample.n)] * shrunken)
+    effects = by_level.effects(overall.scale)
     estimates = effects.estimates
-    if overall.scale == "ratio":
-        found = found.for_ratios()
 
     def test(contrasts: Array) -> FTest:
         if not len(contrasts):
@@ -138,7 +141,7 @@ def estimate_subgroups(
         return hotelling(
             contrasts @ np.nan_to_num(estimates.values),
             contrasts @ estimates.covariance @ contrasts.T,
-            found.df(contrasts @ of_means),
+            by_level.joint_df(overall.scale, contrasts),
         )
 
     contrasts = level_contrasts(effects, [len(one.levels) for one in partitions])
@@ -152,4 +155,5 @@ def estimate_subgroups(
         )
         for one, own in zip(partitions, contrasts, strict=True)
     )
-    return Subgroups(variables, effects, overall, joint)
+    pulled = shrink(estimator, estimates, overall, partitions) if shrunken else None
+    return Subgroups(variables, effects.first(len(sets)), overall, joint, pulled)

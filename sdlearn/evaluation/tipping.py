@@ -11,8 +11,9 @@ import pandas as pd
 from scipy import optimize
 
 from sdlearn.evaluation.effects import Effects, compare_arms
-from sdlearn.evaluation.means import ArmMeans, arm_means, joint_means
-from sdlearn.evaluation.scores import OutcomeModel, Scores
+from sdlearn.evaluation.estimators.base import Estimator
+from sdlearn.evaluation.means import ArmMeans, arm_means
+from sdlearn.evaluation.scores import OutcomeModel
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array
 
@@ -38,8 +39,8 @@ class Shiftable:
     imputed: Array
 
     @classmethod
-    def of(cls, scores: Scores, clustered: Scores | None, scale: str, versus: int) -> Shiftable:
-        sample = scores.sample
+    def of(cls, estimator: Estimator, scale: str) -> Shiftable:
+        scores, sample = estimator.trial.scores, estimator.trial.sample
         scores.kind.refuse(
             "tipping_point",
             status="To see how much the censoring could matter, recode an arm's early losses as "
@@ -53,41 +54,34 @@ class Shiftable:
             )
         if sample.missing.has_outcome.all():
             raise InputError("No outcome is missing, so there is no tipping point.")
-        absent, weights = (
-            1.0 - sample.missing.has_outcome,
-            scores.inverse_probability * sample.design.weights,
-        )
-        totals = np.bincount(sample.arm, weights * absent)
-        shares = totals / np.bincount(sample.arm, weights)
-        varied = clustered or scores
+        absent, arm = 1.0 - sample.missing.has_outcome, sample.arm
+        weights = scores.inverse_probability * sample.design.weights
+        totals = np.bincount(arm, weights * absent)
+        shares, varied = totals / np.bincount(arm, weights), estimator.trial.variance_scores
         model = OutcomeModel(np.tile(shares, (sample.n, 1)))
         of_missing = replace(
             varied, sample=replace(varied.sample, outcome=absent), learn_model=lambda: model
         )
-        means, covariance = (
-            arm_means(scores, None, clustered),
-            joint_means([varied, of_missing]).covariance,
-        )
-        predicted = np.bincount(sample.arm, weights * absent * sample.outcome) / np.where(
-            totals > 0, totals, np.nan
-        )
+        imputed = np.bincount(arm, weights * absent * sample.outcome)
         return cls(
-            means,
+            estimator.means,
             shares,
-            covariance,
+            arm_means([varied, of_missing]).covariance,
             sample.arms,
             scale,
-            versus,
+            estimator.versus,
             float(sample.given_outcome[sample.missing.has_outcome].std()),
-            predicted,
+            imputed / np.where(totals > 0, totals, np.nan),
         )
 
-    def at(self, arm: int, shift: float, shift_versus: float) -> Effects:
-        shifts = np.zeros(len(self.arms))
-        shifts[[arm, self.versus]] = shift, shift_versus
-        change = np.hstack([np.eye(len(shifts)), np.diag(shifts)])
+    def at(self, arm: int, shift: float, shifts_versus: Any = (0,)) -> Effects:
+        """With a set for each of the shifts of `versus`."""
+        unit = np.eye(len(self.arms))
+        shifts = shift * unit[arm] + np.outer(shifts_versus, unit[self.versus])
+        change = np.tile(np.hstack([unit, unit]), (len(shifts), 1))
+        change[:, len(unit) :] *= shifts.reshape(-1, 1)
         moved = replace(
-            self.means,
+            self.means.repeated(len(shifts)),
             means=self.means.means + shifts * self.missing,
             covariance=change @ self.covariance @ change.T,
         )
@@ -97,25 +91,22 @@ class Shiftable:
     def others(self) -> list[int]:
         return [arm for arm in range(len(self.arms)) if arm != self.versus]
 
-    def _row(self, arm: int, shift: float, shift_versus: float, alpha: float) -> pd.Series:
-        return self.at(arm, shift, shift_versus).estimates.table(alpha).iloc[self.others.index(arm)]
+    def row(self, arm: int, shift: float, alpha: float) -> pd.Series:
+        return self.at(arm, shift).estimates.table(alpha).iloc[self.others.index(arm)]
 
-    def table(self, shifts: Array, alpha: float) -> pd.DataFrame:
-        cells = [(arm, one, other) for arm in self.others for one in shifts for other in shifts]
-        rows = []
-        for arm, one, other in cells:
-            effects = self.at(arm, one, other)
-            rows.append(
-                effects.frame(effects.estimates.table(alpha)).iloc[[self.others.index(arm)]]
-            )
-        table = pd.concat(rows, ignore_index=True)
-        table.insert(2, "shift_arm", [cell[1] for cell in cells])
-        table.insert(3, "shift_versus", [cell[2] for cell in cells])
+    def grid(self, arm: int, shifts: Array, alpha: float) -> pd.DataFrame:
+        """One arm's effect at every pair of shifts."""
+        own = slice(self.others.index(arm), None, len(self.others))
+        rows = (self.at(arm, shift, shifts) for shift in shifts)
+        frames = [one.frame(one.estimates.table(alpha)).iloc[own] for one in rows]
+        table = pd.concat(frames, ignore_index=True)
+        table.insert(2, "shift_arm", shifts.repeat(len(shifts)))
+        table.insert(3, "shift_versus", np.tile(shifts, len(shifts)))
         return table
 
     def tipping_shift(self, arm: int, alpha: float) -> float:
         """The least shift in this arm alone that changes the test's verdict; NaN if none does."""
-        start = self._row(arm, 0, 0, alpha)
+        start = self.row(arm, 0, alpha)
         if np.isnan(start.pvalue) or not self.missing[arm]:
             return np.nan
         sign = 1.0 if start.coef > 0 else -1.0
@@ -130,7 +121,7 @@ class Shiftable:
             )
 
         def edge(size: float) -> float:
-            return float(self._row(arm, direction * size, 0, alpha)[end])
+            return float(self.row(arm, direction * size, alpha)[end])
 
         sizes = reach * np.linspace(0, 1, 13) ** 2
         for near, far in pairwise(sizes):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.stats import rankdata
 
 from sdlearn.data.samples.design import StudyDesign
@@ -82,7 +83,7 @@ def _qini(tie: Array, scores: Array, weights: Array) -> Array:
 
 def _calibration(scores: Scores, sets: list[Array], pair: Array) -> tuple[Array, Array, Array]:
     """Each set's effect per patient, as in a subgroup table; their covariance; and their df."""
-    found = arm_means(scores, sets)
+    found = arm_means([scores], sets)
     functionals = np.kron(
         np.diag(
             [
@@ -92,7 +93,7 @@ def _calibration(scores: Scores, sets: list[Array], pair: Array) -> tuple[Array,
         ),
         pair,
     )
-    df = np.array([found.df(one[None]) for one in functionals])
+    df = found.each_df(sparse.csr_array(functionals))
     return functionals @ found.means.ravel(), functionals @ found.covariance @ functionals.T, df
 
 

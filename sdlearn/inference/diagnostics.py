@@ -10,7 +10,7 @@ from scipy import stats
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import Sample, standardise
-from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.fit import Fit, once_per_fit
 from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
 from sdlearn.inference.correlated import correlation_concerns
 from sdlearn.inference.overlap import overlap_concerns
@@ -184,13 +184,18 @@ def fold_concerns(fit: Fit) -> list[Concern]:
     return [(message, BiasWarning)]
 
 
+@once_per_fit
+def design_concerns(fit: Fit, design: StudyDesign) -> list[Concern]:
+    sample = replace(fit.sample, design=design)
+    return assignment_concerns(sample, fit.nuisance.propensity) + fold_concerns(fit)
+
+
 def concerns(data: Data, fit: Fit, design: StudyDesign) -> list[Concern]:
     """The `design` has any clusters that were given to the covariance alone."""
     sample = replace(fit.sample, design=design)
     return [
         *overlap_concerns(data, fit.nuisance.propensity),
-        *assignment_concerns(sample, fit.nuisance.propensity),
-        *fold_concerns(fit),
+        *design_concerns(fit, design),
         *bias_concerns(fit, sample),
         *correlation_concerns(fit),
         *fit.settings.outcome.concerns(fit.sample),

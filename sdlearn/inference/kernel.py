@@ -5,34 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.kernel.basis import chunks
 from sdlearn.estimation.kernel.posterior import KernelFit
-from sdlearn.estimation.simplex import outcome_factor
-from sdlearn.estimation.terms import Terms, best_arms
-from sdlearn.inference.estimate import Estimate
+from sdlearn.estimation.terms import best_arms
 from sdlearn.options import Array
 
 PERCENTILES = (5, 25, 50, 75, 95)
-# All the features of many rows would not fit. Under this estimate, a row's effect and standard
-# error serve as its functional.
-OF_EFFECT_AND_ERROR = Estimate(np.array([1.0, 0]), np.diag([0, 1.0]), "sandwich", np.inf)
 _SHUFFLED_ROWS = 1_000
 _LONGEST = 20.0  # standard deviations, beyond which the joint kernel ignores a term
-
-
-def effect_and_error(terms: Terms, estimate: Estimate, exog: Array, arm: int) -> Array:
-    """n×2, for this arm against the reference."""
-    found = []
-    for rows in chunks(len(exog)):
-        functionals = terms.effect_functionals(exog[rows], arm, 0)
-        found.append([functionals @ estimate.coefficients, estimate.standard_errors(functionals)])
-    return np.hstack(found).T
-
-
-def residuals(fit: Fit, terms: Terms, coefficients: Array) -> Array:
-    """Of the last regression, on the outcome's scale."""
-    fitted = np.sum(terms.decision(coefficients, fit.sample.exog) * fit.regression.codes, axis=1)
-    return (fit.regression.response - fitted) / outcome_factor(fit.sample.n_arms)
 
 
 def importance(found: KernelFit) -> tuple[Array, Array]:

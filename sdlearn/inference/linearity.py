@@ -8,7 +8,7 @@ import numpy as np
 
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.sample import is_flat
-from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.fit import Fit, once_per_fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.exceptions import InputError
 from sdlearn.inference.added_terms import AddedScores, ChiSquared
@@ -75,6 +75,7 @@ def _rank_knots(column: Array) -> tuple[Array, Array]:
     return values, (below + up_to) / len(some) - 1
 
 
+@once_per_fit
 def linearity(fit: Fit, design: StudyDesign) -> ChiSquared:
     fitted, exog = fit.least_squares, fit.sample.standard_exog
     departures = _Departures.of(fitted, exog)
@@ -94,15 +95,16 @@ def linearity(fit: Fit, design: StudyDesign) -> ChiSquared:
     return scores.test()
 
 
-def linearity_advice(fit: Fit, n_clusters: int | None) -> list[str]:
-    """For the summary of an estimate with so many clusters."""
-    if n_clusters is not None and fit.sample.design.groups is None:
-        return []  # they were given to the covariance alone, and the test would ignore them
+def linearity_pvalue(fit: Fit, design: StudyDesign) -> float:
+    """NaN where there is no test."""
     try:
-        clear = linearity(fit, fit.sample.design).pvalue < _CLEAR_EVIDENCE
+        return linearity(fit, design).pvalue
     except InputError:
-        return []
-    return [_NOT_LINEAR] if clear else []
+        return np.nan
+
+
+def linearity_advice(fit: Fit, design: StudyDesign) -> list[str]:
+    return [_NOT_LINEAR] * (linearity_pvalue(fit, design) < _CLEAR_EVIDENCE)
 
 
 _NOT_LINEAR = (

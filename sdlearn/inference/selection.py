@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -43,19 +44,6 @@ class AfterSelection:
 def _penalty_and_solution(fit: Fit) -> tuple[Penalty, PenalisedSolution]:
     assert fit.penalty is not None and fit.solution is not None
     return fit.penalty, fit.solution
-
-
-def selected_coefficients(penalty: Penalty, solution: PenalisedSolution, width: int) -> Array:
-    """Those that the penalty kept, and those that it never touched."""
-    column = np.arange(len(solution.coefficients)) // width
-    return (solution.coefficients != 0) | np.isin(column, penalty.free)
-
-
-def selected_columns(penalty: Penalty, solution: PenalisedSolution, width: int) -> Array:
-    """The rule's columns that have any such coefficient."""
-    return np.asarray(
-        selected_coefficients(penalty, solution, width).reshape(-1, width).any(axis=1)
-    )
 
 
 def _is_well_posed(matrix: Array) -> bool:
@@ -175,7 +163,7 @@ def selective(fit: Fit) -> AfterSelection:
             f"{cause}. Use method='debiased' or method='split', or refit with {remedy}."
         )
     problem = Standardised.of(fit.regression, penalty, sample.scaling.constant)
-    matrix, kept = problem.design, selected_coefficients(penalty, solution, fit.terms.width)
+    matrix, kept = problem.design, solution.selected(penalty, fit.terms.width).ravel()
     gram, scores = matrix.T @ matrix, problem.response @ matrix
     _check_refittable(matrix[:, kept], "selective")
     pick = np.eye(len(gram))[kept]
@@ -231,9 +219,8 @@ def split(fit: Fit) -> AfterSelection:
         raise InputError("method='split' needs at least 4 rows in every arm.")
     half = deal(sample, 2, np.random.default_rng([fit.settings.seed, 0x5B]))
     rows = np.flatnonzero(half == 1)
-    terms = selected_columns(
-        *_penalty_and_solution(fit.refit(np.flatnonzero(half == 0))), fit.terms.width
-    )
+    penalty, solution = _penalty_and_solution(fit.refit(np.flatnonzero(half == 0)))
+    terms: Any = solution.selected(penalty, fit.terms.width).any(axis=1)
     part = relaxed(fit, rows, terms).part(rows, fit.regression.exog[rows][:, terms])
     _check_refittable(part.whitened()[0], "split")
     design = sample.design.take(rows)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdlearn.data.samples.design import StudyDesign
-from sdlearn.estimation.fit import Fit
+from sdlearn.estimation.fit import Fit, once_per_fit
 from sdlearn.inference.adaptive import evening_by_unit, influence_by_unit
 from sdlearn.inference.added_terms import against_random_signs
 from sdlearn.inference.covariance import choose_covariance, estimate_from, one_row_decides
@@ -32,6 +32,7 @@ class Weighting:
     is_proportional: bool = False
 
 
+@once_per_fit
 def _both_estimates(fit: Fit, design: StudyDesign) -> tuple[Estimate, Estimate] | None:
     """Without the variance weights and with them, by a sandwich; None if there is no such pair."""
     if not fit.has_variance_model:

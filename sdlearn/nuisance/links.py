@@ -17,6 +17,7 @@ class Link(ABC):
     """η = g(μ). `objective` is XGBoost's name for the same loss."""
 
     objective: ClassVar[str]
+    regression: ClassVar[str]
 
     @abstractmethod
     def of(self, mean: Array) -> Array:
@@ -58,7 +59,7 @@ class Link(ABC):
 class Log(Link):
     """The log link, with the Poisson deviance."""
 
-    objective = "count:poisson"
+    objective, regression = "count:poisson", "Poisson"
 
     def of(self, mean: Array) -> Array:
         return np.log(mean)
@@ -91,7 +92,7 @@ class Log(Link):
 class Logit(Link):
     """The logit link, with the binomial deviance."""
 
-    objective = "binary:logistic"
+    objective, regression = "binary:logistic", "logistic"
 
     def of(self, mean: Array) -> Array:
         return logit(mean)
@@ -148,6 +149,7 @@ def newton(
     start: Array,
     ridge: Array,
     iterations: int = 25,
+    tolerance: float = 1e-3,
 ) -> Array:
     """A ridge-penalised GLM. `columns` has a row for each coefficient."""
     coefficients, linear = start, offset + start @ columns
@@ -160,6 +162,6 @@ def newton(
         move = direction @ columns
         part = shortened(move)
         coefficients, linear = coefficients + part * direction, linear + part * move
-        if gradient @ direction < 1e-3 * hessian[0, 0] / (columns[0] @ columns[0]):
+        if gradient @ direction < tolerance * hessian[0, 0] / (columns[0] @ columns[0]):
             break
     return coefficients

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -52,6 +52,11 @@ class Outcome:
     def event_size(self) -> float:
         """How far one event moves a row's response."""
         return 1.0
+
+    @property
+    def target(self) -> tuple[Any, ...]:
+        """Kinds that share it average the same response."""
+        return ()
 
     @property
     def response_name(self) -> str:

@@ -264,6 +264,10 @@ class Survival(Outcome):
         return _WORDS[self.estimand][0], f"{_WORDS[self.estimand][1]} {self._until}"
 
     @property
+    def target(self) -> tuple[Any, ...]:
+        return self.estimand, self.horizon, self.unit
+
+    @property
     def response_name(self) -> str:
         return f"{_WORDS[self.estimand][2]} {self._until}"
 

@@ -8,11 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from sdlearn.data.columns.arms import arms_in_order
-from sdlearn.evaluation.held_out import HeldOutPredictions
-from sdlearn.evaluation.scores import Scores
 from sdlearn.outcomes.censored import Timeline
-from sdlearn.outcomes.curves import SurvivalCurve, kaplan_meier
+from sdlearn.outcomes.curves import SurvivalCurve
 from sdlearn.report import canvas
 from sdlearn.report.escape import mathtext
 
@@ -29,15 +26,25 @@ class Line:
     dashed: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """The lines of one figure."""
+
+    lines: Sequence[Line]
+    timeline: Timeline
+    title: str
+
+
 def _shortened(label: str) -> str:
     """From the middle, since the end says which patients these are."""
     return label if len(label) <= 40 else f"{label[:19]}…{label[-20:]}"
 
 
-def event_free(lines: Sequence[Line], timeline: Timeline, x: str, title: str, ax: Any) -> Any:
+def event_free(curves: Curves, name: str, ax: Any) -> Any:
     """For a risk or the time lost, the curves rise."""
     from matplotlib.ticker import MaxNLocator
 
+    lines, timeline = curves.lines, curves.timeline
     ax, legend = canvas.axes(ax, 4.0 + 0.2 * len(lines), 9.5), {}
     horizon = timeline.horizon
     ticks = np.array(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(0, horizon))
@@ -75,39 +82,5 @@ def event_free(lines: Sequence[Line], timeline: Timeline, x: str, title: str, ax
             write(str(count), time, row, color=colour)
     ax.set(xlim=(0, 1.02 * horizon), ylim=(0, None if timeline.is_loss else 1.02))
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    return canvas.finish(
-        ax, x, "Cumulative incidence" if timeline.is_loss else "Share event-free", title, legend
-    )
-
-
-def by_arm(scores: Scores, arms: Sequence[str], name: str, ax: Any) -> Any:
-    sample, timeline = scores.sample, scores.kind.timeline(scores.sample)
-    weights = scores.inverse_probability * sample.design.weights
-    lines = [
-        Line(arms[k], kaplan_meier(timeline, sample.arm == k, weights), k)
-        for k in arms_in_order(sample.arms)
-    ]
-    return event_free(lines, timeline, timeline.label(name), "By arm", ax)
-
-
-def by_recommendation(
-    found: HeldOutPredictions, arms: Sequence[str], only: int | None, name: str, ax: Any
-) -> Any:
-    """Each arm's curve by whether the rule recommends it, or among those sent to `only`."""
-    sample, kind, choice = found.data.sample, found.settings.outcome, found.choice
-    timeline, weights, lines = (
-        kind.timeline(sample),
-        found.scores.inverse_probability * sample.design.weights,
-        [],
-    )
-    for k, arm in enumerate(arms):
-        groups = {f"{arm}, as recommended": choice == k, f"{arm}, the rest": choice != k}
-        if only is not None:
-            groups = {f"received {arm}": choice == only}
-        for position, (label, among) in enumerate(groups.items()):
-            curve = kaplan_meier(timeline, among & found.evaluated & (sample.arm == k), weights)
-            lines.append(Line(label, curve, k, dashed=position > 0))
-    title = "By arm received and held-out recommendation"
-    if only is not None:
-        title = f"Patients whom the held-out rule sends to {arms[only]}"
-    return event_free(lines, timeline, timeline.label(name), title, ax)
+    y = "Cumulative incidence" if timeline.is_loss else "Share event-free"
+    return canvas.finish(ax, timeline.label(name), y, curves.title, legend)

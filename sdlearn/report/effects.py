@@ -11,11 +11,23 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sdlearn.evaluation import effects as why
-from sdlearn.evaluation.effects import Effects
+from sdlearn.evaluation.effects import (
+    FEW_CLUSTERS,
+    FEW_ROWS,
+    LEAST_CLUSTERS,
+    LEAST_ROWS,
+    NO_EVENTS,
+    NO_VARIATION,
+    NOT_FOLLOWED,
+    ONLY_EVENTS,
+    OUT_OF_RANGE,
+    Effects,
+)
 from sdlearn.evaluation.prognosis import Prognosis
 from sdlearn.evaluation.subgroups import Subgroups, Variable
-from sdlearn.report.average import EffectsCaption
+from sdlearn.facts import Fact
+from sdlearn.report import wording
+from sdlearn.report.caption import Caption
 from sdlearn.report.forest import Forest, Row
 from sdlearn.report.labels import relabelled
 from sdlearn.report.numbers import level_text, p_value
@@ -26,16 +38,16 @@ from sdlearn.report.tables import Table
 _OVERALL = "Overall"
 _AMONG = {"all": "all patients", "treated": "the treated", "overlap": "the overlap population"}
 _NO_INTERVAL = {
-    why.FEW_ROWS: f"A level with fewer than {why.LEAST_ROWS} patients in an arm is too small for "
+    FEW_ROWS: f"A level with fewer than {LEAST_ROWS} patients in an arm is too small for "
     "an interval.",
-    why.FEW_CLUSTERS: f"An interval needs at least {why.LEAST_CLUSTERS} clusters in each arm.",
-    why.NO_EVENTS: "A ratio has no estimate where an arm has no events: use scale='difference'.",
-    why.ONLY_EVENTS: "This scale has no estimate where everyone in an arm had the event: use "
+    FEW_CLUSTERS: f"An interval needs at least {LEAST_CLUSTERS} clusters in each arm.",
+    NO_EVENTS: "A ratio has no estimate where an arm has no events: use scale='difference'.",
+    ONLY_EVENTS: "This scale has no estimate where everyone in an arm had the event: use "
     "scale='difference'.",
-    why.OUT_OF_RANGE: "An adjusted mean can fall outside the range of a ratio's scale where there "
+    OUT_OF_RANGE: "An adjusted mean can fall outside the range of a ratio's scale where there "
     "are few events: use scale='difference'.",
-    why.NO_VARIATION: "An interval needs the outcome to vary within each arm.",
-    why.NOT_FOLLOWED: "A level has no estimate if an arm's follow-up there ends before the "
+    NO_VARIATION: "An interval needs the outcome to vary within each arm.",
+    NOT_FOLLOWED: "A level has no estimate if an arm's follow-up there ends before the "
     "horizon. An earlier horizon would give one.",
 }
 
@@ -50,7 +62,7 @@ class Cells:
 
     effects: Effects
     table: pd.DataFrame
-    words: EffectsCaption
+    caption: Caption
     style: Style
     decimals_of: Effects | None = None
 
@@ -61,7 +73,7 @@ class Cells:
 
     @property
     def arms(self) -> list[str]:
-        return self.words.arm_names(self.effects)
+        return self.caption.arm_names(self.effects.arms)
 
     def pair(self, arm: int) -> str:
         return f"{self.arms[arm]} vs {self.arms[self.effects.versus]}"
@@ -71,12 +83,12 @@ class Cells:
         counts = self.effects.counts
         unit = "n" if counts.seen is None else "n with outcome"
         if counts.clusters is not None:
-            unit = "patients" if self.words.by_visit else "rows, clusters"
+            unit = "patients" if self.caption.by_visit else "rows, clusters"
             unit += "" if counts.seen is None else " with outcome"
         if counts.events is None or (counts.clusters is not None and not counts.kaplan_meier):
-            return f"{self.words.quantity} ({unit})"
+            return f"{self.caption.quantity} ({unit})"
         return (
-            f"{self.words.quantity} (events/{unit})"
+            f"{self.caption.quantity} (events/{unit})"
             if counts.kaplan_meier
             else f"events/{unit} (%)"
         )
@@ -86,7 +98,7 @@ class Cells:
         rows, mean = counts.with_outcome[k, arm], counts.mean[k, arm]
         size = f"{rows:.0f}"
         if counts.clusters is not None:
-            size = ("" if self.words.by_visit else f"{size}, ") + f"{counts.clusters[k, arm]:.0f}"
+            size = ("" if self.caption.by_visit else f"{size}, ") + f"{counts.clusters[k, arm]:.0f}"
         if counts.events is not None and not np.isnan(events := counts.events[k, arm]):
             if counts.kaplan_meier:
                 size = f"{events:.0f}/{size}"
@@ -106,7 +118,7 @@ class Cells:
     def interval(self, k: int, arm: int) -> str:
         row, reason = self._rows[k, arm]
         short = Style(self.style.alpha, self.style.digits, journal=True)
-        return reason or short.interval(row, self.words.scale(self.effects), self._effect_error)
+        return reason or short.interval(row, self.caption.scale(self.effects), self._effect_error)
 
     @cached_property
     def _effect_error(self) -> float | None:
@@ -124,19 +136,19 @@ class Cells:
     def point(self, k: int, arm: int) -> tuple[float, float, float] | None:
         row, reason = self._rows[k, arm]
         ends = np.array([row.coef, row.ci_lower, row.ci_upper])
-        return None if reason else tuple(self.words.scale(self.effects).values(ends))
+        return None if reason else tuple(self.caption.scale(self.effects).values(ends))
 
 
 def average_tables(cells: Cells, yname: Any) -> list[Table]:
-    effects, words, style = cells.effects, cells.words, cells.style
-    scale, label = words.scale(effects), words.label(effects, yname)
+    effects, caption, style = cells.effects, cells.caption, cells.style
+    scale, label = caption.scale(effects), caption.label(effects, yname)
     means = effects.means.table(style.alpha)
     texts = [map(cells.mean, row) for row in means[["coef", "ci_lower", "ci_upper"]].to_numpy()]
     adjusted = [f"{mean} ({lower} to {upper})" if lower else mean for mean, lower, upper in texts]
     head = [
         f"Observed {cells.observed_head}",
         style.interval_head(
-            f"{'Estimated' if words.method == 'unadjusted' else 'Adjusted'} {words.quantity}"
+            f"{'Adjusted' if caption.is_adjusted else 'Estimated'} {caption.quantity}"
         ),
     ]
     by_arm = [[name, cells.observed(0, k), adjusted[k]] for k, name in enumerate(cells.arms)]
@@ -162,11 +174,30 @@ def average_tables(cells: Cells, yname: Any) -> list[Table]:
     return [
         style.estimates(label, pairs, table, use_t, scale, "effect"),
         Table(
-            f"Each arm, if {_AMONG[words.target]} had received it",
+            f"Each arm, if {_AMONG[caption.target]} had received it",
             ["", *head],
             [by_arm[k] for k in effects.shown_arms],
         ),
     ]
+
+
+def average_facts(
+    effects: Effects, caption: Caption, style: Style, label: str = "Average effect"
+) -> list[Fact]:
+    """A header's lines."""
+    arms, shown = caption.arm_names(effects.arms), caption.scale(effects)
+    table, lines = effects.estimates.table(style.alpha), []
+    for row, arm, reason in zip(table.itertuples(), effects.others, effects.reasons, strict=True):
+        text = f"not estimated ({reason})"
+        if not reason:
+            interval = style.interval(row, shown).replace("(", f"({style.level} CI ")
+            text = (
+                f"{shown.name} " if shown.ratio else ""
+            ) + f"{interval}, {wording.p_clause(row.pvalue)}"
+        lines.append((f"{arms[arm]} vs {arms[0]}: " if len(arms) > 2 else "") + text)
+    if style.journal:
+        return [(label, "; ".join(lines))]
+    return [("" if k else label, line) for k, line in enumerate(lines)]
 
 
 def noninferiority_table(cells: Cells) -> Table:
@@ -183,7 +214,7 @@ def noninferiority_table(cells: Cells) -> Table:
 
 
 def other_effects_table(
-    title: str, versions: Mapping[str, Effects], words: EffectsCaption, style: Style
+    title: str, versions: Mapping[str, Effects], caption: Caption, style: Style
 ) -> Table:
     """The same comparisons by other methods, or of another event."""
     rows = []
@@ -191,7 +222,7 @@ def other_effects_table(
         cells = Cells(
             effects,
             effects.estimates.table(style.alpha),
-            words,
+            caption,
             style,
             next(iter(versions.values())),
         )
@@ -200,11 +231,11 @@ def other_effects_table(
                 filter(None, [name, cells.pair(arm) if len(effects.arms) > 2 or not name else ""])
             )
             rows.append([label, cells.interval(0, arm), cells.pvalue(0, arm)])
-    return Table(title, ["", style.interval_head(words.scale(effects).name), "p"], rows)
+    return Table(title, ["", style.interval_head(caption.scale(effects).name), "p"], rows)
 
 
 def prognosis_table(found: Prognosis, layout: EffectsTable) -> Table:
-    cells, quantity = layout.levels, layout.overall.words.quantity
+    cells, quantity = layout.levels, layout.overall.caption.quantity
     assert cells is not None
     pairs = zip(layout.variables[0].levels, found.predicted, found.observed, strict=True)
     rows = [
@@ -233,10 +264,10 @@ class EffectsTable:
     pvalues: Sequence[float] = ()  # in the place of the variables' own
 
     @classmethod
-    def of(cls, found: Subgroups, words: EffectsCaption, style: Style, xname: Any) -> EffectsTable:
+    def of(cls, found: Subgroups, caption: Caption, style: Style, xname: Any) -> EffectsTable:
         table = found.overall.estimates.table(style.alpha)
-        overall = Cells(found.overall, table, words, style, decimals_of=found.effects)
-        levels = Cells(found.effects, found.table(style.alpha), words, style)
+        overall = Cells(found.overall, table, caption, style, decimals_of=found.effects)
+        levels = Cells(found.effects, found.table(style.alpha), caption, style)
         labels = variable_labels(found.variables, xname)
         if found.shrunken is None:
             return cls(overall, levels, found.variables, labels)
@@ -260,12 +291,12 @@ class EffectsTable:
 
     def _interval_head(self) -> str:
         cells = self.overall
-        measure = cells.words.scale(cells.effects).name
+        measure = cells.caption.scale(cells.effects).name
         return cells.style.interval_head(measure if self.plain is None else f"shrunken {measure}")
 
     def tables(self, yname: Any) -> list[Table]:
         first = self.overall
-        label, versus = first.words.label(first.effects, yname), first.effects.versus
+        label, versus = first.caption.label(first.effects, yname), first.effects.versus
         tested, tables = not first.style.journal or self.plain is not None, []
         for arm in first.effects.shown_others:
             names = [first.arms[arm], first.arms[versus]]
@@ -335,8 +366,8 @@ class EffectsTable:
                     )
                 )
         favoured = ["Favours " + one for one in (names[1], "the arm" if several else names[0])]
-        left_side, right_side = favoured if first.words.maximize else favoured[::-1]
-        label = first.words.label(first.effects, yname)
+        left_side, right_side = favoured if first.caption.maximize else favoured[::-1]
+        label = first.caption.label(first.effects, yname)
         ratio = first.effects.scale != "difference"
         return Forest(
             header,

@@ -138,7 +138,7 @@ def fit_facts(data: Data, fit: Fit) -> list[Fact]:
         (Topic.REFERENCE, names[0]),
         *rows,
         (Topic.ASSIGNMENT, assignment(data, nuisance.propensity.scores)),
-        adjusted_for(fit.sample, fit.sample.adjusting_models),
+        (Topic.ADJUSTED_FOR, adjusted_for(fit.sample, fit.sample.adjusting_models)),
         (Topic.NUISANCE, "; ".join(models)),
         *(fact for fact in of_fit if fact[0] != Topic.NUISANCE),
         *_penalty(fit),

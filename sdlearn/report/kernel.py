@@ -7,22 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.kernel.options import KernelOptions
-from sdlearn.estimation.kernel.posterior import KernelFit
-from sdlearn.exceptions import InputError
 from sdlearn.facts import Fact
 from sdlearn.inference.added_terms import ChiSquared
-from sdlearn.inference.kernel import PERCENTILES, importance, length_scales, predictions
-from sdlearn.inference.linearity import linearity
+from sdlearn.inference.kernel import PERCENTILES
 from sdlearn.options import Array
 from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
 from sdlearn.report.wording import p_clause
-
-_NAMES = {"rbf": "Gaussian", "matern": "Matern 3/2", "linear": "linear"}
-_FORMS = ("linear", "additive", "joint", "thresholds")
-_FEW_EVENTS = 100
 
 IMPORTANCE = (
     "Importance is the standard deviation of the predicted effect as one term varies with the "
@@ -39,31 +30,6 @@ _BANDS = (
 _COMPARE = (
     "Whether it leads to better outcomes than the linear rule is for sdlearn.compare() to say."
 )
-
-
-def _facts(found: KernelFit, options: KernelOptions) -> list[Fact]:
-    kernel, joint = _NAMES[options.kernel], found.basis.joint
-    if joint is not None:
-        kernel += f", {len(joint.landmarks)} landmarks"
-    tuning = "marginal likelihood" if options.alpha is None else f"alpha={options.alpha:g} (given)"
-    facts: list[Fact] = [
-        ("Kernel", f"{kernel}; {tuning}; {found.degrees_of_freedom:.1f} effective df")
-    ]
-    if len(found.priors) > 1:
-        pairs = zip(_FORMS, found.priors, strict=False)
-        facts.append(("Form", " + ".join(f"{one[0]:.2f} {name}" for name, one in pairs if one[0])))
-    return facts
-
-
-def _cautions(fit: Fit) -> list[str]:
-    sample, notes = fit.sample, []
-    events = sample.n - int(np.unique(sample.outcome, return_counts=True)[1].max())
-    if events < min(_FEW_EVENTS, sample.n / 2):
-        notes.append(
-            f"Only {events} rows differ from the commonest outcome, which says little about the "
-            "shape of the effect. The bands may be too narrow."
-        )
-    return notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,26 +51,6 @@ class KernelReview:
     length_scales: Array
     percentiles: Array
     shares: Array
-
-    @classmethod
-    def of(cls, linear: Fit, found: KernelFit, options: KernelOptions) -> KernelReview:
-        differs, percentiles, shares = predictions(linear, found)
-        test: ChiSquared | str
-        try:
-            test = linearity(linear, linear.sample.design)
-        except InputError as error:
-            test = str(error)
-        return cls(
-            _facts(found, options),
-            _cautions(linear),
-            test,
-            found.basis.joint is not None and (len(found.priors) == 1 or found.priors[0][0] < 0.5),
-            differs,
-            *importance(found),
-            length_scales(found, tuned=options.alpha is None),
-            percentiles,
-            shares,
-        )
 
     def against_linear(self, alpha: float) -> Fact:
         """The test decides, as the tuning has seen the outcomes and holds no level."""

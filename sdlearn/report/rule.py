@@ -54,10 +54,10 @@ class StatedRule:
     measure: Measure
     facts: list[Fact]
     cautions: list[str]
-    cases: tuple[Case, ...]
     score: LinearScore | None
-    counts: Array | None
-    traits: tuple[Trait, ...]
+    cases: tuple[Case, ...] = ()
+    counts: Array | None = None
+    traits: tuple[Trait, ...] = ()
     unclear: float | None = None
     tree: Tree | None = None
     leaf_shares: Array | None = None

@@ -23,8 +23,7 @@ _MOST_LABELLED = 11
 
 def sentence(found: Shiftable, arm: int, names: list[str], alpha: float) -> str:
     shift, pair = found.tipping_shift(arm, alpha), f"{names[arm]} vs {names[found.versus]}"
-    effects = found.at(arm, 0, 0)
-    shown = effects.estimates.table(alpha).pvalue.iloc[found.others.index(arm)] < alpha
+    shown = found.row(arm, 0, alpha).pvalue < alpha
     state = f"The effect of {pair} is {'' if shown else 'not '}significant at {100 * alpha:g}%"
     if not found.missing[arm]:
         return (
@@ -58,7 +57,7 @@ def grid_table(cells: pd.DataFrame, arm: str, versus: str, label: str, style: St
     return Table(
         title,
         ["", *(f"{one:g}" for one in grid.columns)],
-        [[f"{one:g}", *row] for one, row in grid.iterrows()],
+        [[f"{one:g}", *row] for one, row in zip(grid.index, grid.to_numpy(), strict=True)],
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from sdlearn.estimation.terms import Terms
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.inference.truncated import UNBOUNDED_BEYOND
 from sdlearn.nuisance.task import CandidateScores
@@ -45,6 +46,24 @@ _PROPORTIONAL = (
 FOR_DECISIONS = (
     " A rule that follows the curve may serve patients better than either: see sdlearn.compare."
 )
+
+
+_MANY_TERMS = 10
+_SCREEN = (
+    "With so many terms, a test of them all has little power, and some coefficient looks large by "
+    "chance. screen_modifiers() ranks the variables and allows for the search."
+)
+_ONLY_AN_INTERCEPT = (
+    "The rule has only an intercept. It is the average effect only if the effect is the same for "
+    "everyone, as the fit can weigh patients unequally. For the trial's overall effect report "
+    "results.average_effect()."
+)
+
+
+def average_notes(terms: Terms) -> list[str]:
+    if len(terms.names) > _MANY_TERMS:
+        return [_SCREEN]
+    return [_ONLY_AN_INTERCEPT] * (len(terms.names) == 1 and terms.scaling.constant is not None)
 
 
 def adaptive_note(counting: str) -> str:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -11,139 +9,23 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.columns.labels import label_array
-from sdlearn.data.samples.subgroups import Covariate, rule_covariates
-from sdlearn.evaluation.benefit import VERDICTS, Benefit, Verdicts
-from sdlearn.evaluation.profile import traits_of
-from sdlearn.evaluation.statement import Case, cases_of
-from sdlearn.exceptions import BiasWarning, InputError, StorageError, warn
+from sdlearn.evaluation.benefit import VERDICTS, Benefit
+from sdlearn.evaluation.statement import Case
+from sdlearn.exceptions import InputError, StorageError
 from sdlearn.facts import Fact
-from sdlearn.inference.bands import Band
-from sdlearn.inference.covariance import sandwich_estimate
-from sdlearn.inference.estimate import Estimate
-from sdlearn.inference.linearity import linearity
-from sdlearn.options import check_fraction
-from sdlearn.report import canvas, header, wording
-from sdlearn.report.average import EffectsCaption
+from sdlearn.report import canvas, wording
 from sdlearn.report.labels import relabelled
 from sdlearn.report.numbers import levels_text
 from sdlearn.report.rule import patient_table
 from sdlearn.report.style import Style
-from sdlearn.results.intervals import Intervals
 from sdlearn.results.tables import Contents, TableResults
 
 _COLUMNS = ["effect", "ci_lower", "ci_upper"]
-_NOT_LINEAR = 0.01
 _PROMISE = (
     "With {} confidence every verdict is right, if the effect is linear in the rule's terms. A "
     "verdict is on the mean effect of patients with these covariates. Unclear does not mean no "
     "effect."
 )
-
-
-def _sandwich(intervals: Intervals) -> Estimate | None:
-    """A second opinion on U₀⁻¹, as a band leans on its weakest direction."""
-    analysis = intervals.analysis
-    if intervals.estimate.cov_type == "asymptotic" and analysis.has_rows:
-        with suppress(InputError):
-            return sandwich_estimate(analysis.fit.least_squares, analysis.design)
-    return None
-
-
-def _linearity_cautions(intervals: Intervals) -> list[str]:
-    analysis = intervals.analysis
-    if not analysis.has_rows:
-        return ["These results hold no one set of rows, so the linear model was not checked."]
-    with suppress(InputError):
-        fit = analysis.fit
-        wide = 2 * fit.regression.n_coefficients > fit.sample.n
-        if (
-            not wide
-            and (
-                pvalue := linearity(
-                    fit,
-                    analysis.design,
-                ).pvalue
-            )
-            < _NOT_LINEAR
-        ):
-            message = (
-                "The effect does not look linear in these terms (test_linearity: "
-                f"{wording.p_clause(pvalue)}), so verdicts may be wrong. Add terms, such as "
-                "bs(age, df=4)."
-            )
-            warn(message, BiasWarning)
-            return [message]
-    return []
-
-
-def benefit_of(
-    intervals: Intervals, pair: tuple[int, int], data: Any, gain: float, alpha: float
-) -> BenefitResults:
-    if intervals.selection_method not in (None, "debiased"):
-        raise InputError(
-            f"who_benefits does not combine with post_selection({intervals.selection_method!r}), "
-            "whose intervals are for the selected model alone. Use post_selection('debiased')."
-        )
-    check_fraction("alpha", alpha)
-    analysis, terms, scale = (
-        intervals.analysis,
-        intervals.analysis.terms,
-        intervals.analysis.outcome.measure,
-    )
-    boundary = gain * (1 if analysis.maximize else -1) + 0.0
-    patients, functionals, known = analysis.covariates(data), None, {}
-    if analysis.has_rows:
-        functionals = terms.effect_functionals(
-            np.vstack([analysis.data.sample.exog, patients.exog]), *pair
-        )
-        known = rule_covariates(analysis.data)
-    verdicts = Verdicts(
-        terms,
-        Band.of(intervals.estimate, functionals, _sandwich(intervals)),
-        pair,
-        boundary,
-        analysis.maximize,
-        alpha,
-    )
-    choice, columns = verdicts.recommend(patients), patients.variables()
-    cases: tuple[Case, ...] = ()
-    if known and analysis.formula_fault is None:
-        cases = cases_of(
-            analysis.data, known, verdicts, verdicts.recommend(analysis.covariates(None))
-        )
-    described = [
-        replace(known.get(name) or Covariate(str(name), one), column=one)
-        for name, one in columns.items()
-        if name in known or not known
-    ]
-    found = Benefit(
-        analysis.pair_name(*pair),
-        f"{scale.name} {'above' if analysis.maximize else 'below'} {scale.values(boundary):.4g}",
-        alpha,
-        np.bincount(choice, minlength=len(VERDICTS)),
-        traits_of(described, choice, len(VERDICTS)),
-        cases,
-        verdicts.pvalue(patients),
-        (
-            patients.index,
-            patients.spread(np.column_stack([scale.values(verdicts.table(patients)), choice])),
-        ),
-    )
-    cautions = [*_linearity_cautions(intervals), *intervals.rule_cautions]
-    layout = analysis.layout
-    facts = header.shown(analysis.overview.facts, None, analysis.maximize, Style(journal=True))
-    return BenefitResults(
-        found,
-        EffectsCaption(
-            facts,
-            cautions,
-            layout.outcome_name,
-            layout.treatment_name,
-            analysis.maximize,
-            scale.name,
-            "",
-        ),
-    )
 
 
 def _region(case: Case, labels: dict[str, str]) -> str:
@@ -254,7 +136,7 @@ class BenefitResults(TableResults):
                 own.share, own.ci_lower, own.ci_upper, colour, linewidth=0.8
             )
         axes.plot(table.share, table.effect, color="black", linewidth=1.2)
-        y = f"{self._words.quantity.capitalize()} for {self._words.outcome}"
+        y = f"{self._caption.quantity.capitalize()} for {self._caption.outcome}"
         title = f"{self._found.comparison}. Benefit: {self._found.threshold}"
         return self._noted(
             canvas.finish(axes, "Share of patients, by estimated effect", y, title, legend),

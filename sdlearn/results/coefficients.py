@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
-from functools import cached_property, wraps
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper, Model
 from statsmodels.stats import contrast as tests
 
@@ -38,8 +36,13 @@ def model_with_names(layout: Layout, names: Sequence[str], *, labelled: bool = T
     return model
 
 
-class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
-    """Coefficients that are `functionals` of an estimate, one per row, each in some term."""
+class CoefficientResults(SaveableResults, LikelihoodModelResults, LikelihoodResultsWrapper):  # type: ignore[misc]
+    """Coefficients that are `functionals` of an estimate, one per row, each in some term.
+
+    They label their own arrays. statsmodels' wrapper is a base only as Stargazer asks for one.
+    """
+
+    __getattribute__ = object.__getattribute__
 
     # statsmodels has these, but they would be meaningless or wrong here.
     llf = unsupported("llf", NO_LIKELIHOOD)
@@ -60,11 +63,7 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
     def __init__(
         self, model: Model, estimate: Estimate, functionals: Array, terms: Sequence[str], nobs: int
     ) -> None:
-        super().__init__(
-            model,
-            functionals @ estimate.coefficients,
-            functionals @ estimate.covariance @ functionals.T,
-        )
+        self.model, self.scale, self.k_constant = model, 1.0, model.k_constant
         self._estimate, self._functionals, self._term_of_row = estimate, functionals, list(terms)
         self.use_t = estimate.use_t
         self.cov_type = estimate.cov_type
@@ -76,22 +75,51 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
     def _table(self) -> pd.DataFrame:
         return self._estimate.table(self._functionals)
 
+    def _labelled(self, values: Array, how: str = "columns") -> Any:
+        return self.model.data.wrap_output(values, how)
+
     @property
-    def bse(self) -> Array:
+    def params(self) -> Any:
+        """The coefficients; an array if the model was built from unlabelled arrays."""
+        return self._labelled(self._functionals @ self._estimate.coefficients)
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """statsmodels' other name for `cov_params`."""
+        return self.cov_params()
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the coefficients. The arguments are statsmodels'."""
+        if cov_p is None:
+            cov_p = self._functionals @ self._estimate.covariance @ self._functionals.T
+            cov_p = cov_p * (1.0 if scale is None else scale)
+        if r_matrix is None and column is None and other is None:
+            return self._labelled(cov_p, "cov")
+        return LikelihoodModelResults.cov_params(self, r_matrix, column, None, cov_p, other)
+
+    @property
+    def bse(self) -> Any:
         """The standard errors."""
-        return self._table["std_err"].to_numpy(copy=True)
+        return self._labelled(self._table["std_err"].to_numpy(copy=True))
 
     @property
-    def tvalues(self) -> Array:
+    def tvalues(self) -> Any:
         """Each coefficient over its standard error."""
-        return self._table["statistic"].to_numpy(copy=True)
+        return self._labelled(self._table["statistic"].to_numpy(copy=True))
 
     @property
-    def pvalues(self) -> Array:
+    def pvalues(self) -> Any:
         """Two-sided p-values."""
-        return self._table["pvalue"].to_numpy(copy=True)
+        return self._labelled(self._table["pvalue"].to_numpy(copy=True))
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
+    def conf_int(self, alpha: float = 0.05) -> Any:
         """Confidence intervals for the coefficients.
 
         Parameters
@@ -104,7 +132,8 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         DataFrame or ndarray
             The lower and upper ends, in columns 0 and 1.
         """
-        return self._estimate.table(self._functionals, alpha)[["ci_lower", "ci_upper"]].to_numpy()
+        table = self._estimate.table(self._functionals, alpha)
+        return self._labelled(table[["ci_lower", "ci_upper"]].to_numpy())
 
     def _constraints(self, r_matrix: Any) -> tuple[Array, Array]:
         matrix, null = read_constraints(r_matrix, self.model.data.param_names)
@@ -208,28 +237,3 @@ class CoefficientResults(LikelihoodModelResults):  # type: ignore[misc]
         if self.use_t:
             return tests.WaldTestResults(None, "F", None, table=table)
         return tests.WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
-
-
-class ResultsWrapper(LikelihoodResultsWrapper):  # type: ignore[misc]
-    """Puts pandas labels on the arrays. Saving goes through the results' own plain data."""
-
-    load = CoefficientResults.load
-
-    @wraps(SaveableResults.save)
-    def save(self, path: Any, remove_data: bool = False) -> None:
-        self._results.save(path, remove_data)
-
-    def __reduce__(self) -> Any:
-        return self._results.__reduce__()
-
-    def __copy__(self) -> ResultsWrapper:
-        return type(self)(copy.copy(self._results))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> ResultsWrapper:
-        return type(self)(copy.deepcopy(self._results, memo))
-
-    def __repr__(self) -> str:
-        return repr(self._results)
-
-
-wrapper.populate_wrapper(ResultsWrapper, CoefficientResults)

@@ -9,15 +9,17 @@ from typing import Any
 
 import pandas as pd
 
+from sdlearn.analysis.benefit import benefit_of
+from sdlearn.analysis.intervals import Intervals
 from sdlearn.facts import Topic
 from sdlearn.report import wording
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
 from sdlearn.results.bands import PredictionResults, given_rows
-from sdlearn.results.benefit import BenefitResults, benefit_of
-from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper, model_with_names
-from sdlearn.results.intervals import Intervals
-from sdlearn.results.saving import SaveableResults
+from sdlearn.results.benefit import BenefitResults
+from sdlearn.results.coefficients import CoefficientResults, model_with_names
+from sdlearn.results.interval_tables import blocks, cautions_of, facts_of, title_of
+from sdlearn.results.saving import intervals_from, intervals_state
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class ContrastRecord:
     pair: tuple[int, int]
 
 
-class ContrastResults(SaveableResults, CoefficientResults):
+class ContrastResults(CoefficientResults):
     """One arm against another, indexed by term; see `SDLearningResults.contrast`.
 
     It has ``params``, ``bse``, ``pvalues``, ``conf_int``, ``cov_params`` and the tests.
@@ -57,11 +59,11 @@ class ContrastResults(SaveableResults, CoefficientResults):
         super().__init__(model, intervals.estimate, functionals, term_of_row, intervals.n_rows)
 
     def _state(self) -> dict[str, Any]:
-        return self._intervals.state() | {"pair": self._positions}
+        return intervals_state(self._intervals) | {"pair": self._positions}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return ResultsWrapper(cls(ContrastRecord(Intervals.from_state(state), state["pair"])))
+        return cls(ContrastRecord(intervals_from(state), state["pair"]))
 
     def __repr__(self) -> str:
         name = self._intervals.analysis.pair_name(*self._positions)
@@ -118,7 +120,8 @@ class ContrastResults(SaveableResults, CoefficientResults):
         -------
         BenefitResults
         """
-        return benefit_of(self._intervals, self._positions, data, threshold, alpha)
+        gain = self._analysis.as_gain(threshold)
+        return BenefitResults(*benefit_of(self._intervals, self._positions, data, gain, alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """This contrast's table, with the columns of `SDLearningResults.summary_frame`.
@@ -159,7 +162,7 @@ class ContrastResults(SaveableResults, CoefficientResults):
         """
         intervals, chosen = self._intervals, Style.read(alpha, digits, style)
         outcome = wording.outcome_label(self._analysis.layout.outcome_name, yname)
-        facts = [fact for fact in intervals.facts(chosen, yname) if fact[0] != Topic.REFERENCE]
-        tables = intervals.blocks([self._positions], chosen, xname, outcome)
-        notes = [self._analysis.outcome.coefficient_note(outcome), *intervals.cautions(chosen)]
-        return chosen.report(title, intervals.title, facts, tables, notes)
+        facts = [fact for fact in facts_of(intervals, chosen, yname) if fact[0] != Topic.REFERENCE]
+        tables = blocks(intervals, [self._positions], chosen, xname, outcome)
+        notes = [self._analysis.outcome.coefficient_note(outcome), *cautions_of(intervals, chosen)]
+        return chosen.report(title, title_of(intervals), facts, tables, notes)

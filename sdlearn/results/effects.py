@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from sdlearn.analysis.effects import EffectsRecord
 from sdlearn.evaluation.effects import Effects
-from sdlearn.evaluation.hypotheses import NO_MORE_TESTS, Hypotheses
-from sdlearn.evaluation.prognosis import Prognosis
-from sdlearn.evaluation.subgroups import Subgroups
+from sdlearn.evaluation.estimators import ESTIMATORS
 from sdlearn.report import forest
-from sdlearn.report.average import EffectsCaption
+from sdlearn.report.caption import Caption
 from sdlearn.report.effects import (
     Cells,
     EffectsTable,
@@ -33,7 +32,7 @@ _ADJUSTMENTS = {
     "dunnett": "P-values and intervals are Dunnett's: they hold for all the comparisons together.",
     "holm": "P-values are Holm's. No intervals match them, so those shown hold one at a time.",
 }
-_SAVED = ("effects", "words", "hypotheses", "beside", "competing")
+_SAVED = ("effects", "caption", "hypotheses", "other_methods", "competing")
 KAPLAN_MEIER = (
     "The observed columns are Kaplan-Meier estimates; with competing events, Aalen-Johansen."
 )
@@ -41,7 +40,6 @@ _ALSO_BY_SCORE = (
     "With few events a Wald interval is too short. So each limit and p-value is the more cautious "
     "of Wald's and that of the score method for two proportions."
 )
-_OTHER_METHODS = {"unadjusted": "Unadjusted", "ancova": "ANCOVA"}
 
 
 def score_notes(effects: Effects) -> list[str]:
@@ -49,25 +47,8 @@ def score_notes(effects: Effects) -> list[str]:
     return [] if effects.estimates.proportions is None else [note]
 
 
-def reading_notes(words: EffectsCaption) -> list[str]:
-    return [_ADJUSTED] if words.method != "unadjusted" and words.target == "all" else []
-
-
-@dataclass(frozen=True, eq=False)
-class EffectsRecord:
-    """The effects over all patients, the words of their tables, and those in any subgroups.
-
-    `beside` has the same effects by other methods, and `competing` those on a competing event.
-    `prognosis` is there for risk groups.
-    """
-
-    effects: Effects
-    words: EffectsCaption
-    subgroups: Subgroups | None = None
-    hypotheses: Hypotheses = NO_MORE_TESTS
-    beside: dict[str, Effects] | None = None
-    competing: Effects | None = None
-    prognosis: Prognosis | None = None
+def reading_notes(caption: Caption) -> list[str]:
+    return [_ADJUSTED] if caption.is_adjusted and caption.target == "all" else []
 
 
 class AverageEffectResults(SaveableResults):
@@ -82,7 +63,7 @@ class AverageEffectResults(SaveableResults):
     _kind = "average_effect"
 
     def __init__(self, record: EffectsRecord) -> None:
-        self._record, self._effects, self._words = record, record.effects, record.words
+        self._record, self._effects, self._caption = record, record.effects, record.caption
         self.scale = record.effects.scale
 
     def _state(self) -> dict[str, Any]:
@@ -151,7 +132,7 @@ class AverageEffectResults(SaveableResults):
         return table.rename(columns={"coef": "mean"}).set_axis(index)
 
     def _cells(self, style: Style) -> Cells:
-        return Cells(self._effects, self._table(style.alpha), self._words, style)
+        return Cells(self._effects, self._table(style.alpha), self._caption, style)
 
     def summary(
         self,
@@ -173,7 +154,7 @@ class AverageEffectResults(SaveableResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        chosen, words = Style.read(alpha, digits, style), self._words
+        chosen, caption = Style.read(alpha, digits, style), self._caption
         record, cells = self._record, self._cells(chosen)
         tables = average_tables(cells, yname)
         if record.hypotheses.boundary is not None:
@@ -181,24 +162,24 @@ class AverageEffectResults(SaveableResults):
         if record.competing is not None:
             tables.append(
                 other_effects_table(
-                    "The same for the competing event", {"": record.competing}, words, chosen
+                    "The same for the competing event", {"": record.competing}, caption, chosen
                 )
             )
-        if record.beside and not chosen.journal:
-            named = {_OTHER_METHODS[method]: one for method, one in record.beside.items()}
+        if record.other_methods and not chosen.journal:
+            named = {ESTIMATORS[method].label: one for method, one in record.other_methods.items()}
             tables.append(
                 other_effects_table(
-                    "By other methods, one comparison at a time", named, words, chosen
+                    "By other methods, one comparison at a time", named, caption, chosen
                 )
             )
         notes = [
-            *reading_notes(words),
+            *reading_notes(caption),
             *([KAPLAN_MEIER] if self._effects.counts.kaplan_meier else []),
             *self._test_notes(),
             *no_interval_notes(self._effects.reasons),
-            *words.notes,
+            *caption.notes,
         ]
-        return chosen.report(title, "Average Effect", words.header(yname, chosen), tables, notes)
+        return chosen.report(title, "Average Effect", caption.header(yname, chosen), tables, notes)
 
     def plot(
         self,
@@ -226,7 +207,9 @@ class AverageEffectResults(SaveableResults):
         """
         layout = EffectsTable(self._cells(Style.read(alpha, digits)))
         drawn = layout.forest(
-            self._effects.shown_others, yname, " ".join([*self._test_notes(), self._words.footnote])
+            self._effects.shown_others,
+            yname,
+            " ".join([*self._test_notes(), self._caption.footnote]),
         )
         return forest.draw(
             replace(

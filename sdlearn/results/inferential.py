@@ -12,6 +12,9 @@ import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.stats import contrast as tests
 
+from sdlearn.analysis import effect_plots
+from sdlearn.analysis.effects import FittedRule
+from sdlearn.analysis.intervals import Intervals
 from sdlearn.data.columns.arms import arms_in_order
 from sdlearn.exceptions import InputError
 from sdlearn.facts import Fact
@@ -20,23 +23,25 @@ from sdlearn.report import header, wording
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
-from sdlearn.results import effect_plots, table_packages
+from sdlearn.results import table_packages
 from sdlearn.results.bands import PredictionResults, given_rows
-from sdlearn.results.coefficients import CoefficientResults, ResultsWrapper
+from sdlearn.results.coefficients import CoefficientResults
 from sdlearn.results.contrast import ContrastRecord, ContrastResults
-from sdlearn.results.intervals import Intervals
-from sdlearn.results.rule import B_MATRIX, B_STAR
-from sdlearn.results.trial import TrialResults
+from sdlearn.results.interval_tables import block, blocks, cautions_of, facts_of, title_of
+from sdlearn.results.rule import B_MATRIX, B_STAR, RuleResults
+from sdlearn.results.saving import intervals_state
 
 
-class InferentialResults(TrialResults, CoefficientResults):
+class InferentialResults(RuleResults, CoefficientResults):
     """A linear rule whose coefficients have a covariance."""
 
     B_star, B = B_STAR, B_MATRIX
 
-    def __init__(self, intervals: Intervals, model: Model) -> None:
+    def __init__(
+        self, intervals: Intervals, model: Model, record: FittedRule | None = None
+    ) -> None:
         estimate, reported = intervals.estimate, intervals.reported
-        TrialResults.__init__(self, intervals.analysis, estimate.coefficients, intervals)
+        RuleResults.__init__(self, record or FittedRule.with_intervals(intervals))
         terms = np.repeat(self._terms.terms, self._terms.width)[reported].tolist()
         functionals = self._terms.to_original[reported]
         CoefficientResults.__init__(self, model, estimate, functionals, terms, intervals.n_rows)
@@ -45,14 +50,14 @@ class InferentialResults(TrialResults, CoefficientResults):
             self.default_model_infos = table_packages.simplex_rows()
 
     @property
-    def bse(self) -> Array:
+    def bse(self) -> Any:
         """The standard errors."""
         if self._terms.n_arms > 2:
             table_packages.warn_if_tabulated()
         return super().bse
 
     def _state(self) -> dict[str, Any]:
-        return self._intervals.state()
+        return intervals_state(self._intervals)
 
     def _overall_facts(self, style: Style) -> list[Fact]:
         facts, gain = self._heterogeneity_fact(), self._intervals.review.precision
@@ -75,9 +80,7 @@ class InferentialResults(TrialResults, CoefficientResults):
         ContrastResults
             Fit for ``summary_col``, Stargazer and maketables.
         """
-        return ResultsWrapper(
-            ContrastResults(ContrastRecord(self._intervals, self._pair(arm, versus)))
-        )
+        return ContrastResults(ContrastRecord(self._intervals, self._pair(arm, versus)))
 
     def test_heterogeneity(self) -> tests.ContrastResults:
         """Test whether any term but the intercept changes the effect of any arm.
@@ -157,17 +160,17 @@ class InferentialResults(TrialResults, CoefficientResults):
             tables, note = [self._simplex_table(chosen, xname)], wording.SIMPLEX_NOTE
         else:
             pairs = [(k, 0) for k in arms_in_order(self.arms)[1:]]
-            tables = intervals.blocks(pairs, chosen, xname, outcome)
+            tables = blocks(intervals, pairs, chosen, xname, outcome)
             note = self._analysis.outcome.coefficient_note(outcome)
-        facts = intervals.facts(chosen, yname) + self._overall_facts(chosen)
-        notes = [note, *self._average_notes(), *intervals.cautions(chosen)]
-        return chosen.report(title, intervals.title, facts, tables, notes)
+        facts = facts_of(intervals, chosen, yname) + self._overall_facts(chosen)
+        notes = [note, *self._average_notes(), *cautions_of(intervals, chosen)]
+        return chosen.report(title, title_of(intervals), facts, tables, notes)
 
     def _simplex_table(self, style: Style, xname: Any) -> Table:
         names, axes = self._terms.names, self._terms.axis_names
         labels = [f"{one}:{u}" for one in relabelled(names, names, xname) for u in axes]
         shown = compress(labels, self._reported)
-        return self._intervals.block(wording.SIMPLEX_TITLE, shown, self._functionals, style)
+        return block(self._intervals, wording.SIMPLEX_TITLE, shown, self._functionals, style)
 
     def summary_frame(
         self, pairwise: bool = False, adjust: PValueAdjustment | None = None, alpha: float = 0.05

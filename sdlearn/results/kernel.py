@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,32 +10,29 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats import contrast as tests
 
-from sdlearn.estimation.fit import Fit
+from sdlearn.analysis import effect_plots, rule_map
+from sdlearn.analysis.fitted import Analysis
+from sdlearn.analysis.kernel import (
+    OF_EFFECT_AND_ERROR,
+    effect_and_error,
+    kernel_record,
+    kernel_residuals,
+)
 from sdlearn.estimation.kernel.basis import KernelTerms
-from sdlearn.estimation.kernel.misfit import missed_variance, widened_covariance
 from sdlearn.estimation.kernel.options import KernelOptions
-from sdlearn.estimation.kernel.rule import kernel_rule
-from sdlearn.estimation.terms import Terms
 from sdlearn.exceptions import InputError
-from sdlearn.inference import kernel as computed
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
-from sdlearn.report import kernel as words
 from sdlearn.report.footnote import with_footnote
+from sdlearn.report.kernel import IMPORTANCE, KernelReview
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
-from sdlearn.results import effect_plots, rule_map
-from sdlearn.results.analysis import Analysis
 from sdlearn.results.bands import PredictionResults, given_rows
+from sdlearn.results.saving import analysis_from
 from sdlearn.results.trial import TrialResults
 from sdlearn.results.unsupported import unsupported
-from sdlearn.runtime import single_threaded
 
-_MISSED = (
-    "On held-out rows, trees clearly find part of the effect that this rule missed. The bands are "
-    "widened by its size."
-)
 _NO_COEFFICIENTS = (
     "A kernel rule has no coefficients to report. Use get_prediction(), importance or "
     "plot_effect(), or fit() for a linear rule."
@@ -64,10 +60,10 @@ class KernelResults(TrialResults):
         self,
         analysis: Analysis,
         estimate: Estimate,
+        review: KernelReview,
         options: KernelOptions,
-        review: words.KernelReview,
     ) -> None:
-        super().__init__(analysis, estimate.coefficients, estimate=estimate)
+        super().__init__(kernel_record(analysis, estimate, options))
         self._estimate, self._options, self._review = estimate, options, review
         self.kernel, self.nobs = options.kernel, float(analysis.overview.n_rows)
 
@@ -77,15 +73,11 @@ class KernelResults(TrialResults):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(Analysis.from_state(state), state["estimate"], state["options"], state["review"])
-
-    def _rule_from(self, refit: Fit) -> tuple[Terms, Array]:
-        found = kernel_rule(refit, self._options)
-        return found.terms, found.coefficients
+        return cls(analysis_from(state), state["estimate"], state["review"], state["options"])
 
     @property
     def _residuals(self) -> Array:
-        return computed.residuals(self._fit, self._terms, self._coefficients)
+        return kernel_residuals(self._fit, self._terms, self._coefficients)
 
     @property
     def model(self) -> Any:
@@ -134,13 +126,11 @@ class KernelResults(TrialResults):
         """
         rows = self._analysis.covariates(given_rows(data, exog))
         functionals = {
-            arm: partial(
-                np.asarray, computed.effect_and_error(self._terms, self._estimate, rows.exog, k)
-            )
+            arm: partial(np.asarray, effect_and_error(self._terms, self._estimate, rows.exog, k))
             for k, arm in enumerate(self.arms)
             if k
         }
-        return PredictionResults(computed.OF_EFFECT_AND_ERROR, rows, functionals)
+        return PredictionResults(OF_EFFECT_AND_ERROR, rows, functionals)
 
     def summary(
         self,
@@ -169,7 +159,7 @@ class KernelResults(TrialResults):
         arms, names = self._analysis.arm_names, self._terms.basis.inputs.names
         known = (*names, *self._terms.names) if isinstance(xname, Mapping) else names
         facts = [
-            *analysis.overview.header(yname, analysis.maximize, chosen),
+            *analysis.caption.header(yname, chosen),
             *([] if chosen.journal else review.facts),
             *self._average_facts(chosen),
             review.recommended(arms),
@@ -177,8 +167,8 @@ class KernelResults(TrialResults):
         ]
         effect = analysis.outcome.effect_label(self._outcome_label(yname))
         tables = review.tables(relabelled(names, known, xname), arms, effect, chosen)
-        notes = ([words.IMPORTANCE] if names else []) + review.reading_notes(chosen)
-        notes += [*review.notes, *self._average_notes(), *analysis.overview.notes(chosen)]
+        notes = ([IMPORTANCE] if names else []) + review.reading_notes(chosen)
+        notes += [*review.notes, *self._average_notes(), *analysis.notes(chosen)]
         return chosen.report(title, "Kernel Rule Results", facts, tables, notes)
 
     def plot_effect(
@@ -233,17 +223,4 @@ class KernelResults(TrialResults):
         matplotlib Figure
         """
         figure = rule_map.recommendation(self._analysis, self._coefficients, [x, y], xname, ax)
-        return with_footnote(figure, ax, self._analysis.overview.footnote)
-
-
-def kernel_results(model: Any, linear: Fit, options: KernelOptions) -> KernelResults:
-    found = kernel_rule(linear, options)
-    with single_threaded():
-        missed = missed_variance(found) if options.alpha is None else 0.0
-        estimate = Estimate(
-            found.coefficients, widened_covariance(found, missed), "sandwich", np.inf
-        )
-        review = words.KernelReview.of(linear, found, options)
-    if missed:
-        review = replace(review, notes=[*review.notes, _MISSED])
-    return KernelResults(Analysis.of(model, found.fit, found.terms), estimate, options, review)
+        return with_footnote(figure, ax, self._analysis.caption.footnote)

@@ -1,12 +1,9 @@
-"""A fit's nuisance models and working correlation, as users see them."""
+"""A fit's nuisance models, as users see them."""
 
 from __future__ import annotations
 
 import pandas as pd
 
-from sdlearn.data.samples.visit_checks import visit_names
-from sdlearn.estimation.clustered import ClusteredRegression
-from sdlearn.estimation.fit import Fit
 from sdlearn.nuisance.task import CandidateScores
 
 
@@ -33,13 +30,3 @@ class NuisanceModel:
 
     def __repr__(self) -> str:
         return f"Selected: {self.selected}\n{self.cv_table}"
-
-
-def fitted_correlation(fit: Fit) -> float | pd.DataFrame | None:
-    if not isinstance(fit.regression, ClusteredRegression):
-        return None
-    correlation = fit.regression.correlation
-    if correlation.visits is None:
-        return correlation.per_unit
-    names = visit_names(fit.sample, correlation.visits)
-    return pd.DataFrame(correlation.matrix, names, names, copy=True)

@@ -12,8 +12,7 @@ from sdlearn.evaluation.balance import Balance
 from sdlearn.evaluation.sensitivity import Sensitivity
 from sdlearn.exceptions import InputError
 from sdlearn.options import check_fraction
-from sdlearn.report import observational as words
-from sdlearn.report import wording
+from sdlearn.report import observational
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style
 from sdlearn.results.tables import Contents, TableResults, chosen_arm
@@ -49,11 +48,11 @@ class BalanceResults(TableResults):
         return relabelled(self._found.variables, list(dict.fromkeys(self._found.variables)), xname)
 
     def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
-        arms = wording.arm_names(self._found.arms, self._words.treatment)
+        arms = self._caption.arm_names(self._found.arms)
         return (
             [],
-            [words.balance_table(self._found, arms, self._labels(xname), style)],
-            [words.BALANCE],
+            [observational.balance_table(self._found, arms, self._labels(xname), style)],
+            [observational.BALANCE],
         )
 
     def plot(
@@ -72,7 +71,7 @@ class BalanceResults(TableResults):
         -------
         matplotlib Figure
         """
-        return self._noted(words.balance_plot(self._found, self._labels(xname), ax), ax)
+        return self._noted(observational.balance_plot(self._found, self._labels(xname), ax), ax)
 
 
 class SensitivityResults(TableResults):
@@ -83,12 +82,12 @@ class SensitivityResults(TableResults):
 
     def _pairs(self) -> list[str]:
         effects = self._found.effects
-        arms = self._words.arm_names(effects)
+        arms = self._caption.arm_names(effects.arms)
         return [f"{arms[arm]} vs {arms[effects.versus]}" for arm in effects.others]
 
     def _sentences(self, style: Style) -> str:
         return " ".join(
-            words.sensitivity_sentence(self._found, k, pair, style)
+            observational.sensitivity_sentence(self._found, k, pair, style)
             for k, pair in enumerate(self._pairs())
         )
 
@@ -100,7 +99,7 @@ class SensitivityResults(TableResults):
     @property
     def yardsticks(self) -> pd.DataFrame:
         """Each measured variable's ``cf_y`` and ``cf_d``, with the bounds at that strength."""
-        return words.yardstick_frame(self._found)
+        return observational.yardstick_frame(self._found)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each arm but the reference.
@@ -122,13 +121,13 @@ class SensitivityResults(TableResults):
         return self._found.table(alpha)
 
     def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
-        found, label = self._found, self._words.label(self._found.effects, yname)
+        found, label = self._found, self._caption.label(self._found.effects, yname)
         names = relabelled(found.variables, found.variables, xname)
         tables = [
-            words.sensitivity_table(found, k, f"{label}: {pair}", names, style)
+            observational.sensitivity_table(found, k, f"{label}: {pair}", names, style)
             for k, pair in enumerate(self._pairs())
         ]
-        return [("Verdict", self._sentences(style))], tables, [words.SHARES]
+        return [("Verdict", self._sentences(style))], tables, [observational.SHARES]
 
     def plot(
         self,
@@ -158,11 +157,11 @@ class SensitivityResults(TableResults):
         if np.isnan(effects.estimates.df[k]):
             raise InputError(f"There is nothing to draw: {effects.reasons[k]}.")
         title = (
-            f"{self._words.label(effects, yname)}, {self._pairs()[k]}: the bound nearer to no "
+            f"{self._caption.label(effects, yname)}, {self._pairs()[k]}: the bound nearer to no "
             "effect"
         )
         return self._noted(
-            words.contour_plot(
+            observational.contour_plot(
                 found, k, title, relabelled(found.variables, found.variables, xname), ax
             ),
             ax,

@@ -9,24 +9,23 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats import contrast as tests
 
-from sdlearn.estimation.fit import Fit
+from sdlearn.analysis import effect_plots
+from sdlearn.analysis.effects import FittedRule
+from sdlearn.analysis.fitted import Analysis
+from sdlearn.analysis.intervals import Intervals
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty
-from sdlearn.estimation.terms import Terms
 from sdlearn.exceptions import InputError
 from sdlearn.facts import Fact
-from sdlearn.inference import selection
-from sdlearn.options import Array, BasisName, SelectionMethod, check_option
+from sdlearn.options import Array, BasisName, SelectionMethod
 from sdlearn.outcomes.measures import DIFFERENCE
 from sdlearn.report import plots, wording
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
-from sdlearn.results import effect_plots
-from sdlearn.results.analysis import Analysis
-from sdlearn.results.coefficients import ResultsWrapper, model_with_names
+from sdlearn.results.coefficients import model_with_names
 from sdlearn.results.inferential import InferentialResults
-from sdlearn.results.intervals import Intervals
 from sdlearn.results.rule import B_MATRIX, B_STAR
+from sdlearn.results.saving import analysis_from, intervals_from
 from sdlearn.results.trial import TrialResults
 from sdlearn.results.unsupported import unsupported
 
@@ -69,9 +68,9 @@ class RegularizedResults(TrialResults):
     summary2 = unsupported("summary2", "Use summary(), or params for the numbers.")
 
     def __init__(self, analysis: Analysis, penalty: Penalty, solution: PenalisedSolution) -> None:
-        super().__init__(analysis, solution.coefficients)
+        super().__init__(FittedRule.of(analysis, solution.coefficients))
         self._penalty, self._solution = penalty, solution
-        self._kept = selection.selected_columns(penalty, solution, self._terms.width)
+        self._kept = solution.selected(penalty, self._terms.width).any(axis=1)
         self.alpha, self.nobs = solution.alpha, float(analysis.overview.n_rows)
         self.params = (
             self.B_star if analysis.layout.labelled_output else self.B_star.to_numpy(copy=True)
@@ -87,7 +86,7 @@ class RegularizedResults(TrialResults):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(Analysis.from_state(state), state["penalty"], state["solution"])
+        return cls(analysis_from(state), state["penalty"], state["solution"])
 
     @property
     def selected(self) -> list[str]:
@@ -149,10 +148,10 @@ class RegularizedResults(TrialResults):
         rows = [
             [labels[k], *chosen.coefficients(values[k], scale)] for k in np.flatnonzero(self._kept)
         ]
-        facts = analysis.overview.header(yname, analysis.maximize, chosen)
+        facts = analysis.caption.header(yname, chosen)
         facts += self._overall_facts(chosen)
         notes = [note, _SHRUNK if chosen.journal else _NO_INFERENCE]
-        notes += [*self._average_notes(), *analysis.overview.notes(chosen)]
+        notes += [*self._average_notes(), *analysis.notes(chosen)]
         tables = [Table(heading, ["", *heads], rows)]
         return chosen.report(title, "Penalised Direct Learning Results", facts, tables, notes)
 
@@ -186,17 +185,7 @@ class RegularizedResults(TrialResults):
         >>> bool(lasso.post_selection("debiased").pvalues["pd_baseline"] < 0.01)
         True
         """
-        check_option("method", method, SelectionMethod)
-        after = selection.METHODS[method](self._fit)
-        intervals = Intervals(
-            self._analysis,
-            after.estimate,
-            after.reported,
-            len(after.rows),
-            method,
-            after.under_null,
-        )
-        return ResultsWrapper(PostSelectionResults(intervals))
+        return PostSelectionResults(Intervals.after_selection(self._analysis, method))
 
     def plot_path(
         self, ax: Any = None, *, xname: Mapping[str, str] | Sequence[str] | None = None
@@ -235,7 +224,7 @@ class RegularizedResults(TrialResults):
         return plots.cv_curve(self.cv_curve, self.alpha, ax)
 
 
-class PostSelectionResults(InferentialResults):
+class PostSelectionResults(InferentialResults, TrialResults):
     """What `RegularizedResults.post_selection` returns.
 
     Its tables, contrasts and predictions are those of `SDLearningResults`, for the coefficients
@@ -261,10 +250,7 @@ class PostSelectionResults(InferentialResults):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return ResultsWrapper(cls(Intervals.from_state(state)))
-
-    def _rule_from(self, refit: Fit) -> tuple[Terms, Array]:
-        return refit.terms, selection.METHODS[self.selection_method](refit).estimate.coefficients
+        return cls(intervals_from(state))
 
     def _test_all_zero(self, functionals: Array) -> tests.ContrastResults:
         """With many coefficients a Wald test rejects too often; Bonferroni's does not."""

@@ -3,35 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from sdlearn.data.samples.new_data import fitted_patients
-from sdlearn.data.samples.subgroups import Partition
-from sdlearn.evaluation.decisions import Constrained, Constraints
-from sdlearn.evaluation.effects import check_scale, compare_arms
-from sdlearn.evaluation.gain import SHARES, gain_curve
-from sdlearn.evaluation.means import arm_means
-from sdlearn.evaluation.subgroups import estimate_subgroups
-from sdlearn.evaluation.targets import TargetScores
-from sdlearn.facts import Topic
+from sdlearn.analysis.policies import constrained, gains, leaf_effects, state_rule
+from sdlearn.analysis.rules import PolicyRecord
+from sdlearn.evaluation.decisions import Constraints
+from sdlearn.evaluation.gain import SHARES
 from sdlearn.options import EffectScale, ValueMethod
 from sdlearn.report import canvas, decisions, plots
 from sdlearn.report.footnote import footnote, with_footnote
-from sdlearn.report.overview import Caption
 from sdlearn.report.rule import RuleText, StatedRule
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
-from sdlearn.results.effects import EffectsRecord
-from sdlearn.results.fitted_rule import PolicyRecord
-from sdlearn.results.rule import recommendations
-from sdlearn.results.rule_summary import RuleSummary, state_rule
-from sdlearn.results.saving import SaveableResults, from_state, record_of, state_of
+from sdlearn.results.rule_summary import RuleSummary
+from sdlearn.results.saving import SaveableResults, from_state, new_rows, record_of, state_of
 from sdlearn.results.subgroups import SubgroupResults
-from sdlearn.results.value import ValueResults, value_of
+from sdlearn.results.value import ValueResults
 
 
 class PolicyResults(SaveableResults):
@@ -44,10 +33,9 @@ class PolicyResults(SaveableResults):
     ) -> None:
         """Without `stated`, the constraints have yet to be met."""
         fitted = record_of(results)
-        analysis = self._analysis = fitted.analysis
-        policy = Constrained(fitted.policy, constraints, lambda: analysis.data)
+        policy = constrained(fitted, constraints)
         self._policy, self._fitted = policy if stated else policy.learned(), results
-        self._record = PolicyRecord(analysis, self._policy)
+        self._record = PolicyRecord(fitted.analysis, self._policy)
         self._stated = stated or state_rule(fitted, self._policy)
 
     def _state(self) -> dict[str, Any]:
@@ -76,7 +64,7 @@ class PolicyResults(SaveableResults):
         -------
         Series
         """
-        return recommendations(self._record, data)
+        return self._record.recommendations(data)
 
     def value(self, data: Any = None, method: ValueMethod = "aipw") -> ValueResults:
         """The mean outcome under the policy. Without a link it is net of the threshold.
@@ -90,7 +78,7 @@ class PolicyResults(SaveableResults):
         -------
         ValueResults
         """
-        return value_of(self._record, data, method)
+        return ValueResults(*self._record.value(new_rows(data), method))
 
     def rule_summary(self) -> RuleSummary:
         """The policy in words, and the patients whom it sends to each arm.
@@ -150,43 +138,8 @@ class PolicyResults(SaveableResults):
         -------
         SubgroupResults
         """
-        found, tree, arms = (
-            self._record.held_out(data),
-            self._policy.constraints.tree,
-            self._analysis.arm_names,
-        )
-        name, codes, levels = "recommended", found.choice, list(arms)
-        if tree is not None and data is not None:
-            name, codes = "leaf", tree.leaf_of(fitted_patients(found.data).variables(), len(codes))
-            levels = [decisions.path_text(path) for path, _ in tree.leaves()]
-        present = np.unique(codes[codes >= 0]).tolist()
-        partition = Partition(
-            name,
-            tuple(levels[k] for k in present),
-            tuple(np.flatnonzero(codes == k) for k in present),
-            0,
-        )
-        means, caption = (
-            arm_means(found.scores, [np.flatnonzero(found.evaluated)]),
-            Caption.of_held_out(found),
-        )
-        check_scale(scale, means)
-        overall = compare_arms(means, found.data.sample.arms, scale)
-        facts = [*caption.facts, (Topic.ESTIMATOR, "doubly robust (AIPW)")]
-        words = replace(
-            self._analysis.average.words,
-            facts=facts,
-            cautions=caption.notes,
-            remarks=(),
-            digests=None,
-        )
-        return SubgroupResults(
-            EffectsRecord(
-                overall,
-                words,
-                estimate_subgroups(TargetScores(found.scores), [partition], overall, False),
-            )
-        )
+        tree = self._policy.constraints.tree
+        return SubgroupResults(leaf_effects(self._record, tree, new_rows(data), scale))
 
     def plot(
         self,
@@ -225,8 +178,7 @@ class PolicyResults(SaveableResults):
                 ax,
             )
             return with_footnote(figure, ax, footnote(stated.facts, stated.cautions))
-        found = self._record.held_out(data)
-        caption = Caption.of_held_out(found)
+        curve, caption = gains(self._record, self._policy, new_rows(data), alpha)
         y = f"Gain in mean {caption.outcome_label(yname)}" + (
             ", net of the threshold" if self._policy.costs is not None else ""
         )
@@ -239,7 +191,5 @@ class PolicyResults(SaveableResults):
         if constraints.budget is not None:
             axes.axvline(constraints.budget, color=canvas.colour(1), linestyle="--", linewidth=1)
             labels = f"{labels[0]} (dashed: the budget)", *labels[1:]
-        figure = plots.curves(
-            SHARES, {"gain": gain_curve(found, self._policy, alpha)}, labels, axes
-        )
+        figure = plots.curves(SHARES, {"gain": curve}, labels, axes)
         return with_footnote(figure, ax, caption.footnote)

@@ -5,17 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from sdlearn.analysis.effects import EffectsRecord, FittedRule
 from sdlearn.data.samples.digests import imputation_concerns
 from sdlearn.exceptions import InputError, InputTypeError, warn
 from sdlearn.results import pooled
 from sdlearn.results.contrast import ContrastRecord
-from sdlearn.results.effects import EffectsRecord
-from sdlearn.results.fitted_rule import FittedRule
-from sdlearn.results.saving import record_of, unwrapped
+from sdlearn.results.saving import record_of
 
 
 def _checked_record(results: Any) -> Any:
-    record, name = record_of(results), type(unwrapped(results)).__name__
+    record, name = record_of(results), type(results).__name__
     if not isinstance(record, FittedRule | ContrastRecord | EffectsRecord):
         raise InputTypeError(
             "pool takes the results of fit(), contrast(), average_effect() or subgroup_effects(), "
@@ -40,22 +39,22 @@ def _checked_record(results: Any) -> Any:
 def _description(record: Any) -> dict[str, Any]:
     """What must be the same in every imputation."""
     if isinstance(record, EffectsRecord):
-        effects, words = record.effects, record.words
+        effects, caption = record.effects, record.caption
         if record.prognosis is not None or (record.subgroups and record.subgroups.shrunken):
             raise InputError(
                 "pool does not combine with shrink or risk_groups. Pool the plain subgroup effects."
             )
         return {
-            "outcome": words.outcome,
-            "estimand": words.quantity,
-            "horizon": words.described,
+            "outcome": caption.outcome,
+            "estimand": caption.quantity,
+            "horizon": caption.described,
             "arms, or their order": effects.arms,
             "versus": effects.arms[effects.versus],
             "scale": effects.scale,
-            "method or target": (words.method, words.target),
+            "method or target": (caption.method, caption.target),
             "margin or adjust": (record.hypotheses.boundary, record.hypotheses.adjust),
             "joint": record.subgroups is not None and record.subgroups.joint,
-            "maximize": words.maximize,
+            "maximize": caption.maximize,
             "number of rows": int(effects.counts.rows.sum()),
             "use of clusters": effects.counts.clusters is not None,
         }
@@ -113,7 +112,7 @@ def pool(results: Iterable[Any]) -> Any:
         raise InputTypeError(
             f"pool takes a list of results, one for each imputation, not {type(results).__name__}."
         )
-    parts = list(map(unwrapped, results))
+    parts = list(results)
     records = list(map(_checked_record, parts))
     if len(parts) < 2:
         raise InputError(f"pool needs at least two imputations, and was given {len(parts)}.")
@@ -123,7 +122,7 @@ def pool(results: Iterable[Any]) -> Any:
             f"pool needs results of one kind, but was given {' and '.join(names)}."
         )
     is_table = isinstance(records[0], EffectsRecord)
-    headers = [one.words if is_table else one.intervals.analysis.overview for one in records]
+    headers = [one.caption if is_table else one.intervals.analysis.overview for one in records]
     if any(one.n_imputations > 1 for one in headers):
         raise InputError("These results are already pooled. Pool all of the imputations at once.")
     first, *others = map(_description, records)

@@ -1,28 +1,35 @@
-"""Predictions, recommendations and nuisance models, which the results of every fit have."""
+"""What the results of every fit have, and of several fits that are pooled."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from sdlearn.data.columns.arms import arm_position, arms_in_order, label_series
-from sdlearn.data.columns.bulk import bulk
+from sdlearn.analysis.benefit import benefit_of
+from sdlearn.analysis.effects import EffectsRecord, FittedRule, Question
+from sdlearn.analysis.policies import state_rule
+from sdlearn.data.columns.arms import arm_position, arms_in_order
 from sdlearn.data.samples.new_data import Patients
 from sdlearn.data.samples.records import Data
 from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.terms import Terms
-from sdlearn.exceptions import InputError, PropensityWarning, warn
-from sdlearn.inference.estimate import Estimate
-from sdlearn.options import Array
-from sdlearn.report import plots, wording
-from sdlearn.results.analysis import Analysis
+from sdlearn.evaluation.decisions import Constraints
+from sdlearn.exceptions import InputError
+from sdlearn.facts import Fact
+from sdlearn.options import ArmAdjustment, Array, EffectScale, Target, check_flag
+from sdlearn.report import wording
+from sdlearn.report.effects import average_facts
+from sdlearn.report.style import Style
 from sdlearn.results.bands import given_rows
-from sdlearn.results.fitted_rule import FittedRule, PolicyRecord
-from sdlearn.results.intervals import Intervals
-from sdlearn.results.nuisance import NuisanceModel, fitted_correlation
-from sdlearn.results.saving import SaveableResults
+from sdlearn.results.benefit import BenefitResults
+from sdlearn.results.effects import AverageEffectResults
+from sdlearn.results.nuisance import NuisanceModel
+from sdlearn.results.policy import PolicyResults
+from sdlearn.results.rule_summary import RuleSummary
+from sdlearn.results.saving import SaveableResults, analysis_state
+from sdlearn.results.subgroups import SubgroupResults
 
 
 def rows_frame(rows: Patients, values: Array, columns: list[Any]) -> pd.Series | pd.DataFrame:
@@ -31,38 +38,12 @@ def rows_frame(rows: Patients, values: Array, columns: list[Any]) -> pd.Series |
     return table.iloc[:, 0] if table.shape[1] == 1 else table
 
 
-def recommendations(record: PolicyRecord, data: Any) -> pd.Series:
-    analysis, rows = record.analysis, record.analysis.covariates(data)
-    arms, name = analysis.terms.arms, analysis.layout.treatment_name
-    found = label_series(arms, record.policy.recommend(rows), rows.kept, rows.index, name)
-    if (beyond := analysis.extrapolated(rows, fitted=data is None)).any():
-        found.attrs["extrapolated"] = tuple(rows.index[rows.kept][beyond])
-        warn(
-            f"{beyond.sum():,} of these recommendations are extrapolations: no such patient had "
-            "one of the arms. Their labels are in .attrs['extrapolated'], and summary() describes "
-            "them.",
-            PropensityWarning,
-        )
-    return found
-
-
 class RuleResults(SaveableResults):
-    """What every fit shows: its predictions, its recommendations and its nuisance models."""
+    """What every fit shows: its predictions, its average effects and its policies."""
 
-    def __init__(
-        self,
-        analysis: Analysis,
-        coefficients: Array,
-        intervals: Intervals | None = None,
-        estimate: Estimate | None = None,
-    ) -> None:
-        """`coefficients` are in the standard units of the analysis's terms."""
-        self._analysis, self._terms, self._coefficients = analysis, analysis.terms, coefficients
-        self._record = FittedRule.of(analysis, coefficients, self._rule_from, intervals, estimate)
-
-    def _rule_from(self, refit: Fit) -> tuple[Terms, Array]:
-        """What these results would hold for a fit on other rows."""
-        return refit.terms, refit.coefficients
+    def __init__(self, record: FittedRule) -> None:
+        self._record, self._analysis, self._terms = record, record.analysis, record.analysis.terms
+        self._coefficients = record.policy.coefficients
 
     @property
     def _fit(self) -> Fit:
@@ -73,7 +54,7 @@ class RuleResults(SaveableResults):
         return self._analysis.data
 
     def _state(self) -> dict[str, Any]:
-        return self._analysis.state()
+        return analysis_state(self._analysis)
 
     def __repr__(self) -> str:
         outcome = self._analysis.layout.outcome_name
@@ -161,52 +142,208 @@ class RuleResults(SaveableResults):
         Series
             The arms' labels, missing where a covariate is.
         """
-        return recommendations(self._record, given_rows(data, exog))
+        return self._record.recommendations(given_rows(data, exog))
+
+    @cached_property
+    def _overall(self) -> EffectsRecord:
+        return self._record.average(Question(self._analysis.outcome.natural_scale))
+
+    def _average_facts(self, style: Style) -> list[Fact]:
+        average = self._overall
+        facts = average_facts(average.effects, average.caption, style)
+        if average.competing is not None:
+            facts += average_facts(average.competing, average.caption, style, "On competing")
+        return facts
+
+    def _average_notes(self) -> list[str]:
+        return [*wording.average_notes(self._terms), *self._overall.caption.remarks]
+
+    def average_effect(
+        self,
+        scale: EffectScale = "difference",
+        *,
+        versus: Any = None,
+        method: str = "aipw",
+        target: Target = "all",
+        margin: float | None = None,
+        adjust: ArmAdjustment | None = None,
+    ) -> AverageEffectResults:
+        """Each arm against the reference over all patients, whatever the rule's terms.
+
+        By default it averages the doubly robust scores, so it is adjusted for the rule's terms and
+        the controls, counts all patients alike, and does not need the effect to be linear.
+
+        Parameters
+        ----------
+        scale : {"difference", "ratio", "odds_ratio"}
+            How the arms' means are compared. Ratios are marginal, not conditional on covariates.
+        versus : label, optional
+            The arm to compare with; by default the reference.
+        method : {"aipw", "unadjusted", "ancova", "lin"}
+            Doubly robust; the arms' own means, or Kaplan-Meier; one regression on the arm, the
+            terms, the controls and the strata; or one in each arm. The last three use no folds
+            and no seed.
+        target : {"all", "treated", "overlap"}
+            All patients; for each arm, those who received it; or those who could have had any.
+        margin : float, optional
+            Tests non-inferiority: the largest acceptable loss, or the worst acceptable ratio.
+        adjust : {"dunnett", "holm"}, optional
+            Adjusts the p-values for comparing several arms. Dunnett's widens the intervals too.
+
+        Returns
+        -------
+        AverageEffectResults
+
+        Examples
+        --------
+        >>> import sdlearn
+        >>> trial = sdlearn.datasets.load_opt()
+        >>> model = sdlearn.DLearning.from_formula("pd_reduction ~ pd_baseline", trial, "arm")
+        >>> model.fit().average_effect().summary_frame()[["arm", "versus", "effect"]].round(1)
+                 arm   versus  effect
+        0  treatment  control     0.4
+        """
+        asked = Question(scale, versus, method, target)
+        return AverageEffectResults(self._record.tested_average(asked, margin, adjust))
+
+    def subgroup_effects(
+        self,
+        by: Any,
+        scale: EffectScale = "difference",
+        joint: bool = False,
+        *,
+        versus: Any = None,
+        method: str = "aipw",
+        target: Target = "all",
+        shrink: bool = False,
+    ) -> SubgroupResults:
+        """`average_effect` within each level of some baseline variables.
+
+        Parameters
+        ----------
+        by : str, Series, DataFrame, or a list of these
+            The name of a column that the model uses, or values aligned on the data's index.
+            Numbers with more than nine distinct values are cut at their tertiles, unless they
+            are categorical or under ``C()``. Rows where a variable is missing are in none of its
+            levels.
+        scale, versus, method, target
+            As in `average_effect`. The interaction tests are on this scale. A regression is fitted
+            within each level.
+        joint : bool, default False
+            Whether the intervals hold together, over all variables, levels and arms.
+        shrink : bool, default False
+            Whether to pull the levels towards the overall effect, as far as the data warrant.
+
+        Returns
+        -------
+        SubgroupResults
+
+        Examples
+        --------
+        >>> import sdlearn
+        >>> trial = sdlearn.datasets.load_opt()
+        >>> model = sdlearn.DLearning.from_formula("pd_reduction ~ pd_baseline", trial, "arm")
+        >>> frame = model.fit().subgroup_effects(["pd_baseline", trial["clinic"]]).summary_frame()
+        >>> frame.groupby("variable", sort=False).size().to_dict()
+        {'pd_baseline': 3, 'clinic': 4}
+        """
+        check_flag("joint", joint)
+        check_flag("shrink", shrink)
+        asked = Question(scale, versus, method, target)
+        return SubgroupResults(self._record.subgroups_by(by, asked, bool(joint), bool(shrink)))
+
+    def policy(
+        self,
+        *,
+        threshold: float | Mapping[Any, float] = 0,
+        budget: float | None = None,
+        depth: int | None = None,
+        min_leaf: int | None = None,
+    ) -> PolicyResults:
+        """A rule that allows for a cost or a budget, or that takes the form of a tree.
+
+        Parameters
+        ----------
+        threshold : float or dict, default 0
+            The least benefit over the reference that justifies another arm, or one for each. It is
+            a gain in the outcome's units. Under a link it is the ratio that the arm must beat, such
+            as 0.8 where a smaller outcome is better.
+        budget : float, optional
+            The largest share of patients who may get an arm other than the reference.
+        depth : int, optional
+            From 1 to 4: the most questions that a tree on the rule's variables may ask.
+        min_leaf : int, optional
+            The fewest patients in a leaf of the tree. By default 10, or 2% if that is more.
+            Each row counts as a patient, unless ``time`` says that the rows are visits.
+
+        Returns
+        -------
+        PolicyResults
+        """
+        limits, ratio = (budget, depth, min_leaf), self._analysis.outcome.measure.ratio
+        asked = Constraints.read(threshold, limits, self._terms.arms, self._analysis.as_gain, ratio)
+        return PolicyResults(self, asked)
+
+    def who_benefits(
+        self,
+        data: Any = None,
+        *,
+        threshold: float = 0,
+        arm: Any = None,
+        versus: Any = None,
+        alpha: float = 0.05,
+    ) -> BenefitResults:
+        """Sort patients into benefit, harm and unclear, with confidence in all verdicts together.
+
+        It needs a linear rule with intervals: that of ``fit()``, or debiased ones.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            New patients; by default the fitted rows.
+        threshold : float, default 0
+            The least gain that counts as benefit, as in `policy`. Harm is a gain surely below it.
+        arm, versus : label, optional
+            As in `validate`.
+        alpha : float, default 0.05
+            The chance that any verdict is wrong.
+
+        Returns
+        -------
+        BenefitResults
+        """
+        if self._record.intervals is None:
+            raise InputError(
+                "who_benefits does not combine with fit_kernel or fit_regularized, which have no "
+                "intervals that hold for every patient at once. Use fit(), with spline terms if "
+                "need be, or post_selection('debiased')."
+            )
+        pair, gain = self._pair(arm, versus), self._analysis.as_gain(threshold)
+        return BenefitResults(*benefit_of(self._record.intervals, pair, data, gain, alpha))
+
+    def rule_summary(self) -> RuleSummary:
+        """The rule as a reader would apply it, the share sent to each arm, and those patients.
+
+        With one measured covariate it is a cut point in that covariate's own units, for each level
+        of any others. With more it is a threshold for a sum, or with more arms a score for each.
+
+        Returns
+        -------
+        RuleSummary
+
+        Examples
+        --------
+        >>> import sdlearn
+        >>> trial = sdlearn.datasets.load_opt()
+        >>> model = sdlearn.DLearning.from_formula("pd_reduction ~ pd_baseline", trial, "arm")
+        >>> print(model.fit().rule_summary().text)
+        Everyone gets the same arm: give treatment. All 659 rows fitted get it.
+        """
+        return RuleSummary(state_rule(self._record))
 
     def _nuisance_model(self, name: str) -> NuisanceModel | None:
         scores = self._analysis.overview.candidates.get(name)
         return None if scores is None else NuisanceModel(scores)
-
-    @property
-    def _residuals(self) -> Array:
-        return self._fit.residuals
-
-    def _by_arm(self, values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values, self._data.index, self.arms, copy=True)
-
-    @property
-    def weights(self) -> pd.Series:
-        """The weights of the last regression: 1/(c²σ²), or 1/π without a variance model.
-
-        Under a link σ² is that of the working response. Any `sample_weight` multiplies them.
-        """
-        return pd.Series(
-            self._fit.regression.weights / self._fit.sample.design.weights,
-            self._data.index,
-            name="weight",
-        )
-
-    @property
-    def fitted_variance(self) -> pd.DataFrame | None:
-        """The held-out variance of each row under each arm, on the outcome's scale, or None."""
-        variance = self._fit.nuisance.variance
-        return None if variance is None else self._by_arm(variance)
-
-    @property
-    def fitted_correlation(self) -> float | pd.DataFrame | None:
-        """That of `cov_struct`, or None: a number (for AR(1), at one unit of time) or a matrix."""
-        return fitted_correlation(self._fit)
-
-    @property
-    def fitted_propensity(self) -> pd.DataFrame:
-        """The probability of each arm for each row."""
-        return self._by_arm(self._fit.nuisance.propensity.by_arm)
-
-    @property
-    def fitted_main_effect(self) -> pd.Series | None:
-        """The held-out main effect of each row, on the link's scale, or None."""
-        values = self._fit.nuisance.main_effect
-        return None if values is None else pd.Series(values, self._data.index, copy=True)
 
     @property
     def variance_model(self) -> NuisanceModel | None:
@@ -222,75 +359,6 @@ class RuleResults(SaveableResults):
     def propensity_model(self) -> NuisanceModel | None:
         """How the propensity's candidates fared; None if it was not learned."""
         return self._nuisance_model("propensity")
-
-    def plot_variance(self, ax: Any = None, *, yname: str | None = None) -> Any:
-        """Plot the size of the residuals before and after weighting.
-
-        Where the variance model is right, the line after weighting is flat at 1.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw.
-        yname : str, optional
-            The label for the outcome.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        sample = self._fit.sample
-        if self._fit.nuisance.variance is None:
-            raise InputError(f"{self.method} has no variance model to plot. Use SDLearning.")
-        return plots.residual_spread(
-            np.sqrt(sample.observed(self._fit.nuisance.variance)),
-            self._residuals,
-            self._outcome_label(yname),
-            ax,
-        )
-
-    def _by_arm_received(self, values: Array) -> dict[str, Array]:
-        received = self._fit.sample.arm
-        return {arm: values[received == k] for k, arm in enumerate(self._analysis.arm_names)}
-
-    def plot_weights(self, ax: Any = None) -> Any:
-        """Plot the distribution of the weights in each arm.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        weights = (self.weights / self.weights.mean()).to_numpy()
-        labels = ("Weight, relative to the mean", "Share of the arm", f"Weights of {self.method}")
-        return plots.histograms(
-            self._by_arm_received(weights), labels, ax, (0, 1.02 * bulk(weights)[1])
-        )
-
-    def plot_overlap(self, arm: Any = None, ax: Any = None) -> Any:
-        """Plot the propensity for one arm, among the patients of each arm.
-
-        Parameters
-        ----------
-        arm : label, optional
-            By default the first arm after the reference.
-        ax : matplotlib Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        k = 1 if arm is None else arm_position(arm, self.arms, "arm")
-        series = self._by_arm_received(self._fit.nuisance.propensity.by_arm[:, k])
-        x = f"Probability of receiving {self._analysis.arm_names[k]}"
-        return plots.histograms(
-            series, (x, "Share of the arm", "Overlap, by arm received"), ax, (0, 1)
-        )
 
 
 @property  # type: ignore[misc]

@@ -3,91 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sdlearn.estimation.kernel.basis import KernelTerms
-from sdlearn.evaluation.benefit import unclear_share
-from sdlearn.evaluation.decisions import Constrained
-from sdlearn.evaluation.profile import traits_of
-from sdlearn.evaluation.statement import cases_of, score_of, used_covariates
 from sdlearn.facts import Fact
 from sdlearn.report import header, wording
-from sdlearn.report.decisions import constraint_facts
 from sdlearn.report.rule import RuleText, StatedRule
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
-from sdlearn.results.fitted_rule import FittedRule
 from sdlearn.results.saving import SaveableResults
-
-
-def state_rule(fitted: FittedRule, constrained: Constrained | None = None) -> StatedRule:
-    """A fit's own rule, or a policy that is built on it."""
-    analysis, base, estimate = fitted.analysis, fitted.policy, fitted.estimate
-    terms, policy, asked = (
-        base.terms,
-        constrained or base,
-        constrained.constraints if constrained else None,
-    )
-    hurdles, tree = (asked.hurdles, asked.tree) if asked else (np.zeros(terms.n_arms), None)
-    linear = not isinstance(terms, KernelTerms) and tree is None and np.isfinite(hurdles).all()
-    facts = header.shown(analysis.overview.facts, None, analysis.maximize, Style(journal=True))
-    stated = StatedRule(
-        terms.arms,
-        analysis.layout.treatment_name,
-        analysis.layout.outcome_name,
-        analysis.maximize,
-        analysis.outcome.measure,
-        [
-            *(constraint_facts(asked, analysis.arm_names, analysis.maximize) if asked else ()),
-            *facts,
-        ],
-        fitted.cautions,
-        (),
-        None,
-        None,
-        (),
-        tree=tree,
-        is_net=bool(hurdles.any()),
-    )
-    data, choice = analysis.data if analysis.has_rows else None, None
-    if data is not None:
-        patients = analysis.covariates(None)
-        choice = policy.recommend(patients)
-        columns: Any = terms.contrasts(base.coefficients).any(axis=1) if linear else None
-        used = used_covariates(data, columns)
-        stated = replace(
-            stated,
-            counts=np.bincount(choice, minlength=terms.n_arms),
-            traits=traits_of(used.values(), choice, terms.n_arms),
-        )
-        if tree is not None:
-            stated = replace(
-                stated,
-                leaf_shares=np.bincount(tree.leaf_of(patients.variables(), len(choice)))
-                / len(choice),
-            )
-        elif analysis.formula_fault is None and np.ptp(choice):
-            stated = replace(stated, cases=cases_of(data, used, policy, choice))
-        if estimate is not None:
-            thresholds = asked.thresholds if asked and not np.isfinite(hurdles).all() else hurdles
-            stated = replace(
-                stated,
-                unclear=unclear_share(
-                    terms, estimate, patients.exog, analysis.maximize, thresholds
-                ),
-            )
-    return (
-        replace(
-            stated,
-            score=score_of(terms, base.coefficients, analysis.maximize, data, choice, hurdles),
-        )
-        if linear
-        else stated
-    )
 
 
 class RuleSummary(SaveableResults):

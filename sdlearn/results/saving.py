@@ -7,14 +7,27 @@ import os
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+from sdlearn.analysis.fitted import Analysis, ModelRecord
+from sdlearn.analysis.intervals import Intervals
 from sdlearn.exceptions import StorageError
 from sdlearn.options import check_flag
+from sdlearn.results.unsupported import is_offered
 from sdlearn.storage import files
 from sdlearn.storage.format import Document, pack, reporting_damage, unpack
-from sdlearn.storage.formulas import rule_fault
+from sdlearn.storage.formulas import rule_fault, trial_fault
 from sdlearn.storage.records import State
 
 _KINDS: dict[str, type[Saveable]] = {}
+_OF_THE_RULE = ("layout", "terms", "outcome", "maximize")
+_COMPUTED = ("overview", "other_methods", "average")
+_OF_INTERVALS = (
+    "estimate",
+    "reported",
+    "n_rows",
+    "selection_method",
+    "under_null",
+    "weighted_share",
+)
 
 
 class Saveable:
@@ -33,6 +46,9 @@ class Saveable:
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
         raise NotImplementedError
+
+    def __dir__(self) -> list[str]:
+        return [name for name in object.__dir__(self) if is_offered(type(self), name)]
 
     def __reduce__(self) -> Any:
         return restore, (pack(state_of(self), for_pickle=True),)
@@ -101,22 +117,60 @@ def _verify(written: Document, state: State) -> None:
 
 
 def record_of(held: Any) -> Any:
-    """The plain record behind a model or results, or None. Other modules reach them only so."""
-    return getattr(unwrapped(held), "__dict__", {}).get("_record")
+    """The plain record behind a model or results. Anything else is its own."""
+    return getattr(held, "_record", held) if isinstance(held, Saveable) else held
 
 
-def unwrapped(held: Any) -> Any:
-    """Results without statsmodels' wrapper, which puts pandas labels on their arrays."""
-    return getattr(held, "__dict__", {}).get("_results", held)
+def new_rows(data: Any) -> Any:
+    """A model that was built on them is given as its record."""
+    return record if isinstance(record := record_of(data), ModelRecord) else data
 
 
 def state_of(saveable: Saveable) -> State:
-    saveable = unwrapped(saveable)
     return State(saveable._state(), kind=saveable._kind)
 
 
 def from_state(state: dict[str, Any]) -> Any:
     return _KINDS[state["kind"]]._from_state(state)
+
+
+def analysis_state(analysis: Analysis) -> dict[str, Any]:
+    state = {name: getattr(analysis, name) for name in (*_OF_THE_RULE, *_COMPUTED)}
+    if analysis.has_rows:
+        state |= {
+            "model": state_of(analysis.model),
+            "fit": analysis.fit,
+            "clusters": analysis.clusters,
+        }
+    return state
+
+
+def analysis_from(state: dict[str, Any]) -> Analysis:
+    model: Any = from_state(state["model"]) if "fit" in state else None
+    data: Any = model and record_of(model).data
+    layout, terms, outcome, maximize = (state[name] for name in _OF_THE_RULE)
+    analysis = Analysis(layout, terms, outcome, maximize, model and (model, data, state["fit"]))
+    analysis.clusters = state.get("clusters")
+    # What was saved stands in for what this version would compute.
+    for name in state.keys() & _COMPUTED:
+        setattr(analysis, name, state[name])
+    analysis.formula_fault, analysis.trial_fault = (
+        rule_fault(layout, data),
+        trial_fault(layout, data),
+    )
+    return analysis
+
+
+def intervals_state(intervals: Intervals) -> dict[str, Any]:
+    own = {name: getattr(intervals, name) for name in (*_OF_INTERVALS, "review")}
+    return analysis_state(intervals.analysis) | own
+
+
+def intervals_from(state: dict[str, Any]) -> Intervals:
+    intervals = Intervals(analysis_from(state), *(state[name] for name in _OF_INTERVALS))
+    if "review" in state:
+        intervals.review = state["review"]
+    return intervals
 
 
 def restore(packed: Document) -> Any:

@@ -11,7 +11,7 @@ import pandas as pd
 from sdlearn.evaluation.subgroups import Subgroups
 from sdlearn.inference.screening import Screening
 from sdlearn.report import forest, wording
-from sdlearn.report.average import EffectsCaption
+from sdlearn.report.caption import Caption
 from sdlearn.report.effects import EffectsTable
 from sdlearn.report.labels import relabelled
 from sdlearn.report.numbers import p_value
@@ -38,8 +38,8 @@ class ScreeningResults(TableResults):
 
     _kind, _title = "screening", "Screen for Effect Modifiers"
 
-    def __init__(self, found: tuple[Screening, Subgroups], words: EffectsCaption) -> None:
-        super().__init__(found, words)
+    def __init__(self, found: tuple[Screening, Subgroups], caption: Caption) -> None:
+        super().__init__(found, caption)
         self._ranking, self._leading = found
         self.pvalue = self._ranking.overall
 
@@ -81,7 +81,7 @@ class ScreeningResults(TableResults):
             ]
             for row in self.summary_frame().itertuples()
         ]
-        measure = self._words.scale(self._leading.effects).name
+        measure = self._caption.scale(self._leading.effects).name
         table = Table(
             f"Modifiers of the {measure}, strongest first",
             ["", "Statistic", "Shape", "p", "Adjusted p"],
@@ -112,12 +112,15 @@ class ScreeningResults(TableResults):
         """
         labels, leading = self._labels(xname), self._leading
         layout = EffectsTable.of(
-            leading, self._words, Style.read(alpha), [labels[one.name] for one in leading.variables]
+            leading,
+            self._caption,
+            Style.read(alpha),
+            [labels[one.name] for one in leading.variables],
         )
         adjusted = self.summary_frame().pvalue_adj[[one.name for one in leading.variables]]
         note = (
             f"{_CHOSEN} The p-values are the screen's, adjusted for the search. Global test: "
-            f"{self._overall}. {self._words.footnote}"
+            f"{self._overall}. {self._caption.footnote}"
         )
         return forest.draw(
             replace(layout, pvalues=adjusted.tolist()).forest(

@@ -9,22 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sdlearn.analysis.effects import EffectsRecord
 from sdlearn.evaluation.effects import Effects
 from sdlearn.report import forest
-from sdlearn.report.effects import (
-    EffectsTable,
-    no_interval_notes,
-    prognosis_table,
-)
+from sdlearn.report.effects import EffectsTable, no_interval_notes, prognosis_table
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report
-from sdlearn.results.effects import (
-    KAPLAN_MEIER,
-    AverageEffectResults,
-    EffectsRecord,
-    reading_notes,
-    score_notes,
-)
+from sdlearn.results.effects import KAPLAN_MEIER, AverageEffectResults, reading_notes, score_notes
 from sdlearn.results.saving import SaveableResults
 from sdlearn.results.tables import chosen_arm
 
@@ -64,19 +55,23 @@ class SubgroupResults(SaveableResults):
     def __init__(self, record: EffectsRecord) -> None:
         found = record.subgroups
         assert found is not None
-        self._record, self._found, self._words = record, found, record.words
+        self._record, self._found, self._caption = record, found, record.caption
         self.scale, self.joint = found.effects.scale, found.joint
-        self.overall = AverageEffectResults(EffectsRecord(found.overall, record.words))
+        self.overall = AverageEffectResults(EffectsRecord(found.overall, record.caption))
 
     def _state(self) -> dict[str, Any]:
-        return {"subgroups": self._found, "words": self._words, "prognosis": self._record.prognosis}
+        return {
+            "subgroups": self._found,
+            "caption": self._caption,
+            "prognosis": self._record.prognosis,
+        }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
         return cls(
             EffectsRecord(
                 state["subgroups"].overall,
-                state["words"],
+                state["caption"],
                 state["subgroups"],
                 prognosis=state["prognosis"],
             )
@@ -178,9 +173,9 @@ class SubgroupResults(SaveableResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        chosen, words = Style.read(alpha, digits, style), self._words
-        layout = EffectsTable.of(self._found, words, chosen, xname)
-        notes = [*reading_notes(words), *self._caveats(layout, chosen)]
+        chosen, caption = Style.read(alpha, digits, style), self._caption
+        layout = EffectsTable.of(self._found, caption, chosen, xname)
+        notes = [*reading_notes(caption), *self._caveats(layout, chosen)]
         if not self.joint and layout.plain is None:
             notes.append(
                 "Intervals are one at a time. Whether levels differ is for the interaction test "
@@ -188,11 +183,11 @@ class SubgroupResults(SaveableResults):
             )
         elif self.joint and not chosen.journal:
             notes.append("The levels' p-values are adjusted to match their intervals.")
-        notes += [*no_interval_notes(self._found.effects.reasons), *words.notes]
-        facts, tables = words.header(yname, chosen), layout.tables(yname)
+        notes += [*no_interval_notes(self._found.effects.reasons), *caption.notes]
+        facts, tables = caption.header(yname, chosen), layout.tables(yname)
         if (prognosis := self._record.prognosis) is not None:
             if prognosis.other is not None:
-                tables += EffectsTable.of(prognosis.other, words, chosen, xname).tables(yname)
+                tables += EffectsTable.of(prognosis.other, caption, chosen, xname).tables(yname)
             tables.append(prognosis_table(prognosis, layout))
         return chosen.report(title, "Subgroup Effects", facts, tables, notes)
 
@@ -227,8 +222,8 @@ class SubgroupResults(SaveableResults):
         matplotlib Figure
         """
         chosen, shown = Style.read(alpha, digits), _shown_arms(self._found.effects, arm)
-        layout = EffectsTable.of(self._found, self._words, chosen, xname)
-        note = " ".join([*self._caveats(layout, chosen, len(shown) == 1), self._words.footnote])
+        layout = EffectsTable.of(self._found, self._caption, chosen, xname)
+        note = " ".join([*self._caveats(layout, chosen, len(shown) == 1), self._caption.footnote])
         drawn = layout.forest(
             shown, yname, ("The plain estimates are in grey. " if layout.plain else "") + note
         )

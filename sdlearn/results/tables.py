@@ -10,7 +10,7 @@ import pandas as pd
 from sdlearn.data.columns.arms import arm_position
 from sdlearn.exceptions import InputError
 from sdlearn.facts import Fact
-from sdlearn.report.average import EffectsCaption
+from sdlearn.report.caption import Caption
 from sdlearn.report.footnote import with_footnote
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
@@ -25,15 +25,15 @@ class TableResults(SaveableResults):
 
     _title: ClassVar[str]
 
-    def __init__(self, found: Any, words: EffectsCaption) -> None:
-        self._found, self._words = found, words
+    def __init__(self, found: Any, caption: Caption) -> None:
+        self._found, self._caption = found, caption
 
     def _state(self) -> dict[str, Any]:
-        return {"found": self._found, "words": self._words}
+        return {"contents": self._found, "caption": self._caption}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(state["found"], state["words"])
+        return cls(state["contents"], state["caption"])
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: see summary()>\n{self.summary_frame()}"
@@ -45,7 +45,7 @@ class TableResults(SaveableResults):
         raise NotImplementedError
 
     def _noted(self, figure: Any, ax: Any, *notes: str) -> Any:
-        return with_footnote(figure, ax, " ".join([*notes, self._words.footnote]))
+        return with_footnote(figure, ax, " ".join([*notes, self._caption.footnote]))
 
     def summary(
         self,
@@ -70,8 +70,8 @@ class TableResults(SaveableResults):
         """
         chosen = Style.read(alpha, digits, style)
         facts, tables, notes = self._contents(chosen, xname, yname)
-        facts = [*self._words.header(yname, chosen), *facts]
-        return chosen.report(title, self._title, facts, tables, [*notes, *self._words.notes])
+        facts = [*self._caption.header(yname, chosen), *facts]
+        return chosen.report(title, self._title, facts, tables, [*notes, *self._caption.notes])
 
 
 def chosen_arm(arms: Sequence[Any], versus: int, arm: Any) -> int:

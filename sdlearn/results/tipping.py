@@ -8,8 +8,8 @@ import pandas as pd
 
 from sdlearn.evaluation.tipping import Shiftable
 from sdlearn.options import Array, check_fraction
-from sdlearn.report import tipping, wording
-from sdlearn.report.average import EffectsCaption
+from sdlearn.report import tipping
+from sdlearn.report.caption import Caption
 from sdlearn.report.style import Style
 from sdlearn.results.tables import Contents, TableResults, chosen_arm
 
@@ -19,10 +19,10 @@ class TippingPointResults(TableResults):
 
     _kind, _title = "tipping_point", "Tipping Point"
 
-    def __init__(self, found: tuple[Shiftable, Array], words: EffectsCaption) -> None:
-        super().__init__(found, words)
+    def __init__(self, found: tuple[Shiftable, Array], caption: Caption) -> None:
+        super().__init__(found, caption)
         self._means, self._shifts = found
-        self._names = wording.arm_names(self._means.arms, words.treatment)
+        self._names = caption.arm_names(self._means.arms)
 
     @property
     def text(self) -> str:
@@ -45,18 +45,19 @@ class TippingPointResults(TableResults):
             ``shift_arm`` and ``shift_versus``, with the columns of
             `AverageEffectResults.summary_frame`.
         """
-        return self._means.table(self._shifts, alpha)
-
-    def _cells(self, table: pd.DataFrame, arm: int) -> pd.DataFrame:
-        size = len(self._shifts) ** 2
-        return table.iloc[self._means.others.index(arm) * size :].head(size)
+        grids = [self._means.grid(arm, self._shifts, alpha) for arm in self._means.others]
+        return pd.concat(grids, ignore_index=True)
 
     def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
-        found, names, table = self._means, self._names, self.summary_frame(style.alpha)
-        label = self._words.label(found.at(found.others[0], 0, 0), yname)
+        found, names = self._means, self._names
+        label = self._caption.label(found.at(found.others[0], 0), yname)
         tables = [
             tipping.grid_table(
-                self._cells(table, arm), names[arm], names[found.versus], label, style
+                found.grid(arm, self._shifts, style.alpha),
+                names[arm],
+                names[found.versus],
+                label,
+                style,
             )
             for arm in found.others
         ]
@@ -87,7 +88,7 @@ class TippingPointResults(TableResults):
         found, names = self._means, self._names
         k, null = chosen_arm(found.arms, found.versus, arm), float(found.scale != "difference")
         figure = tipping.draw(
-            self._cells(self.summary_frame(alpha), k),
+            found.grid(k, self._shifts, alpha),
             names[k],
             names[found.versus],
             null,

@@ -7,34 +7,22 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from statsmodels.stats import contrast as tests
 
+from sdlearn.analysis.fitted import Analysis
+from sdlearn.analysis.intervals import Intervals
 from sdlearn.data.samples.sample import Source
-from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.terms import Terms
-from sdlearn.exceptions import CovarianceWarning, InputError, warn
-from sdlearn.inference.adaptive import adaptive_coefficients
-from sdlearn.inference.covariance import (
-    CovarianceChoice,
-    choose_covariance,
-    estimate_from,
-    read_covariance,
-)
-from sdlearn.inference.heterogeneity import heterogeneity_estimate
-from sdlearn.inference.last_regression import information, statsmodels_results
-from sdlearn.inference.linearity import linearity
-from sdlearn.options import Array, CovType
-from sdlearn.report.review import covariance_warnings
-from sdlearn.results.analysis import Analysis
-from sdlearn.results.coefficients import ResultsWrapper, model_with_names
+from sdlearn.exceptions import InputError
+from sdlearn.inference.covariance import CovarianceChoice
+from sdlearn.options import CovType
+from sdlearn.results.coefficients import model_with_names
 from sdlearn.results.inferential import InferentialResults
-from sdlearn.results.intervals import Intervals
-from sdlearn.results.saving import from_state, state_of
+from sdlearn.results.saving import from_state, intervals_from, state_of
+from sdlearn.results.trial import TrialResults
 
 
-class SDLearningResults(InferentialResults):
+class SDLearningResults(InferentialResults, TrialResults):
     """What `SDLearning.fit` returns.
 
     With two arms the coefficients are the other arm minus the reference, by term. With more they
@@ -42,8 +30,6 @@ class SDLearningResults(InferentialResults):
 
     Attributes
     ----------
-    params : Series or ndarray
-        The coefficients; an array if the model was built from unlabelled arrays.
     nobs : float
         The rows used.
     cov_type : str
@@ -67,7 +53,8 @@ class SDLearningResults(InferentialResults):
 
     _kind = "plain"
 
-    def __init__(self, intervals: Intervals, choice: CovarianceChoice | None) -> None:
+    def __init__(self, intervals: Intervals, choice: Any) -> None:
+        """The `choice` of covariance is saved only with the rows."""
         analysis = intervals.analysis
         if analysis.has_rows:
             model = analysis.model
@@ -82,28 +69,19 @@ class SDLearningResults(InferentialResults):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return ResultsWrapper(cls(Intervals.from_state(state), state.get("choice")))
-
-    @property
-    def _robust(self) -> CovarianceChoice:
-        return choose_covariance(self._analysis.design)
+        return cls(intervals_from(state), state.get("choice"))
 
     @property
     def _is_adaptive(self) -> bool:
         return self._intervals.weighted_share is not None
 
-    def _rule_from(self, refit: Fit) -> tuple[Terms, Array]:
-        if not self._is_adaptive:
-            return super()._rule_from(refit)
-        return refit.terms, adaptive_coefficients(refit, refit.sample.design).coefficients
-
-    def _one_regression(self, name: str) -> Fit:
+    def _one_regression(self, name: str) -> Analysis:
         if self._is_adaptive:
             raise AttributeError(
                 f"{name} does not combine with adaptive, which draws on two regressions. Take it "
                 "from the results of fit(), or from their initial."
             )
-        return self._fit
+        return self._analysis
 
     def test_linearity(self) -> tests.ContrastResults:
         """Test that every arm's effect is linear in the rule's terms.
@@ -127,20 +105,18 @@ class SDLearningResults(InferentialResults):
         >>> bool(results.test_linearity().pvalue < 0.001)
         True
         """
-        return linearity(self._fit, self._analysis.design).as_statsmodels()
+        return self._analysis.linearity().as_statsmodels()
 
     @property
     def U0(self) -> pd.DataFrame:
         """The estimated U₀ of Theorems 2 and 3: the asymptotic covariance is its inverse over n."""
         names = self._terms.coefficient_names
-        return pd.DataFrame(information(self._one_regression("U0")), names, names)
+        return pd.DataFrame(self._one_regression("U0").information(), names, names)
 
     @cached_property
     def wls(self) -> Any:
         """The last regression as statsmodels' own results, in the units of the data."""
-        fit, data = self._one_regression("wls"), self._data
-        assert self._choice is not None
-        return statsmodels_results(fit, data.index, data.layout.outcome_name, self._choice)
+        return self._one_regression("wls").last_regression(self._choice)
 
     @cached_property
     def initial(self) -> SDLearningResults:
@@ -150,7 +126,7 @@ class SDLearningResults(InferentialResults):
             raise InputError(first.nuisance.fault)
         data = replace(self._data, sample=replace(given, variance=Source()))
         model = from_state(state_of(self.model) | {"data": data, "settings": first.settings})
-        return unpenalised_results(Analysis.of(model, first), self._robust)
+        return unpenalised_results(Analysis.of(model, data, first), self._analysis.sandwich)
 
     @cached_property
     def adaptive(self) -> SDLearningResults:
@@ -159,7 +135,7 @@ class SDLearningResults(InferentialResults):
         It moves from the unweighted fit towards the weighted one as far as the data allow, and has
         the standard errors of `initial`. Under a link patients count as they do in an ordinary GLM.
         """
-        return adaptive_results(self._analysis, self._robust)
+        return unpenalised_results(self._analysis, self._analysis.sandwich, adaptive=True)
 
     def get_robustcov_results(
         self,
@@ -184,43 +160,11 @@ class SDLearningResults(InferentialResults):
         """
         if groups is not None:
             cov_kwds = {**(cov_kwds or {}), "groups": groups}
-        choice = read_covariance(self._data, cov_type, cov_kwds, use_t, self._fit.settings)
-        build = adaptive_results if self._is_adaptive else unpenalised_results
-        return build(self._analysis, choice)
+        choice = self._analysis.covariance_choice(cov_type, cov_kwds, use_t)
+        return unpenalised_results(self._analysis, choice, adaptive=self._is_adaptive)
 
 
-def unpenalised_results(analysis: Analysis, choice: CovarianceChoice) -> SDLearningResults:
-    analysis, fit = analysis.clustered_by(choice.groups), analysis.fit
-    estimate = estimate_from(fit.least_squares, choice, inverse_variance=fit.weighted)
-    for message in covariance_warnings(fit, estimate, choice.applied_to(analysis.design)):
-        warn(message, CovarianceWarning)
-    everything = np.ones(len(estimate.coefficients), dtype=bool)
-    under_null = heterogeneity_estimate(fit, estimate, choice.applied_to(analysis.design))
-    intervals = Intervals(analysis, estimate, everything, fit.sample.n, None, under_null)
-    return ResultsWrapper(SDLearningResults(intervals, choice))
-
-
-def adaptive_results(analysis: Analysis, choice: CovarianceChoice) -> SDLearningResults:
-    if choice.kind == "asymptotic":
-        raise InputError(
-            "cov_type='asymptotic' does not combine with adaptive: it assumes that the effect is "
-            "linear. Use 'sandwich'."
-        )
-    analysis, fit = analysis.clustered_by(choice.groups).for_adaptive(), analysis.fit
-    found = adaptive_coefficients(fit, choice.applied_to(analysis.design))
-    estimate = estimate_from(fit.unweighted.least_squares, choice)
-    for message in covariance_warnings(
-        fit.unweighted, estimate, choice.applied_to(analysis.design)
-    ):
-        warn(message, CovarianceWarning)
-    intervals = Intervals(
-        analysis,
-        replace(estimate, coefficients=found.coefficients),
-        np.ones(len(found.coefficients), dtype=bool),
-        fit.sample.n,
-        under_null=heterogeneity_estimate(
-            fit.unweighted, estimate, choice.applied_to(analysis.design)
-        ),
-        weighted_share=found.share,
-    )
-    return ResultsWrapper(SDLearningResults(intervals, choice))
+def unpenalised_results(
+    analysis: Analysis, choice: CovarianceChoice, *, adaptive: bool = False
+) -> SDLearningResults:
+    return SDLearningResults(Intervals.unpenalised(analysis, choice, adaptive=adaptive), choice)

@@ -1,15 +1,44 @@
-"""Names that statsmodels users reach for, and that these results lack on purpose."""
+"""Names that users reach for, and that these results lack on purpose."""
 
 from __future__ import annotations
 
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+from sdlearn.exceptions import InputError
+
+
+class Absent(property):
+    """An attribute that ``hasattr`` and ``dir`` deny, and whose error says what to use instead."""
+
 
 def unsupported(name: str, advice: str) -> property:
-    """An attribute that ``hasattr`` denies, and whose error says what to use instead."""
-
     def absent(self: object) -> None:
         raise AttributeError(f"{type(self).__name__} has no {name!r}. {advice}")
 
-    return property(absent)
+    return Absent(absent)
+
+
+class _Refusal(InputError, AttributeError):
+    """Programs catch it as the first, and ``hasattr`` as the second."""
+
+
+@dataclass(frozen=True)
+class Refused:
+    """As `unsupported`, for a `member` that a released class had, though it could only raise."""
+
+    member: Any
+    reason: str
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if instance is None:
+            return self.member
+        raise _Refusal(self.reason)
+
+
+def is_offered(owner: type, name: str) -> bool:
+    return not isinstance(inspect.getattr_static(owner, name, None), Absent | Refused)
 
 
 NO_LIKELIHOOD = "There is no likelihood. To choose between rules, use sdlearn.compare."

@@ -9,8 +9,8 @@ import pandas as pd
 from sdlearn.evaluation.validation import GRID, Validation
 from sdlearn.outcomes.measures import DIFFERENCE
 from sdlearn.report import plots
+from sdlearn.report.caption import Caption
 from sdlearn.report.footnote import with_footnote
-from sdlearn.report.overview import Caption
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
 from sdlearn.results.saving import SaveableResults

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.evaluation.value import Values, estimate_values
+from sdlearn.evaluation.value import Values
 from sdlearn.facts import Topic
-from sdlearn.options import Array, ValueMethod, check_option, listing
+from sdlearn.options import Array, listing
 from sdlearn.report import plots
+from sdlearn.report.caption import Caption
 from sdlearn.report.footnote import with_footnote
-from sdlearn.report.overview import Caption
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
-from sdlearn.results.fitted_rule import PolicyRecord
 from sdlearn.results.saving import SaveableResults
 
 _METHOD_NAMES = {"aipw": "doubly robust (AIPW)", "ipw": "normalised inverse probability (IPW)"}
@@ -38,7 +37,7 @@ class ComparisonResults(SaveableResults):
     method : {"aipw", "ipw"}
         The estimator.
     cross_validated : bool
-        False on new data.
+        False on new data, and for a fixed rule of your own.
     """
 
     _kind = "comparison"
@@ -237,8 +236,8 @@ class ComparisonResults(SaveableResults):
         series = {"Rule": table.iloc[:count], "Single arm": table.iloc[count:]}
         better = "larger" if self._values.maximize else "smaller"
         x = f"Mean {self._caption.outcome_label(yname)} ({better} is better)"
-        where = "cross-validated" if self.cross_validated else "on new data"
-        title = f"Value, {where}, with {Style(alpha).level} intervals"
+        where = ", cross-validated" * self.cross_validated
+        title = f"Value{where}, with {Style(alpha).level} intervals"
         figure = plots.forest(series, x, title, ax, reference=None, rows=self._labels())
         return with_footnote(
             figure, ax, f"Estimator: {_METHOD_NAMES[self.method]}. {self._caption.footnote}"
@@ -294,12 +293,3 @@ class ValueResults(ComparisonResults):
         bool
         """
         return bool((self._values.verdicts(alpha) > 0).all())
-
-
-def value_of(record: PolicyRecord, data: Any, method: ValueMethod) -> ValueResults:
-    check_option("method", method, ValueMethod)
-    found = record.held_out(data)
-    values = estimate_values(
-        found, {"rule": found.choice}, method, {"rule": record.final_choice()}, record.policy.costs
-    )
-    return ValueResults(values, Caption.of_held_out(found, record.policy.costs))

@@ -15,7 +15,6 @@ from sdlearn.data.columns.values import as_numbers
 from sdlearn.data.samples.sources import bind_source, request_source
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, check_count
-from sdlearn.results.saving import record_of
 
 
 class TrialSplits:
@@ -73,9 +72,9 @@ class TrialSplits:
         received = label_array(arms.labels)[codes]
         shares = np.bincount(codes)[codes] / len(codes)
         chances = shares if known is None else known[np.arange(len(codes)), codes]
-        self._record = frame, outcomes, received, chances
+        self._rows = frame, outcomes, received, chances
 
 
 def rows_of(design: Any) -> tuple[pd.DataFrame, Array, Array, Array]:
     """A design's data, with each row's outcome, its arm and that arm's chance."""
-    return record_of(design)  # type: ignore[no-any-return]
+    return design._rows  # type: ignore[no-any-return]

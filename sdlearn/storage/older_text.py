@@ -25,10 +25,18 @@ def with_imputations(parts: dict[str, Any]) -> dict[str, Any]:
     return {"n_imputations": int(count)} | with_topics(parts)
 
 
-def with_outcome_facts(parts: dict[str, Any]) -> dict[str, Any]:
+def of_effects(parts: dict[str, Any]) -> dict[str, Any]:
+    return {"is_adjusted": parts["method"] != "unadjusted"} | with_imputations(parts)
+
+
+def of_held_out(parts: dict[str, Any]) -> dict[str, Any]:
+    """Whether it names the outcome's column, which way is better, and which note is a preface."""
     column, _, better = dict(parts["facts"])["Outcome"].rpartition(" (")
     maximize = better.startswith("larger") if parts["maximize"] is None else parts["maximize"]
-    return {"is_derived": parts["outcome"] != column} | with_topics(parts) | {"maximize": maximize}
+    notes = parts["cautions"]
+    count = sum(one.startswith("Each fold evaluates a rule relearned") for one in notes[:1])
+    known = {"maximize": maximize, "preface": notes[:count], "cautions": notes[count:]}
+    return {"is_derived": parts["outcome"] != column} | with_topics(parts) | known
 
 
 def with_measure(parts: dict[str, Any]) -> dict[str, Any]:

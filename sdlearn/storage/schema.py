@@ -19,6 +19,9 @@ import math
 from functools import partial
 from typing import Any
 
+from sdlearn.analysis.fitted import Average
+from sdlearn.analysis.overview import Overview
+from sdlearn.analysis.review import IntervalNotes
 from sdlearn.data.formulas.formula import Formula
 from sdlearn.data.samples.conditions import Condition
 from sdlearn.data.samples.design import StudyDesign
@@ -48,10 +51,12 @@ from sdlearn.estimation.simplex import Regression
 from sdlearn.estimation.terms import Terms
 from sdlearn.evaluation.balance import Balance
 from sdlearn.evaluation.benefit import Benefit
+from sdlearn.evaluation.counts import Counts
 from sdlearn.evaluation.decisions import Constraints
 from sdlearn.evaluation.effects import Effects, Estimates
 from sdlearn.evaluation.hypotheses import NO_MORE_TESTS, Hypotheses
-from sdlearn.evaluation.means import ArmMeans, Counts
+from sdlearn.evaluation.kurtosis import KurtosisCorrection
+from sdlearn.evaluation.means import ArmMeans
 from sdlearn.evaluation.profile import Trait
 from sdlearn.evaluation.prognosis import Prognosis
 from sdlearn.evaluation.proportions import Proportions
@@ -59,7 +64,6 @@ from sdlearn.evaluation.sensitivity import Sensitivity
 from sdlearn.evaluation.shrinkage import Shrunken
 from sdlearn.evaluation.statement import Case, LinearScore
 from sdlearn.evaluation.subgroups import Subgroups, Variable
-from sdlearn.evaluation.tails import Tails
 from sdlearn.evaluation.tipping import Shiftable
 from sdlearn.evaluation.tree_search import Tree
 from sdlearn.evaluation.validation import Validation
@@ -77,10 +81,8 @@ from sdlearn.nuisance.variance import VarianceChoices
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.outcomes.ratio import RatioOutcome
 from sdlearn.outcomes.survival import Survival
-from sdlearn.report.average import Average, EffectsCaption
+from sdlearn.report.caption import Caption
 from sdlearn.report.kernel import KernelReview
-from sdlearn.report.overview import Caption, Overview
-from sdlearn.report.review import Review
 from sdlearn.report.rule import StatedRule
 from sdlearn.storage import formulas, older_text
 from sdlearn.storage.privacy import without_landmark_rows, without_small_cells
@@ -115,7 +117,7 @@ _ANALYSIS = fields(
     "layout terms outcome maximize",
     Field("overview", default=COMPUTED),
     Field("average", default=COMPUTED),
-    Field("beside", default=LEFT_OUT),
+    Field("beside", "other_methods", default=LEFT_OUT),
     Field("clusters", default=None, in_rows=True),
     Field("model", in_rows=True),
     Field("fit", in_rows=True),
@@ -127,6 +129,8 @@ _INTERVALS = fields(
     Field("under_null", default=None),
     Field("weighted_share", default=None),
 )
+_WORDS = Field("words", "caption")
+_TABLE = record(State, Field("found", "contents"), _WORDS)
 _MODEL = fields(Field("data", in_rows=True), Field("settings", in_rows=True))
 
 # What users hold, by the `_kind` of its class.
@@ -141,15 +145,17 @@ _KINDS = {
     "validation": record(State, Field("curves", "validation"), "caption comparison alpha"),
     "average_effect": record(
         State,
-        "effects words",
-        *optional(hypotheses=NO_MORE_TESTS, beside=None, competing=None),
+        "effects",
+        _WORDS,
+        *optional(hypotheses=NO_MORE_TESTS, competing=None),
+        Field("beside", "other_methods", default=None),
     ),
-    "subgroup_effects": record(State, "subgroups words", Field("prognosis", default=None)),
-    "tipping_point": record(State, "found words"),
-    "balance": record(State, "found words"),
-    "sensitivity": record(State, "found words"),
-    "screening": record(State, "found words"),
-    "benefit": record(State, "found words"),
+    "subgroup_effects": record(State, "subgroups", _WORDS, Field("prognosis", default=None)),
+    "tipping_point": _TABLE,
+    "balance": _TABLE,
+    "sensitivity": _TABLE,
+    "screening": _TABLE,
+    "benefit": _TABLE,
     "policy": record(State, "results constraints rule"),
     "rule_summary": record(State, "rule"),
     "pooled": record(State, "imputations changes"),
@@ -216,7 +222,7 @@ _PARTS = {
     "sandwich_moments": record(SandwichMoments, "root mean covariance"),
     "selection_event": record(Polyhedron, "slack covariance"),
     "review": record(
-        Review,
+        IntervalNotes,
         "notes precision",
         *optional(facts=(), unweighted_test=None, rule_notes=()),
     ),
@@ -251,30 +257,33 @@ _PARTS = {
         "sizes predicted observed observed_covariance qini qini_covariance n_clusters",
         *optional(df=None, units=None),
     ),
-    "average": record(Average, "means words", Field("competing", default=None)),
+    "average": record(Average, "means", _WORDS, Field("competing", default=None)),
     "arm_means": record(
         ArmMeans,
         "means covariance noise overlap counts is_risk",
-        *optional(tails=None, proportions=""),
+        Field("tails", "kurtosis", default=None),
+        Field("proportions", default=""),
     ),
-    "tails": record(Tails, "borrowed excess"),
+    "tails": record(KurtosisCorrection, "borrowed excess"),
     "counts": record(
         Counts,
         "rows clusters mean events varies",
         *optional(kaplan_meier=False, seen=None),
     ),
+    # Only older files have this one: of two records for a class, the later is written.
+    "caption": record(
+        Caption,
+        "facts outcome",
+        Field("notes", "cautions"),
+        *optional(treatment=None, maximize=None, is_derived=LEFT_OUT),
+        build=older_text.of_held_out,
+    ),
     "trial_words": record(
-        EffectsCaption,
+        Caption,
         "facts cautions outcome treatment maximize quantity described",
-        *optional(
-            method="aipw",
-            target="all",
-            remarks=(),
-            by_visit=False,
-            digests=None,
-            n_imputations=LEFT_OUT,
-        ),
-        build=older_text.with_imputations,
+        *optional(method="aipw", target="all", remarks=(), by_visit=False, digests=None),
+        *optional(n_imputations=LEFT_OUT, is_adjusted=LEFT_OUT, is_derived=False, preface=()),
+        build=older_text.of_effects,
     ),
     "effects": record(Effects, "scale arms versus estimates reasons means counts"),
     "estimates": record(
@@ -330,12 +339,6 @@ _PARTS = {
     "pooled_estimate": record(
         PooledEstimate,
         "coefficients covariance cov_type df use_t n_clusters selection moments parts",
-    ),
-    "caption": record(
-        Caption,
-        "facts notes outcome",
-        *optional(treatment=None, maximize=None, is_derived=LEFT_OUT),
-        build=older_text.with_outcome_facts,
     ),
 }
 

@@ -15,6 +15,8 @@ from statsmodels.iolib.table import SimpleTable
 
 import sdlearn
 from sdlearn.exceptions import InputError, InputTypeError, SDLearnWarning
+from sdlearn.facts import Topic
+from sdlearn.outcomes.measures import Measure
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.report.labels import relabelled
 from sdlearn.report.tables import Table
@@ -24,13 +26,13 @@ FORMATS = ("as_text", "as_html", "as_latex", "as_csv")
 
 
 class Ratios(Outcome):
-    ratio, measure = True, "risk ratio"
+    measure = Measure("risk ratio", ratio=True)
 
     def effect_label(self, name):
         return f"Risk ratio for {name}"
 
     def facts(self, sample, arms):
-        return [("Horizon", "730 days"), ("Nuisance", "censoring: Cox")]
+        return [(Topic.HORIZON, "730 days"), (Topic.NUISANCE, "censoring: Cox")]
 
 
 def as_ratios(model):

@@ -7,8 +7,8 @@ import pytest
 
 import sdlearn
 import sdlearn.formula.api as sdf
+from sdlearn.analysis import rule_map
 from sdlearn.exceptions import InputError, StorageError
-from sdlearn.results import rule_map
 from tests.estimation.test_kernel import bent
 from tests.trials import design, known_model, make_trial, quick_model
 

@@ -57,8 +57,8 @@ def test_the_saved_numbers_outlive_a_change_of_the_estimator(kinds, path, monkey
     summary, robust = str(results.summary()), results.get_robustcov_results("HC3").bse
     for step in ("sample.Scaling.of", "sample.standardise"):
         monkeypatch.setattr(f"sdlearn.data.samples.{step}", None)
-    for step in ("overview.Overview.of", "review.Review.of"):
-        monkeypatch.setattr(f"sdlearn.report.{step}", None)
+    for step in ("overview.Overview.of", "review.IntervalChecks.notes"):
+        monkeypatch.setattr(f"sdlearn.analysis.{step}", None)
     monkeypatch.setattr("sdlearn.estimation.regressions.final_regression", None)
     loaded = sdlearn.load(path)
     assert str(loaded.summary()) == summary

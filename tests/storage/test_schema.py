@@ -27,14 +27,14 @@ def names_in(text):
 
 
 def state_of(results):
-    return saving.state_of(getattr(results, "_results", results))
+    return saving.state_of(results)
 
 
 def test_every_field_of_a_stored_class_is_in_the_schema():
     unlisted = [
         f"{name}.{field.name}"
         for name, one in RECORDS.items()
-        if one.cls is not State
+        if one.cls is not State and name != "caption"  # which is only read
         for field in dataclasses.fields(one.cls)
         if field.name not in {listed.source.partition(".")[0] for listed in one.fields}
     ]

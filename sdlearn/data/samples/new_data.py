@@ -209,6 +209,10 @@ def _on_complete_rows(data: Data, values: Any, name: str) -> pd.Series:
         whole = values.index.equals(data.all_rows)
     frame = pd.DataFrame(index=data.all_rows if whole else data.index)
     rows = Rows(frame, labelled=data.layout.labelled_output, subset=data.kept if whole else None)
+    return _complete(rows, values, name)
+
+
+def _complete(rows: Rows, values: Any, name: str) -> pd.Series:
     key = rows.vector(values, name)
     kept, _ = rows.complete(drop=True)
     if not kept.all():
@@ -216,14 +220,25 @@ def _on_complete_rows(data: Data, values: Any, name: str) -> pd.Series:
     return rows.labels(key, kept)
 
 
+def _one_for_each(labels: Any, arms: Sequence[Any], n: int) -> Any:
+    is_an_arm = isinstance(labels, tuple) and find_arm(labels, arms) is not None
+    if is_an_arm or not pd.api.types.is_list_like(labels):
+        return label_array([labels] * n)
+    if isinstance(labels, list) and any(isinstance(label, tuple) for label in labels):
+        return label_array(labels)
+    return labels
+
+
 def read_labels(data: Data, labels: Any, name: str) -> Array:
     """A user's own rule, one arm for all or an arm per row, as positions among the arms."""
-    is_an_arm = isinstance(labels, tuple) and find_arm(labels, data.sample.arms) is not None
-    if is_an_arm or not pd.api.types.is_list_like(labels):
-        labels = label_array([labels] * data.sample.n)
-    elif isinstance(labels, list) and any(isinstance(label, tuple) for label in labels):
-        labels = label_array(labels)
+    labels = _one_for_each(labels, data.sample.arms, data.sample.n)
     return match_arms(_on_complete_rows(data, labels, name), name, data.sample.arms)
+
+
+def read_choices(index: pd.Index, labels: Any, arms: tuple[Any, ...], name: str) -> Array:
+    """The same for just the rows with this index."""
+    rows = Rows(pd.DataFrame(index=index), labelled=True)
+    return match_arms(_complete(rows, _one_for_each(labels, arms, len(index)), name), name, arms)
 
 
 def read_groups(data: Data, groups: Any) -> Array:

@@ -14,7 +14,6 @@ from sdlearn.data.samples.conditions import Axis
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import FormulaMatrix, Sample, Source, is_flat, standardise
 from sdlearn.data.samples.subgroups import Covariate, model_covariates
-from sdlearn.facts import Fact, Topic
 from sdlearn.options import Array
 
 _MOST_LEVELS = 200
@@ -46,7 +45,7 @@ def linear_columns(axis: Axis) -> Array:
     return standardise(1.0 * (axis.codes[:, None] == common))
 
 
-def adjusted_for(sample: Sample, sources: Sequence[Source] | None = None) -> Fact:
+def adjusted_for(sample: Sample, sources: Sequence[Source] | None = None) -> str:
     """The covariates that these nuisance models see; by default the terms, controls and strata."""
     candidates = [one for source in sources or () for one in source.candidates]
     names = [
@@ -72,4 +71,4 @@ def adjusted_for(sample: Sample, sources: Sequence[Source] | None = None) -> Fac
     names += ["known values"] if any(one.known is not None for one in (sources or ())[:1]) else []
     names = list(dict.fromkeys(filter(None, [*names, sample.design.strata_name])))
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return Topic.ADJUSTED_FOR, ", ".join(names[:_MOST_NAMED]) + more or "nothing"
+    return ", ".join(names[:_MOST_NAMED]) + more or "nothing"

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sdlearn.analysis.fitted import Analysis
+from sdlearn.analysis.intervals import Intervals
 from sdlearn.data.samples.grids import sweep_covariate, with_values
 from sdlearn.estimation.kernel.basis import KernelTerms
 from sdlearn.estimation.penalty import PenalisedSolution
@@ -18,8 +20,6 @@ from sdlearn.report import plots, wording
 from sdlearn.report.footnote import with_footnote
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style
-from sdlearn.results.analysis import Analysis
-from sdlearn.results.intervals import Intervals
 
 Pairs = Sequence[tuple[int, int]]
 
@@ -83,7 +83,7 @@ def coefficients(
         }
     x, title = _effect_axis(intervals.analysis, pairs, yname), _title(list(series), alpha)
     figure = plots.forest(series, x, title, ax, ratio=ratio, rows=rows, sections=sections)
-    return with_footnote(figure, ax, intervals.analysis.overview.footnote)
+    return with_footnote(figure, ax, intervals.analysis.caption.footnote)
 
 
 def effect(
@@ -114,10 +114,10 @@ def effect(
     if sweep.observed is None:
         levels = dict(enumerate(f"{name} = {level}" for level in sweep.grid))
         figure = plots.forest(series, axis, title, ax, ratio=ratio, rows=levels)
-        return with_footnote(figure, ax, analysis.overview.footnote)
+        return with_footnote(figure, ax, analysis.caption.footnote)
     grid = np.array(sweep.grid)
     figure = plots.curves(grid, series, (name, axis, title), ax, sweep.observed, ratio=ratio)
-    return with_footnote(figure, ax, analysis.overview.footnote)
+    return with_footnote(figure, ax, analysis.caption.footnote)
 
 
 def penalty_path(analysis: Analysis, solution: PenalisedSolution, xname: Any, ax: Any) -> Any:

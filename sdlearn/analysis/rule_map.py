@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from sdlearn.analysis.fitted import Analysis
 from sdlearn.data.samples.grids import covariate_values, sweep_covariate, with_values
 from sdlearn.estimation.terms import best_arms
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array
 from sdlearn.report import maps
 from sdlearn.report.labels import relabelled
-from sdlearn.results.analysis import Analysis
 
 _MAP_ROWS, _MAP_POINTS, _MAP_GRID = 100, 1_000, 25
 

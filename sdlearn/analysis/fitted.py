@@ -3,30 +3,36 @@
 from __future__ import annotations
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sdlearn.analysis.overview import Overview, effects_caption, implied_average
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.new_data import Patients, fitted_patients, read_new_rows
 from sdlearn.data.samples.records import Data, Layout
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.terms import Terms
-from sdlearn.evaluation.means import ArmMeans, arm_means
-from sdlearn.evaluation.prespecified import prespecified_scores, refusal
+from sdlearn.evaluation.estimators import DEFAULT, ESTIMATORS
+from sdlearn.evaluation.estimators.base import Estimator, Trial
+from sdlearn.evaluation.means import ArmMeans
 from sdlearn.evaluation.scores import Scores
-from sdlearn.exceptions import StorageError
+from sdlearn.exceptions import InputError, StorageError
+from sdlearn.inference.added_terms import ChiSquared
+from sdlearn.inference.covariance import CovarianceChoice, choose_covariance, read_covariance
+from sdlearn.inference.last_regression import information, statsmodels_results
+from sdlearn.inference.linearity import linearity
 from sdlearn.inference.overlap import in_regions
-from sdlearn.options import Array
+from sdlearn.options import Array, Target, check_option
 from sdlearn.outcomes.numeric import Outcome
-from sdlearn.report.average import Average
-from sdlearn.report.overview import Overview
+from sdlearn.report import wording
+from sdlearn.report.caption import Caption
+from sdlearn.report.style import Style
 from sdlearn.report.wording import arm_names
-from sdlearn.results.saving import from_state, record_of, state_of
-from sdlearn.storage.formulas import rule_fault, trial_fault
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +41,15 @@ class ModelRecord:
 
     data: Data
     settings: Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """What a fit keeps of its default average effect, for the event and any `competing` one."""
+
+    means: ArmMeans
+    caption: Caption
+    competing: ArmMeans | None = None
 
 
 class Analysis:
@@ -55,21 +70,22 @@ class Analysis:
         terms: Terms,
         outcome: Outcome,
         maximize: bool,
-        rows: tuple[Any, Fit] | None,
+        rows: tuple[Any, Data, Fit] | None,
     ) -> None:
         self.layout, self.terms, self.outcome, self.maximize = layout, terms, outcome, maximize
         self._rows = rows
+        self._estimators: dict[tuple[Any, ...], Estimator] = {}
 
     @classmethod
-    def of(cls, model: Any, fit: Fit, terms: Terms | None = None) -> Analysis:
-        layout, settings = record_of(model).data.layout, fit.settings
-        return cls(layout, terms or fit.terms, settings.outcome, settings.maximize, (model, fit))
+    def of(cls, model: Any, data: Data, fit: Fit, terms: Terms | None = None) -> Analysis:
+        settings, rows = fit.settings, (model, data, fit)
+        return cls(data.layout, terms or fit.terms, settings.outcome, settings.maximize, rows)
 
     @property
     def has_rows(self) -> bool:
         return self._rows is not None
 
-    def _needed_rows(self) -> tuple[Any, Fit]:
+    def _needed_rows(self) -> tuple[Any, Data, Fit]:
         if self._rows is None:
             raise StorageError(
                 "This needs the patients' rows, but these results were saved with "
@@ -84,11 +100,11 @@ class Analysis:
 
     @property
     def data(self) -> Data:
-        return record_of(self.model).data
+        return self._needed_rows()[1]
 
     @property
     def fit(self) -> Fit:
-        return self._needed_rows()[1]
+        return self._needed_rows()[2]
 
     @property
     def design(self) -> StudyDesign:
@@ -100,39 +116,73 @@ class Analysis:
     def overview(self) -> Overview:
         return Overview.of(self.data, self.fit, self.design)
 
+    @property
+    def caption(self) -> Caption:
+        """Of the fit's own tables and figures."""
+        layout, cautions = self.layout, [message for message, _ in self.overview.concerns]
+        names = layout.outcome_name, layout.treatment_name
+        return Caption(self.overview.facts, cautions, *names, self.maximize)
+
+    def notes(self, style: Style) -> list[str]:
+        fitting = [] if style.journal else wording.unweighted_notes(self.overview.candidates)
+        return [*self.caption.cautions, *fitting]
+
+    @property
+    def is_risk(self) -> bool:
+        if self.has_rows:
+            return self.outcome.is_risk(self.fit.sample)
+        return self.average is not None and self.average.means.is_risk  # pooled fits save none
+
+    @property
+    def largest_effect(self) -> float:
+        return self.outcome.largest_difference(is_risk=self.is_risk)
+
+    def as_gain(self, threshold: Any) -> float:
+        return self.outcome.measure.least_gain(threshold, self.maximize, self.largest_effect)
+
     @cached_property
     def scores(self) -> Scores:
         return Scores.of(self.fit)
 
     @cached_property
-    def clustered_scores(self) -> Scores | None:
-        """Those that give the variances, if the covariance has clusters of its own."""
-        if self.clusters is None:
-            return None
-        return self.scores.clustered_by(self.design, self.fit.settings)
+    def cross_fitted(self) -> Scores:
+        """Those that judge every rule on the fitted rows."""
+        settings = self.fit.settings
+        return Scores.cross_fitted(self.data.sample, settings).clustered_by(self.design, settings)
+
+    @cached_property
+    def trial(self) -> Trial:
+        return Trial(self.scores, self.fit.settings, self.design)
+
+    def estimator(self, method: str = DEFAULT, target: str = "all", versus: int = 0) -> Estimator:
+        check_option("method", method, tuple(ESTIMATORS))
+        check_option("target", target, Target)
+        if (key := (method, target, versus)) not in self._estimators:
+            estimator = ESTIMATORS[method](self.trial, target, versus)
+            estimator.check()
+            self._estimators[key] = estimator
+        return self._estimators[key]
+
+    def caption_of(self, estimator: Estimator) -> Caption:
+        return effects_caption(self.data, self.fit, self.overview, estimator)
 
     @cached_property
     def average(self) -> Average:
-        return Average.of(self.data, self.fit, self.scores, self.clustered_scores)
-
-    def prespecified(self, method: str) -> Scores:
-        """The scores of a method that a trial's plan names."""
-        sample = self.fit.sample
-        return prespecified_scores(
-            sample if self.clusters is None else sample.with_design(groups=self.clusters),
-            self.outcome,
-            method,
+        estimator = self.estimator()
+        caption, rival = self.caption_of(estimator), estimator.competing
+        remarks = (*caption.remarks, *implied_average(self.fit, estimator))
+        return Average(
+            estimator.means, replace(caption, remarks=remarks), rival.means if rival else None
         )
 
     @cached_property
-    def beside(self) -> dict[str, ArmMeans]:
+    def other_methods(self) -> dict[str, ArmMeans]:
         """The arms' means by the methods that the default's summary shows beside it."""
-        methods = ("unadjusted", "ancova") if self.has_rows else ()
-        return {
-            one: arm_means(self.prespecified(one))
-            for one in methods
-            if not refusal(self.fit.sample, self.outcome, one)
-        }
+        means = {}
+        for name in (name for name, one in ESTIMATORS.items() if one.label and self.has_rows):
+            with suppress(InputError):
+                means[name] = self.estimator(name).means
+        return means
 
     @property
     def arm_names(self) -> list[str]:
@@ -141,9 +191,9 @@ class Analysis:
     def pair_name(self, first: int, second: int) -> str:
         return f"{self.arm_names[first]} vs {self.arm_names[second]}"
 
-    def clustered_by(self, groups: Array | None) -> Analysis:
-        """For results whose covariance has these clusters, which their average effect follows."""
-        own = self.fit.sample.design.groups
+    def under(self, choice: CovarianceChoice) -> Analysis:
+        """For results with this covariance, whose clusters their other analyses follow."""
+        groups, own = choice.groups, self.fit.sample.design.groups
         same = groups is None or (own is not None and np.array_equal(groups, own))
         if (same and self.clusters is None) or groups is self.clusters:
             return self
@@ -152,11 +202,26 @@ class Analysis:
         twin.clusters, twin.scores = None if same else groups, self.scores
         return twin
 
+    def linearity(self) -> ChiSquared:
+        return linearity(self.fit, self.design)
+
+    def covariance_choice(self, cov_type: Any, cov_kwds: Any, use_t: Any) -> CovarianceChoice:
+        return read_covariance(self.data, cov_type, cov_kwds, use_t, self.fit.settings)
+
+    @property
+    def sandwich(self) -> CovarianceChoice:
+        return choose_covariance(self.design)
+
+    def information(self) -> Array:
+        return information(self.fit)
+
+    def last_regression(self, choice: CovarianceChoice) -> Any:
+        return statsmodels_results(self.fit, self.data.index, self.layout.outcome_name, choice)
+
     def for_adaptive(self) -> Analysis:
         """The same rows, fit and scores, under the header of the adaptive estimate."""
         twin = copy.copy(self)
-        overview = Overview.of(self.data, self.fit, self.design)
-        twin.overview = overview.adaptive(self.data, self.fit, self.design)
+        twin.overview = self.overview.adaptive(self.data, self.fit, self.design)
         return twin
 
     def check_formula(self) -> None:
@@ -179,25 +244,6 @@ class Analysis:
         regions = self.overview.regions
         return in_regions(regions, patients.variables() if regions else {}, len(patients.exog))
 
-    def state(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in ROW_FREE}
-        if self.has_rows:
-            state |= {"model": state_of(self.model), "fit": self.fit, "clusters": self.clusters}
-        return state
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Analysis:
-        rows = (from_state(state["model"]), state["fit"]) if "fit" in state else None
-        analysis = cls(state["layout"], state["terms"], state["outcome"], state["maximize"], rows)
-        analysis.clusters = state.get("clusters")
-        # What was saved stands in for what this version would compute.
-        for name in state.keys() & {"overview", "average", "beside"}:
-            setattr(analysis, name, state[name])
-        data = analysis.data if analysis.has_rows else None
-        analysis.formula_fault = rule_fault(analysis.layout, data)
-        analysis.trial_fault = trial_fault(analysis.layout, data)
-        return analysis
-
 
 def _refuse(fault: str | None) -> None:
     if fault is not None:
@@ -205,6 +251,3 @@ def _refuse(fault: str | None) -> None:
             f"{fault} The tables still hold, but new rows cannot be read as the fitted ones were. "
             "Restore the code and load again, or fit again."
         )
-
-
-ROW_FREE = ("layout", "terms", "outcome", "maximize", "overview", "beside", "average")

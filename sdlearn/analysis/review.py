@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,16 +24,6 @@ from sdlearn.report import header, wording
 _LEVEL = 0.05
 
 
-def covariance_warnings(fit: Fit, estimate: Estimate, design: StudyDesign) -> list[str]:
-    """The notes that must not wait for a summary."""
-    if design.groups is not None:
-        return [advice.ONE_CLUSTER] if one_cluster_decides(fit.least_squares, design.groups) else []
-    if estimate.cov_type != "asymptotic" or fit.sample.design.groups is not None:
-        return []
-    comparison = advice.Comparison.of(fit, estimate, fit.terms.against_reference())
-    return advice.sandwich_advice(fit, estimate, comparison)
-
-
 def _unweighted_test(fit: Fit, tested: Estimate, design: StudyDesign) -> str | None:
     functionals = fit.terms.modifier_functionals(np.ones(len(tested.coefficients), dtype=bool))
     if not fit.has_variance_model or not len(functionals):
@@ -49,7 +40,7 @@ def _unweighted_test(fit: Fit, tested: Estimate, design: StudyDesign) -> str | N
 
 
 @dataclass(frozen=True, eq=False)
-class Review:
+class IntervalNotes:
     """What a summary says about one covariance.
 
     `precision` is against the unweighted fit, where there is one to compare with. `unweighted_test`
@@ -63,35 +54,46 @@ class Review:
     unweighted_test: str | None = None
     rule_notes: tuple[str, ...] = ()
 
-    @classmethod
-    def of(
-        cls,
-        fit: Fit,
-        estimate: Estimate,
-        reported: Array,
-        design: StudyDesign,
-        under_null: Estimate | None,
-    ) -> Review:
-        functionals = fit.terms.against_reference(reported)
-        notes = advice.covariance_advice(fit, estimate, len(functionals))
+
+@dataclass(frozen=True, eq=False)
+class IntervalChecks:
+    """Of one `estimate` from a fit, whose `reported` coefficients are shown."""
+
+    fit: Fit
+    estimate: Estimate
+    reported: Array
+    design: StudyDesign
+
+    @cached_property
+    def _comparison(self) -> advice.Comparison:
+        functionals = self.fit.terms.against_reference(self.reported)
+        return advice.Comparison.of(self.fit, self.estimate, functionals)
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """The notes that must not wait for a summary."""
+        fit, estimate, groups = self.fit, self.estimate, self.design.groups
+        if groups is not None and estimate.n_clusters is not None:
+            return [advice.ONE_CLUSTER] * one_cluster_decides(fit.least_squares, groups)
+        if estimate.cov_type != "asymptotic" or groups is not None:
+            return []
+        return advice.sandwich_advice(fit, estimate, self._comparison)
+
+    def notes(self, under_null: Estimate | None) -> IntervalNotes:
+        fit, estimate, design = self.fit, self.estimate, self.design
+        count = len(fit.terms.against_reference(self.reported))
+        notes = advice.covariance_advice(fit, estimate, count)
         if fit.penalty is not None:
-            return cls(notes)
-        weighting = assess_weighting(fit, fit.sample.design if design.groups is None else design)
-        notes = linearity_advice(fit, estimate.n_clusters) + notes
-        notes += precision_advice(fit) + covariance_warnings(fit, estimate, design)
-        facts: tuple[Fact, ...] = (
-            ("Sandwich", advice.Comparison.of(fit, estimate, functionals).text),
-        )
-        if fit.sample.design.sample_weight is not None:  # U₀⁻¹ is then nothing to compare with
-            facts = ()
-        moved = []
+            return IntervalNotes(notes)
+        weighting, moved = assess_weighting(fit, design), []
         if weighting.moves_the_target:
             moved = [wording.moved_target(proportional=weighting.is_proportional)]
-        other = _unweighted_test(fit, under_null or estimate, design)
-        return cls(
-            moved + notes,
+        tested = design if estimate.n_clusters else replace(design, groups=None)
+        return IntervalNotes(
+            moved + linearity_advice(fit, design) + notes + precision_advice(fit) + self.warnings,
             weighting.precision,
-            facts,
-            other,
+            # Under sampling weights U₀⁻¹ is nothing to compare with.
+            (("Sandwich", self._comparison.text),) if design.sample_weight is None else (),
+            _unweighted_test(fit, under_null or estimate, tested),
             tuple(one + wording.FOR_DECISIONS for one in moved),
         )

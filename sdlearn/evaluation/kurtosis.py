@@ -17,7 +17,7 @@ _STANDARD_ERRORS = 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Tails:
+class KurtosisCorrection:
     """Corrections to the variances of long-tailed means.
 
     For each set and arm: the variance `borrowed` from the other arms, and an `excess`. The first
@@ -29,7 +29,7 @@ class Tails:
     excess: Array
 
     @classmethod
-    def of(cls, residuals: Array, sizes: Array, means: Array) -> Tails:
+    def of(cls, residuals: Array, sizes: Array, means: Array) -> KurtosisCorrection:
         """`residuals` are weighted, clusters × arms; `sizes` are their variances, to scale."""
         variances, totals = np.sum(residuals**2, axis=0), sizes.sum(axis=0)
         if not ((means > 0) & (variances > 0)).all():
@@ -44,6 +44,6 @@ class Tails:
         return cls(borrowed, np.maximum(kurtosis - 3, 0) * inverse_counts / 2)
 
     @classmethod
-    def joined(cls, parts: Sequence[Tails]) -> Tails:
+    def joined(cls, parts: Sequence[KurtosisCorrection]) -> KurtosisCorrection:
         borrowed, excess = zip(*((one.borrowed, one.excess) for one in parts), strict=True)
         return cls(np.concatenate(borrowed), np.concatenate(excess))

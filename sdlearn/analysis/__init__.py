@@ -1,0 +1,1 @@
+"""Runs each analysis of a fit, and gives the numbers and words that results hold."""

@@ -1,0 +1,86 @@
+"""What a table or a figure says around its numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sdlearn.data.samples.digests import Digests
+from sdlearn.evaluation.effects import Effects
+from sdlearn.facts import Fact, Topic
+from sdlearn.outcomes.measures import Measure
+from sdlearn.report import header, wording
+from sdlearn.report.footnote import footnote
+from sdlearn.report.style import Style
+
+
+@dataclass(frozen=True, eq=False)
+class Caption:
+    """A header's `facts`, some notes, and the names of what was measured.
+
+    The `preface` says how to read a table, `cautions` cast doubt on it, and the fit's own summary
+    repeats the `remarks`. `quantity` is what an arm's mean is, as in "risk"; `described` says so in
+    full, with {} for the outcome's name. If `is_derived`, `outcome` names what is averaged, such as
+    event-free time, and not a column. With `by_visit`, a cluster is a patient.
+    """
+
+    facts: list[Fact]
+    cautions: list[str]
+    outcome: str
+    treatment: str | None
+    maximize: bool
+    quantity: str = "mean"
+    described: str = "mean {}"
+    digests: Digests | None = None
+    n_imputations: int = 1
+    method: str = "aipw"
+    target: str = "all"
+    is_adjusted: bool = True
+    is_derived: bool = False
+    by_visit: bool = False
+    preface: Sequence[str] = ()
+    remarks: Sequence[str] = ()
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.preface, *self.cautions, *self.remarks]
+
+    @property
+    def footnote(self) -> str:
+        return footnote(self.facts, [*self.cautions, *self.remarks])
+
+    def with_facts(self, *given: Fact, without: Sequence[Topic] = ()) -> Caption:
+        """Each in the place of the one on its topic, or else at the end."""
+        facts = dict(self.facts) | dict(given)
+        return replace(self, facts=[fact for fact in facts.items() if fact[0] not in without])
+
+    def header(self, yname: Any, style: Style) -> list[Fact]:
+        return header.shown(self.facts, yname, self.maximize, style)
+
+    def outcome_label(self, yname: Any) -> str:
+        label = wording.outcome_label(self.outcome, yname)
+        return label if yname is None or not self.is_derived else f"{self.outcome} ({label})"
+
+    def arm_names(self, arms: Sequence[Any]) -> list[str]:
+        if self.treatment is None:
+            return [str(arm) for arm in arms]
+        return wording.arm_names(arms, self.treatment)
+
+    @property
+    def _names_the_measure(self) -> bool:
+        return self.quantity in ("risk", "rate")
+
+    def scale(self, effects: Effects) -> Measure:
+        name, is_ratio = effects.scale.replace("_", " "), effects.scale != "difference"
+        if self._names_the_measure and effects.scale in ("difference", "ratio"):
+            name = f"{self.quantity} {name}"
+        return Measure(name, is_ratio)
+
+    def label(self, effects: Effects, yname: Any) -> str:
+        """Such as "Difference in mean pain"."""
+        outcome, measure = self.outcome_label(yname), self.scale(effects).name.capitalize()
+        if self._names_the_measure:
+            return f"{measure} for {outcome}" + f": {self.described}" * ("{}" not in self.described)
+        link = {"difference": "in", "ratio": "of"}.get(effects.scale, "for")
+        return f"{measure} {link} {self.described.replace('{}', outcome)}"
