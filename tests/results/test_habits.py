@@ -1,5 +1,6 @@
 """What a statsmodels user types either works, or is told what to do instead."""
 
+import pickle
 import random
 import warnings
 
@@ -8,8 +9,10 @@ import pandas as pd
 import pytest
 import xgboost
 
-from sdlearn.exceptions import InputTypeError
-from tests.trials import known_model, make_trial
+import sdlearn
+from sdlearn.exceptions import InputError, InputTypeError
+from sdlearn.results import api
+from tests.trials import known_model, make_trial, quick_model
 
 
 @pytest.fixture(scope="module")
@@ -57,3 +60,41 @@ def test_fitting_leaves_no_global_setting_changed():
     model = known_model(make_trial(120), main_effect=["lasso", "xgboost"], cv=2, repeats=1)
     model.fit_regularized().post_selection()
     assert settings() == before
+
+
+def test_results_are_instances_of_their_documented_classes(model):
+    results, lasso = model.fit(), model.fit_regularized(0.1)
+    for held, cls in [
+        (results, api.SDLearningResults),
+        (results.adaptive, api.SDLearningResults),
+        (pickle.loads(pickle.dumps(results)), api.SDLearningResults),
+        (results.contrast("b"), api.ContrastResults),
+        (lasso.post_selection(), api.PostSelectionResults),
+    ]:
+        assert type(held) is cls
+
+
+def test_the_covariance_takes_statsmodels_arguments(model):
+    results = model.fit()
+    matrix = results.cov_params()
+    assert results.cov_params(column=1) == matrix.loc["x1", "x1"]
+    assert results.cov_params(r_matrix=np.array([1, 1])) == pytest.approx(matrix.sum().sum())
+    assert results.cov_params(scale=2).equals(2 * matrix)
+
+
+@pytest.mark.filterwarnings("ignore::sdlearn.exceptions.SDLearnWarning")
+def test_pooled_results_offer_only_what_they_can_do(model):
+    pooled = sdlearn.pool([model.fit(), known_model(make_trial(seed=1), "y ~ x1").fit()])
+    offered = {name for name in dir(pooled) if not name.startswith("_")}
+    assert {"params", "policy", "average_effect"} <= offered
+    assert all(hasattr(pooled, name) for name in offered)
+    assert not {"value", "weights", "plot_effect", "aic"} & offered
+    with pytest.raises(InputError, match="value needs one set of rows"):
+        pooled.value()
+
+
+def test_a_contrast_reads_a_threshold_as_its_fit_does():
+    trial = make_trial().assign(y=lambda data: np.exp(data.y / 4))
+    results = quick_model(trial, "y ~ x1", link="log").fit()
+    verdicts = results.contrast("b").who_benefits(threshold=1.1)
+    assert str(verdicts.summary()) == str(results.who_benefits(threshold=1.1).summary())
