@@ -2,16 +2,21 @@
 
 ``--replace`` writes them again. The files of a release are never replaced: every later version
 must load them.
+
+A release that adds kinds but keeps the format gets a folder of its own. With an export of that
+commit as the working directory and ``PYTHONPATH``, run this file with ``--release <commit>``.
 """
 
 import hashlib
 import json
 import pickle
+import re
 import shutil
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from sklearn.linear_model import Ridge
 
 import sdlearn
@@ -21,7 +26,11 @@ from tests.storage.helpers import tens
 from tests.trials import make_trial, quick_model
 
 SAVED = Path(__file__).with_name("saved")
-RELEASED = {"format_1": "80cfd2b3f4a09a42", "format_2": "8e8ac29f6df4acef"}
+RELEASED = {
+    "format_1": "80cfd2b3f4a09a42",
+    "format_2": "8e8ac29f6df4acef",
+    "format_2_dcf254d": "b0098a7802950cea",
+}
 FORMULA = (
     "y ~ center(x1) + bs(x2, df=3, lower_bound=-LIMIT, upper_bound=LIMIT) + C(sex) + np.log(x3 + 2)"
 )
@@ -67,6 +76,87 @@ def every_kind():
     }
 
 
+def kinds_of_dcf254d():
+    """The analyses and designs that this release added to format 2."""
+    trial = make_trial(N_ROWS, "abc")
+    trial = trial.assign(
+        weight=1 + trial.site % 3,
+        gappy=trial.y.mask((trial.site < 9) & (trial.arm != "a") | (trial.site < 3)),
+        days=(trial.y + 4).round(1),
+        cause=np.where(trial.site < 8, 0, np.where(trial.site < 15, 2, 1)),
+    )
+
+    def fit(outcome="y", data=trial, **options):
+        return quick_model(data, f"{outcome} ~ x1 + x2", cv=3, repeats=1, **options).fit()
+
+    plain, observational = fit(controls="~ sex"), fit(propensity="~ x2")
+    incomplete = fit("gappy", dropout="~ x2", auxiliary="~ x3")
+    competing = fit("days", status="cause", event=1, competing=2, horizon=7, censoring="~ 1")
+    pooled = sdlearn.pool(
+        [plain, fit(data=trial.assign(x2=trial.x2 + trial.x3 / 9), controls="~ sex")]
+    )
+    return {
+        "tipping_point": incomplete.tipping_point([-2, -1, 0]),
+        "balance": observational.balance(),
+        "sensitivity": observational.sensitivity(),
+        "overlap": observational.average_effect(target="overlap"),
+        "screening": plain.screen_modifiers(),
+        "benefit": plain.who_benefits(arm="c"),
+        "policy_tree": plain.policy(threshold=0.1, depth=2),
+        "policy_budget": plain.policy(budget=0.3),
+        "shrunken": plain.subgroup_effects(["x1", "sex"], shrink=True),
+        "risk_groups": plain.risk_groups(2),
+        "rule_summary": plain.rule_summary(),
+        "ancova_margin": plain.average_effect(method="ancova", margin=0.5, adjust="holm"),
+        "pooled": pooled,
+        "pooled_average": pooled.average_effect(),
+        "strata": fit(strata="sex"),
+        "dropout": incomplete,
+        "sample_weight": fit(sample_weight="weight"),
+        "competing": competing,
+        "competing_without_rows": competing,
+        "benefit_without_rows": plain.who_benefits(arm="c"),
+        "policy_without_rows": plain.policy(threshold=0.1, depth=2),
+    }
+
+
+def tables(results, has_rows=True):
+    """All that is tabulated, labels too, as ``{table: {column: values}}``."""
+    is_verdicts = hasattr(results, "shares") and hasattr(results, "pvalue")
+    getters = {
+        "summary_frame": lambda: results.summary_frame(),
+        "arm_means": lambda: results.arm_means(),
+        "average_effect": lambda: results.average_effect().summary_frame(),
+        "recommend": lambda: results.recommend(NEW),
+        "rule_summary": lambda: results.rule_summary().shares,
+        "shares": lambda: results.shares,
+        "pvalue": lambda: [results.pvalue],
+        "yardsticks": lambda: results.yardsticks,
+        "effective_sample_size": lambda: results.effective_sample_size,
+        "missing_information": lambda: results.missing_information,
+    }
+    if not has_rows and (is_verdicts or hasattr(results, "params")):
+        del getters["summary_frame" if is_verdicts else "rule_summary"]
+    frames = {
+        name: pd.DataFrame(get()).reset_index()
+        for name, get in getters.items()
+        if hasattr(results, name)
+    }
+    return {
+        name: {
+            str(label): (one if one.dtype.kind in "fiu" else one.map(str)).tolist()
+            for label, one in frame.items()
+        }
+        for name, frame in frames.items()
+    }
+
+
+def printed(results, style):
+    """The figures in a summary, whatever the words around them."""
+    text = str(results.summary(style=style, digits=3))
+    return sorted(set(map(float, re.findall(r"-?\d+\.(?:\d{3}\b|\d+(?=%))", text))))
+
+
 def figures(results):
     """The numbers that a saved file must keep giving."""
     if hasattr(results, "shares") and hasattr(results, "pvalue"):  # verdicts are patients' rows
@@ -85,11 +175,26 @@ def figures(results):
     }
 
 
-if __name__ == "__main__":
+def write_release(commit):
+    assert Path(sdlearn.__file__).parent.parent == Path.cwd() != SAVED.parents[2]
+    folder, expected = SAVED / f"format_{FORMAT}_{commit}", {}
+    folder.mkdir()
+    for name, results in globals()[f"kinds_of_{commit}"]().items():
+        has_rows = not name.endswith("without_rows")
+        results.save(folder / f"{name}.sdl", remove_data=not has_rows)
+        expected[name] = {
+            "figures": figures(results),
+            "tables": tables(results, has_rows),
+            "printed": {style: printed(results, style) for style in ("full", "journal")},
+        }
+    (folder / "expected.json").write_text(json.dumps(expected))
+
+
+def write_format(replace):
     folder = SAVED / f"format_{FORMAT}"
     if folder.name in RELEASED:
         sys.exit(f"{folder.name} is released, and its files are frozen.")
-    if "--replace" in sys.argv:
+    if replace:
         shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
     made = every_kind()
@@ -100,3 +205,10 @@ if __name__ == "__main__":
     (folder / "plain.pickle").write_bytes(pickle.dumps(made["plain"]))
     expected = {name: figures(results) for name, results in made.items()}
     (folder / "expected.json").write_text(json.dumps(expected))
+
+
+if __name__ == "__main__":
+    if "--release" in sys.argv:
+        write_release(sys.argv[-1])
+    else:
+        write_format("--replace" in sys.argv)
