@@ -70,11 +70,21 @@ def test_with_saturated_models_the_means_are_those_of_the_factored_likelihood(la
     results = sdf.dlearning(formula, data, "arm", repeats=1, **options).fit()
     cells = (2 * data.visit + data.sick).rename("cell")
     found = results.subgroup_effects(cells).summary_frame().tail(2)  # those of the last visit
+    by_hand = []
     for level, (_, rows) in zip(found.itertuples(), trial.groupby("sick"), strict=True):
         (a, error_a), (b, error_b) = (factored_likelihood(one) for _, one in rows.groupby("arm"))
         error = np.hypot(error_a, error_b)
+        by_hand.append((b - a, error))
         # The models are held out, so the two agree only as n grows.
         assert level.effect == pytest.approx(b - a, abs=0.25 * error)
         assert level.std_err == pytest.approx(error, rel=0.03)
     # Among the sick, those who stayed give another answer.
     assert abs(level.mean_arm - level.mean_versus - (b - a)) > 2 * error
+    if layout != "long":  # a subgroup rescales the weights, and the whole trial does not
+        shares = trial.sick.value_counts(normalize=True).sort_index().to_numpy()
+        effects, errors = np.transpose(by_hand)
+        between = shares @ (effects - shares @ effects) ** 2 / len(trial)
+        error = np.sqrt(shares**2 @ errors**2 + between)
+        overall = results.average_effect().summary_frame().iloc[0]
+        assert overall.effect == pytest.approx(shares @ effects, abs=0.25 * error)
+        assert overall.std_err == pytest.approx(error, rel=0.03)

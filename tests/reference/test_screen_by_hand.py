@@ -15,8 +15,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::sdlearn.exceptions.SDLearnWarni
 CLUSTERS = 12
 
 
-def screened(arms, weighted, **options):
+def screened(arms, weighted, noise=0.0, **options):
     trial = make_trial(240, arms)
+    trial["y"] += noise * np.random.default_rng(1).normal(size=240)
     trial = trial.assign(
         high=1 * (trial.x1 > 0),
         region=np.array([*"NES"])[trial.site % 3],
@@ -88,9 +89,10 @@ def test_the_statistic_is_twice_the_log_of_a_bayes_factor_of_score_tests(arms, w
     assert_allclose(found.statistic, 2 * np.log(factors[:, 0]), atol=1e-3)
 
 
+@pytest.mark.parametrize("noise", [0, 3, 6])  # so that the p-values are not all near zero
 @pytest.mark.parametrize("arms", ["ab", "abc"])
-def test_the_pvalues_are_westfall_and_youngs_over_every_pattern_of_signs(arms):
-    trial, screen = screened(arms, False, groups="ward")
+def test_the_pvalues_are_westfall_and_youngs_over_every_pattern_of_signs(arms, noise):
+    trial, screen = screened(arms, False, noise, groups="ward")
     found, signs = screen.summary_frame(), np.array([*product([1, -1], repeat=CLUSTERS)])
     factors = bayes_factors(trial, found.index, False, trial.ward, signs)
 
