@@ -69,7 +69,8 @@ class Budgeted:
     def best(self, depth: int) -> Tree:
         def at(price: float) -> Tree:
             charges = price * (np.arange(self.gains.shape[1]) > 0)
-            return self.search.best(self.weights[:, None] * (self.gains - charges), depth)
+            rewards = self.weights[:, None] * (self.gains - charges)
+            return self.search.best(rewards, depth, exact=not price)
 
         within, beyond, low, high = Tree(), at(0.0), 0.0, float(self.gains.max())
         if self._worth(beyond) > -np.inf:

@@ -6,9 +6,10 @@ import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
+from scipy import sparse
 
 from sdlearn.data.columns.values import Columns
 from sdlearn.data.samples.conditions import Axis, Condition
@@ -16,6 +17,7 @@ from sdlearn.options import Array
 
 MOST_DEPTH = 4
 _MOST_LEVELS_IN_FULL = 7
+_MOST_ROWS_IN_FULL, _BINS = 1_000, 24  # with more rows, looking ahead is done on a grid
 _ONE = 1 - 1e-9
 
 
@@ -63,11 +65,10 @@ class _Order:
     places: Array | None = None
     missing_first: bool = False
 
-    @property
-    def codes(self) -> Array:
+    def ranks(self, codes: Array) -> Array:
         if self.places is not None:
-            return self.places[self.axis.codes]
-        return (self.axis.codes + self.missing_first) % (len(self.axis.values) + 1)
+            return np.asarray(self.places[codes])
+        return (codes + self.missing_first) % (len(self.axis.values) + 1)
 
     def condition(self, code: int, rows: Array) -> Condition:
         if self.places is None:
@@ -93,93 +94,137 @@ def _orders(axis: Axis, regret: Array) -> Iterator[_Order]:
             yield _Order(axis, np.argsort(np.argsort(means, kind="stable")))
 
 
-class _CutSearch:
-    """Among some rows. `codes` is orders × rows, and `regret` rows × arms, never below 0.
+class _Cuts:
+    """The cuts of some rows: each has an `order` and a `code`. An order's last takes every row.
 
-    The `sizes` of a leaf's rows must sum to 1 or more.
+    With a `mass` for each row, numbers are cut only at its quantiles.
     """
 
-    def __init__(self, codes: Array, regret: Array, sizes: Array) -> None:
-        self.rows = np.argsort(codes, axis=1, kind="stable")
-        self.codes, self.sorted = codes, np.take_along_axis(codes, self.rows, axis=1)
-        # A cut can only follow the last of some tied rows. The last row of all means no cut.
-        self.barred = np.where(np.diff(self.sorted, axis=1, append=-1) != 0, 0.0, np.inf)
-        # The first arm's regret, and what each other arm adds to it.
-        self.first, self.regret = (
-            regret[:, 0],
-            (regret[:, 1:] - regret[:, :1]).T[:, self.rows].copy(),
-        )
-        self.totals, self.sizes = self.regret.cumsum(axis=2), sizes[self.rows]
-        self.sizes_so_far = self.sizes.cumsum(axis=1)
-        self.tolerance = 1e-10 * regret.sum()
+    def __init__(self, orders: Sequence[_Order], rows: Array, mass: Array | None = None) -> None:
+        bins, tops, count = [], {}, 0
+        for axis in dict.fromkeys(one.axis for one in orders):
+            codes = axis.codes[rows]
+            ends = np.bincount(codes) > 0
+            if mass is not None and axis.kind != "levels":
+                steps = np.ceil(np.bincount(codes, mass)[ends].cumsum() * _BINS / mass.sum() - 1e-6)
+                # The last may be the missing values, which need a bin of their own.
+                ends[np.flatnonzero(ends)[:-2]] = np.diff(steps[:-1]) > 0
+            bins.append(count + (ends.cumsum() - ends)[codes])
+            tops[axis], count = (count, np.flatnonzero(ends)), count + ends.sum()
+        found, cuts, sources, self.starts = [], [], [], [0]
+        for one in orders:
+            first, top = tops[one.axis]
+            distinct, places = np.unique(one.ranks(top), return_inverse=True)
+            found.append(distinct)
+            cuts.append(self.starts[-1] + places)
+            sources.append(first + np.arange(len(top)))
+            self.starts.append(self.starts[-1] + len(distinct))
+        self.orders, self.rows, self.code = orders, rows, np.concatenate(found)
+        self.order = np.repeat(np.arange(len(orders)), np.diff(self.starts))
+        labels = np.array(bins, dtype=np.int32).ravel("F")
+        columns = np.arange(len(rows) + 1, dtype=np.int32) * len(bins)
+        # Rows are summed into bins, and bins into their places in each order.
+        self.bins = sparse.csc_matrix((np.ones(len(labels)), labels, columns), (count, len(rows)))
+        cells = np.concatenate(cuts), np.concatenate(sources)
+        self.places = sparse.csr_matrix((np.ones(len(cells[0])), cells))
 
-    def _losses(self, totals: Array) -> Array:
-        """Of each cut, less the regret of the first arm for all."""
-        left, right = (
-            reduce(np.minimum, totals, 0.0),
-            reduce(np.minimum, totals[:, :, -1:] - totals, 0.0),
-        )
-        return np.asarray(left + right + self.barred)
+    def _cumulated(self, by_bin: Array) -> Array:
+        sums = self.places @ by_bin
+        for start, stop in pairwise(self.starts):
+            np.add.accumulate(part := sums[start:stop], out=part)
+        return np.asarray(sums)
 
-    @staticmethod
-    def large_enough(sizes_so_far: Array) -> Array:
-        """Which cuts leave enough on both sides. No cut at all always does."""
-        allowed = np.minimum(sizes_so_far, sizes_so_far[:, -1:] - sizes_so_far) >= _ONE
-        allowed[:, -1] = True
-        return np.asarray(allowed)
+    def left(self, values: Array) -> Array:
+        """For each row of `values`, its sum to the left of each cut."""
+        return np.array([self._cumulated(self.bins @ one) for one in values])
 
-    def one_cut(self) -> tuple[float, int, int]:
-        """The least regret, with its order and code."""
-        losses = self._losses(self.totals) + self.first.sum()
-        losses[~self.large_enough(self.sizes_so_far)] = np.inf
-        order, place = np.unravel_index(
-            np.argmax(losses <= losses.min() + self.tolerance), losses.shape
-        )
-        return float(losses[order, place]), int(order), int(self.sorted[order, place])
+    def left_of_pairs(self, values: Array) -> Array:
+        """The same to the left of both of two cuts."""
+        weighted, sums = self.bins.tocsr(), []
+        for one in values:
+            weighted.data = one[weighted.indices]
+            sums.append(self._cumulated(self._cumulated((weighted @ self.bins.T).toarray()).T))
+        return np.array(sums)
 
-    def _sides(self, order: int, code: int) -> tuple[float, float, float]:
-        """The least regret on each side of a cut, with one more cut there, whatever the leaves.
+    def meets(self, cut: int) -> Array:
+        order = self.orders[self.order[cut]]
+        return np.asarray(order.ranks(order.axis.codes[self.rows]) <= self.code[cut])
 
-        Third is the least on both together, with leaves that are large enough.
-        """
-        inside = self.codes[order] <= code
-        marked, least, total = inside[self.rows], [], 0.0
-        left, sizes = (self.regret * marked).cumsum(axis=2), (self.sizes * marked).cumsum(axis=1)
-        sides = (left, sizes, inside), (self.totals - left, self.sizes_so_far - sizes, ~inside)
-        for totals, own, rows in sides:
-            losses, base = self._losses(totals), self.first @ rows
-            least.append(float(losses.min() + base))
-            allowed = self.large_enough(own) & (own[0, -1] >= _ONE)
-            total += losses.min(where=allowed, initial=np.inf) + base
-        return least[0], least[1], total
+    def condition(self, cut: int) -> Condition:
+        return self.orders[self.order[cut]].condition(int(self.code[cut]), self.rows)
 
-    def two_levels(self) -> tuple[float, int, int]:
-        """The same for the first cut of the best tree of depth 2, by branch and bound.
 
-        As a cut moves right, the regret on its left can only rise, and that on its right only fall.
-        That holds without a least size of leaf, so the bounds ignore it.
-        """
-        best = self.one_cut()
-        allowed = self.large_enough(self.sizes_so_far) & (self.barred == 0)
-        cuts = [one[own][:-1] for one, own in zip(self.sorted, allowed, strict=True)]
-        stretches = [
-            (0.0, order, 0, len(one), 0.0, 0.0) for order, one in enumerate(cuts) if len(one)
-        ]
-        while stretches and stretches[0][0] < best[0] - self.tolerance:
-            _, order, start, stop, least_left, least_right = heapq.heappop(stretches)
-            middle = (start + stop) // 2
-            left, right, both = self._sides(order, cuts[order][middle])
-            if both < best[0] - self.tolerance:
-                best = both, order, int(cuts[order][middle])
-            if start < middle:
-                heapq.heappush(
-                    stretches, (least_left + right, order, start, middle, least_left, right)
-                )
-            if middle + 1 < stop:
-                heapq.heappush(
-                    stretches, (left + least_right, order, middle + 1, stop, left, least_right)
-                )
-        return best
+_Choice = tuple[float, _Cuts, int]  # a loss, and the cut that has it
+
+
+def _large_enough(sizes: Array) -> Array:
+    """Which cuts leave enough on both sides, from the sums of the sizes to their left."""
+    return np.asarray(np.minimum(sizes, sizes[..., -1:] - sizes) >= _ONE)
+
+
+def _unbarred(left: Array) -> Array:
+    """Each cut's regret less the first arm's, from what each other arm adds to its left."""
+    return np.asarray(reduce(np.minimum, left, 0) + reduce(np.minimum, left[..., -1:] - left, 0))
+
+
+def _losses(left: Array) -> Array:
+    """The same after a row of sizes. A cut that leaves too few counts as no cut."""
+    losses = _unbarred(left[1:])
+    return np.where(_large_enough(left[0]), losses, losses[..., -1:])
+
+
+def _first_least(losses: Array, tolerance: float) -> int:
+    return int(np.argmax(losses <= losses.min() + tolerance))
+
+
+def _branch_and_bound(cuts: _Cuts, regret: Array, values: Array, tolerance: float) -> _Choice:
+    """The first cut of the best tree of depth 2.
+
+    As a cut moves right, the regret on its left can only rise, and that on its right only fall.
+    That holds without a least size of leaf, so the bounds ignore it.
+    """
+    totals, whole = cuts.left(values), regret.sum()
+    best, allowed = _one_cut(cuts, totals, tolerance), np.flatnonzero(_large_enough(totals[0]))
+    ends = pairwise(np.searchsorted(allowed, cuts.starts).tolist())
+    stretches = [(0.0, start, stop, 0.0, 0.0) for start, stop in ends if start < stop]
+    while stretches and stretches[0][0] < best[0] + whole - tolerance:
+        _, start, stop, least_left, least_right = heapq.heappop(stretches)
+        middle = (start + stop) // 2
+        inside = cuts.meets(allowed[middle])
+        sums, base = cuts.left(values[1:] * inside), regret @ inside
+        left = _unbarred(sums).min() + base
+        right = _unbarred(totals[1:] - sums).min() + whole - base
+        if left + right < best[0] + whole - tolerance:
+            sums = np.vstack([cuts.left(values[:1] * inside), sums])
+            if (loss := _losses(sums).min() + _losses(totals - sums).min()) < best[0] - tolerance:
+                best = loss, cuts, allowed[middle]
+        if start < middle:
+            heapq.heappush(stretches, (least_left + right, start, middle, least_left, right))
+        if middle + 1 < stop:
+            heapq.heappush(stretches, (left + least_right, middle + 1, stop, left, least_right))
+    return best
+
+
+def _one_cut(cuts: _Cuts, left: Array, tolerance: float) -> _Choice:
+    losses = _losses(left)
+    return losses.min(), cuts, _first_least(losses, tolerance)
+
+
+def _two_cuts(pairs: Array, tolerance: float) -> tuple[float, int, list[int]]:
+    """The least loss, its first cut and each side's second, from sums to the left of both."""
+    sides = [_losses(one) for one in (pairs, pairs[:, -1:] - pairs)]
+    losses = np.where(_large_enough(pairs[0, :, -1]), sum(x.min(axis=1) for x in sides), np.inf)
+    cut = _first_least(losses, tolerance)
+    return losses[cut], cut, [_first_least(one[cut], tolerance) for one in sides]
+
+
+def _on_grid(grid: _Cuts, values: Array, tolerance: float) -> _Choice:
+    """The first cut of the grid's best tree of depth 2, moved to its best place off the grid."""
+    _, cut, seconds = _two_cuts(grid.left_of_pairs(values), tolerance)
+    cuts = _Cuts([grid.orders[grid.order[cut]]], grid.rows)
+    pairs = np.stack([cuts.left(values * grid.meets(one)) for one in (*seconds, -1)], axis=2)
+    loss, cut, _ = _two_cuts(pairs, tolerance)
+    return loss, cuts, cut
 
 
 class TreeSearch:
@@ -190,47 +235,54 @@ class TreeSearch:
 
     def __init__(self, axes: Sequence[Axis], rewards: Array, sizes: Array) -> None:
         self.orders = [order for axis in axes for order in _orders(axis, _regret(rewards))]
-        codes = np.array([one.codes for one in self.orders], dtype=np.int32)
-        self.codes, self.sizes = codes.reshape(len(self.orders), len(rewards)), sizes
+        self.sizes = sizes
 
-    def best(self, rewards: Array, depth: int) -> Tree:
-        """The tree with the largest sum of these rewards."""
-        return self._grown(_regret(rewards), np.arange(len(rewards)), depth)
+    def best(self, rewards: Array, depth: int, *, exact: bool = True) -> Tree:
+        """The tree with the largest sum of rewards. If not `exact`, even depth 2 may use a grid."""
+        exact = (exact and depth <= 2) or len(rewards) <= _MOST_ROWS_IN_FULL
+        return self._grown(_regret(rewards), np.arange(len(rewards)), depth, exact)
 
-    def _grown(self, regret: Array, rows: Array, depth: int) -> Tree:
-        totals = regret[rows].sum(axis=0)
-        leaf = Tree(int(totals.argmin()))
+    def _grown(self, regret: Array, rows: Array, depth: int, exact: bool) -> Tree:
+        totals, own = regret[rows].sum(axis=0), regret[rows].T
+        leaf, tolerance = Tree(int(totals.argmin())), 1e-10 * totals.sum()
         if not depth or not self.orders or totals.min() == 0:
             return leaf
-        search = _CutSearch(self.codes[:, rows], regret[rows], self.sizes[rows])
-        loss, order, code = search.one_cut() if depth == 1 else search.two_levels()
-        if loss >= totals.min() - search.tolerance:
+        # The rows' sizes, and what each other arm adds to the first one's regret.
+        cuts, values = _Cuts(self.orders, rows), np.vstack([self.sizes[rows], own[1:] - own[0]])
+        if exact and depth > 1:
+            best = _branch_and_bound(cuts, own[0], values, tolerance)
+        else:
+            best = _one_cut(cuts, cuts.left(values), tolerance)
+        if not exact and depth > 1:
+            # Half of the grid goes where the leaf's arm is wrong, which may be a small corner.
+            mass = values[0] / values[0].sum() + own[leaf.arm] / totals.min()
+            ahead = _on_grid(_Cuts(self.orders, rows, mass), values, tolerance)
+            best = ahead if ahead[0] < best[0] - tolerance else best
+        loss, cuts, cut = best
+        if loss + totals[0] >= totals.min() - tolerance:
             return leaf
-        inside = self.codes[order, rows] <= code
-        yes, no = (self._grown(regret, rows[side], depth - 1) for side in (inside, ~inside))
-        return replace(leaf, condition=self.orders[order].condition(code, rows), yes=yes, no=no)
+        inside = cuts.meets(cut)
+        yes, no = (self._grown(regret, rows[side], depth - 1, exact) for side in (inside, ~inside))
+        return replace(leaf, condition=cuts.condition(cut), yes=yes, no=no)
 
     def affordable_cut(self, rewards: Array, rows: Array, costs: Array, room: float) -> Tree:
         """The best tree of one question on these rows, whose treated rows cost `room` at most."""
         if not self.orders:
             return Tree()
-        search = _CutSearch(self.codes[:, rows], _regret(rewards[rows]), self.sizes[rows])
-        gains, spent = -search.totals, costs[rows][search.rows].cumsum(axis=1)
-        sides = np.array([gains, gains[:, :, -1:] - gains])
-        best, prices = sides.max(axis=1), np.array([spent, spent[:, -1:] - spent])
+        cuts, own = _Cuts(self.orders, rows), rewards[rows].T
+        left = cuts.left(np.vstack([self.sizes[rows], costs[rows], own[1:] - own[0]]))
+        sides, tolerance = np.array([left, left[:, -1:] - left]), 1e-10 * _regret(own.T).sum()
         # The left side is treated, or the right, or both.
-        worth, prices = (np.array([*one, one.sum(axis=0)]) for one in (best, prices))
-        allowed = (prices <= room) & (search.barred == 0) & search.large_enough(search.sizes_so_far)
-        worth = np.where(allowed, worth, 0.0)
-        if worth.max() <= search.tolerance:
+        worth, prices = (np.array([*x, x.sum(axis=0)]) for x in (sides[:, 2:].max(1), sides[:, 1]))
+        whole = np.diff(cuts.order, append=-1) != 0
+        worth = np.where((prices <= room) & (whole | _large_enough(left[0])), worth, 0.0)
+        if worth.max() <= tolerance:
             return Tree()
-        chosen = np.argmax(worth >= worth.max() - search.tolerance)
-        way, order, place = np.unravel_index(chosen, worth.shape)
-        left, right = (1 + sides[:, :, order, place].argmax(axis=1)) * [way != 1, way != 0]
-        if left == right or place == len(rows) - 1:
-            return Tree(int(left))
-        condition = self.orders[order].condition(int(search.sorted[order, place]), rows)
-        return Tree(0, condition, Tree(int(left)), Tree(int(right)))
+        way, cut = divmod(_first_least(-worth, tolerance), len(whole))
+        yes, no = (1 + sides[:, 2:, cut].argmax(axis=1)) * [way != 1, way != 0]
+        if yes == no or whole[cut]:
+            return Tree(int(yes))
+        return Tree(0, cuts.condition(cut), Tree(int(yes)), Tree(int(no)))
 
 
 def _regret(rewards: Array) -> Array:

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import sdlearn
 from sdlearn.data.samples.conditions import Axis, round_number
+from sdlearn.evaluation import tree_search
 from sdlearn.evaluation.budget import Budgeted
 from sdlearn.evaluation.tree_search import TreeSearch
 from sdlearn.exceptions import BiasWarning, InputError
@@ -61,6 +62,38 @@ def test_the_search_equals_brute_force(seed, depth, min_leaf):
     assert rewards[range(30), tree.arms(columns, 30)].sum() == pytest.approx(
         brute_force(splits, rewards, np.ones(30, bool), depth, min_leaf)
     )
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("min_leaf", [1, 6])
+def test_a_grid_that_holds_every_cut_equals_brute_force(seed, min_leaf, monkeypatch):
+    monkeypatch.setattr(tree_search, "_MOST_ROWS_IN_FULL", 0)
+    monkeypatch.setattr(tree_search, "_BINS", 1_000)
+    columns, axes, rewards, splits = small_problem(seed)
+    tree = TreeSearch(axes, rewards, np.full(30, 1 / min_leaf)).best(rewards, 2, exact=False)
+    assert rewards[range(30), tree.arms(columns, 30)].sum() == pytest.approx(
+        brute_force(splits, rewards, np.ones(30, bool), 2, min_leaf)
+    )
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+def test_a_deep_tree_on_many_rows_keeps_to_its_budget_and_its_leaves(seed):
+    n = 1_500
+    columns, axes, rewards, _ = small_problem(seed, n)
+    gains = rewards - rewards[:, :1]
+    gains[:, 1] += columns["a"].fillna(0) ** 2 * columns["b"]
+    search = TreeSearch(axes, gains, np.full(n, 1 / 40))
+    tree = Budgeted(search, columns, gains, np.full(n, 1 / n), 0.3).best(4)
+    assert 0.28 < np.mean(tree.arms(columns, n) > 0) <= 0.3
+    assert np.bincount(tree.leaf_of(columns, n)).min() >= 40
+
+
+def test_a_deep_tree_on_many_rows_finds_cuts_that_are_off_the_grid():
+    columns, axes, _, _ = small_problem(0, 3_000)
+    treated = ((columns["a"] > 0.37) != (columns["b"] > 1)).to_numpy()
+    gains = np.column_stack([np.zeros(3_000), treated - 0.5])
+    tree = TreeSearch(axes, gains, np.full(3_000, 1 / 60)).best(gains, 3)
+    assert (tree.arms(columns, 3_000) == treated).all()
 
 
 @pytest.mark.parametrize("seed", [0, 2, 4, 6])
