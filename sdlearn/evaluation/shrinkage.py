@@ -24,6 +24,8 @@ from sdlearn.runtime import single_threaded
 
 _PROBABILITIES = stats.norm.cdf(np.linspace(-3.5, 3.5, 141))
 _WARM_UP, _STEPS = 100, 300
+# Past this many levels in all, and per variable, they are drawn a variable at a time.
+_MOST_AT_ONCE, _FEW_LEVELS, _CHAINS = 100, 5, 4
 _EXPECTED_MODIFIERS = 1.5
 _LEAST_SPREAD = 0.01  # of the largest p(1 - p): an additive model can leave the range
 
@@ -89,16 +91,66 @@ def _horseshoe(
     return np.mean(means[_WARM_UP:], axis=(0, 1)), np.vstack(draws[_WARM_UP:])
 
 
+def _horseshoe_by_variable(
+    gram: Array, cross: Array, levels: _Levels, scale: float, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The same posterior, a variable at a time, with no matrix to solve.
+
+    Latent noise tops a variable's part of `gram` up to a diagonal. Its coefficients are then
+    independent normal means, which can be integrated out of a Metropolis step for their scales.
+    """
+    parts, block = [], levels.block
+    for variable in np.unique(levels.variable):
+        own = np.flatnonzero(levels.variable == variable)
+        square, unit = gram[np.ix_(own, own)], np.sqrt(np.maximum(gram[own, own], 1e-12))
+        values, vectors = np.linalg.eigh(square / np.outer(unit, unit))
+        top = max(values[-1], 1)
+        shared, index = np.unique(block[own], return_inverse=True)
+        root = (vectors * np.sqrt(top - values)).T * unit
+        parts.append((own, gram[:, own], top * unit**2, root, shared, np.eye(len(shared))[index]))
+    local = np.ones((_CHAINS, block.max() + 1))
+    overall = np.geomspace(scale**2, 1, _CHAINS)[:, None]
+    means, draws = np.zeros((2, _WARM_UP + _STEPS, _CHAINS, len(cross)))
+    coefs = np.zeros((_CHAINS, len(cross)))
+    for step in range(_WARM_UP + _STEPS):
+        for own, columns, precision, root, shared, members in parts:
+            latent, noise = rng.normal(size=(2, _CHAINS, len(own)))
+            score = cross[own] - coefs @ columns + precision * coefs[:, own] + latent @ root
+            # Long jumps let a level that stands apart leave a tiny scale.
+            now = local[:, shared]
+            both = np.array([now, now * np.exp(rng.laplace(0, 4, now.shape))])
+            variance = 1 / (precision + 1 / (overall * both @ members.T))
+            density = (score**2 * variance + np.log(variance)) @ members / 2
+            density += np.log(both) * (1 - members.sum(axis=0)) / 2 - np.log1p(both)
+            moves = density[1] - density[0] > -rng.exponential(size=now.shape)
+            local[:, shared] = np.where(moves, both[1], now)
+            variance = np.where(moves @ members.T, variance[1], variance[0])
+            means[step][:, own] = variance * score
+            coefs[:, own] = variance * score + np.sqrt(variance) * noise
+        draws[step] = coefs
+        # The global scale, given the coefficients and then given their ratios to it (Yu and Meng).
+        rate = rng.exponential(size=overall.shape) / (scale**-2 + 1 / overall)
+        rate += np.sum(coefs**2 / local[:, block], axis=1, keepdims=True) / 2
+        overall = rate / rng.standard_gamma((len(cross) + 1) / 2, rate.shape)
+        prior = 2 * rng.exponential(size=overall.shape) / (1 + scale**2 / overall)
+        total = prior + np.sum(coefs @ gram * coefs, axis=1, keepdims=True)
+        factor = (coefs @ cross)[:, None] / total + rng.normal(size=total.shape) / np.sqrt(total)
+        coefs, overall = coefs * factor, overall * factor**2
+    return means[_WARM_UP:].mean(axis=(0, 1)), draws[_WARM_UP:].reshape(-1, len(cross))
+
+
 @dataclass(frozen=True, eq=False)
 class _Levels:
     """The `design` gives each level's departure from the overall effect, from the coefficients.
 
     Those in one `block` share a scale. `sizes` are the levels' shares of all patients.
+    `variable` is that of each coefficient.
     """
 
     design: Array
     block: Array
     sizes: Array
+    variable: Array
 
     @classmethod
     def of(cls, sets: Sequence[Array], variable: Array, weights: Array) -> _Levels:
@@ -115,7 +167,8 @@ class _Levels:
         # Two levels are one contrast. With more, any one level may stand apart.
         first = np.where(same.sum(axis=1) == 2, same.argmax(axis=1), np.arange(len(columns)))
         design = together[:count] / np.maximum(shares[:count, None], 1e-300) - shares
-        return cls(design, np.unique(first, return_inverse=True)[1], shares[:count])
+        block = np.unique(first, return_inverse=True)[1]
+        return cls(design, block, shares[:count], np.array(owner))
 
 
 def _departures(values: Array, joint: Array, levels: _Levels) -> tuple[Array, Array, Array]:
@@ -124,28 +177,27 @@ def _departures(values: Array, joint: Array, levels: _Levels) -> tuple[Array, Ar
     Third is the variance that the draws still lack, which is mostly that of the overall effect.
     `joint` is the covariance of the levels' estimates and then the overall one.
     """
-    less = np.column_stack([np.eye(len(values)), -np.ones(len(values))])
-    covariance = less @ joint @ less.T
+    with_joint = joint[:-1] - joint[-1]
+    covariance = with_joint[:, :-1] - with_joint[:, -1:]
     design, root = levels.design, np.sqrt(levels.sizes)
     projection = design @ np.linalg.pinv(design * root[:, None], 1e-9) * root
     weight = np.linalg.pinv(projection @ covariance @ projection.T, 1e-9, hermitian=True)
     others = max(levels.block.max() + 1 - _EXPECTED_MODIFIERS, _EXPECTED_MODIFIERS)
     scale = np.sqrt(2) * _EXPECTED_MODIFIERS / others  # after Piironen and Vehtari
-    mean, draws = _horseshoe(
-        design.T @ weight @ design,
-        design.T @ weight @ projection @ values,
-        levels.block,
-        scale,
-        np.random.default_rng(0),
-    )
+    weighted, rng = design.T @ weight, np.random.default_rng(0)
+    gram, cross = weighted @ design, weighted @ (projection @ values)
+    if len(cross) <= max(_MOST_AT_ONCE, _FEW_LEVELS * len(set(levels.variable))):
+        mean, draws = _horseshoe(gram, cross, levels.block, scale, rng)
+    else:
+        mean, draws = _horseshoe_by_variable(gram, cross, levels, scale, rng)
     outside = np.eye(len(values)) - projection
     rest = outside @ values
     kept = rest**2 / (
         rest**2 + covariance.diagonal() + np.sum(outside @ covariance * outside, axis=1) + 1e-300
     )
     # What is not shrunk errs with the departures, as far as those are not shrunk either.
-    unshrunken = np.eye(len(joint))[-1] + kept[:, None] * outside @ less
-    shared = (draws - mean) @ design.T @ weight @ projection @ less @ joint @ unshrunken.T
+    unshrunken = np.column_stack([kept[:, None] * outside, 1 - kept * outside.sum(axis=1)])
+    shared = (draws - mean) @ (weighted @ projection @ with_joint @ unshrunken.T)
     free = np.sum(unshrunken @ joint * unshrunken, axis=1) - shared.var(axis=0)
     return design @ mean + kept * rest, draws @ design.T + kept * rest + shared, np.maximum(free, 0)
 
