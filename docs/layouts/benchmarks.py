@@ -193,6 +193,7 @@ def tables() -> dict[str, pd.DataFrame]:
         "selection": _selection,
         "value": _value,
         "speed": _speed,
+        "analysis_speed": _speed,
     }
     found = {name: layout(read("rerandomised")) for name, layout in real.items()}
     found["real_effects"] = _real_effects(read("real_effects"))
