@@ -9,7 +9,7 @@ from sdlearn.evaluation import tree_search
 from sdlearn.evaluation.budget import Budgeted
 from sdlearn.evaluation.tree_search import TreeSearch
 from sdlearn.exceptions import BiasWarning, InputError
-from tests.trials import design, make_trial, quick_model
+from tests.trials import design, known_model, make_trial, quick_model
 
 pytestmark = pytest.mark.filterwarnings("ignore:The effect changes with")
 TRIAL, NEW = make_trial(1200), make_trial(3000, seed=1)  # the effect is 0.5 + x1
@@ -257,3 +257,12 @@ def test_the_doubt_under_a_budget_is_about_its_cut_off():
         for one in ({"budget": 0.2}, {"threshold": cut})
     ]
     assert shares[0] == pytest.approx(shares[1], abs=0.01)
+
+
+def test_the_gain_curve_counts_patients_as_a_budget_does():
+    old, new = (make_trial(2000, seed=k).eval("w = 1 + 4 * (x1 <= 0)") for k in (0, 1))
+    policy = known_model(old, "y ~ x1", sample_weight="w").fit().policy(budget=0.2)
+    share = np.average(policy.recommend(new) == "b", weights=new.w)
+    curve = max(policy.plot(data=new).axes[0].lines, key=lambda line: len(line.get_xdata()))
+    gain = policy.value(new).differences().difference["rule", "all a"]
+    assert np.interp(share, *curve.get_data()) == pytest.approx(gain, abs=0.01)
