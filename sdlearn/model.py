@@ -149,7 +149,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     array([ 1., -2.])
     """
 
-    _kind = "sdlearning"
+    _kind, _saved = "sdlearning", ("data", "settings")
     predict = MODEL_PREDICT
     _fixed: ClassVar[dict[str, Any]] = {}
 
@@ -191,9 +191,6 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         model = cls.__new__(cls)
         model._attach(data, settings)
         return model
-
-    def _state(self) -> dict[str, Any]:
-        return {"data": self._data, "settings": self._settings}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:

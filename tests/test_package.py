@@ -167,7 +167,7 @@ def test_results_are_a_short_line_of_classes():
 def test_results_and_reports_call_nothing_that_estimates():
     """They take records from the layers that do, and only `analysis` calls their functions."""
     estimating = ("nuisance", "outcomes", "estimation", "inference", "evaluation")
-    only_arithmetic = {"rounded", "strength"}
+    only_arithmetic = {"rounded"}
 
     def imports_a_function(node):
         if not isinstance(node, ast.ImportFrom) or node.module.split(".")[1:2] not in [

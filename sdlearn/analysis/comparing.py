@@ -56,10 +56,8 @@ def compare_rules(given: Mapping[str, Any], data: Any, method: str) -> tuple[Val
             aims = held_out.other_target(record.analysis.outcome, first.settings.outcome)
             notes += [f"The rule {name!r} {one}" for one in aims]
     costs = _common_costs(fitted.values(), first.data.sample.arms)
-    values, caption = (
-        estimate_values(first, choices, method, final, costs),
-        held_out_caption(first, costs),
-    )
+    values = estimate_values(first, choices, method, final, costs)
+    caption = held_out_caption(first, costs)
     for message in notes:
         warn(message, DesignWarning)
     return values, replace(caption, cautions=caption.cautions + notes)
@@ -67,17 +65,17 @@ def compare_rules(given: Mapping[str, Any], data: Any, method: str) -> tuple[Val
 
 def _common_costs(records: Iterable[PolicyRecord], arms: tuple[Any, ...]) -> Array | None:
     """Values can be compared only if every rule pays the same for an arm."""
-    found = {
+    charges = {
         tuple(costs[find_labels(arms, one.analysis.terms.arms)])
         for one in records
         if (costs := one.policy.costs) is not None
     }
-    if len(found) > 1:
+    if len(charges) > 1:
         raise InputError(
             "The policies have different thresholds, so their net values cannot be compared. "
             "Give them one threshold."
         )
-    return np.array(found.pop()) if found else None
+    return np.array(charges.pop()) if charges else None
 
 
 def _choice_beside(

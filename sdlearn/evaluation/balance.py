@@ -37,26 +37,22 @@ class Balance:
     weighted: bool
 
     def table(self) -> pd.DataFrame:
-        parts = [
-            pd.DataFrame(
-                {
-                    "variable": self.variables,
-                    "level": pd.Series(list(self.levels), dtype=object),
-                    "arm": [self.arms[k]] * len(self.variables),
-                    "versus": [self.arms[0]] * len(self.variables),
-                    "mean_arm": self.means[:, k],
-                    "mean_versus": self.means[:, 0],
-                    "smd_before": self.differences[0, :, k],
-                    "smd_after": self.differences[1, :, k],
-                }
-            )
-            for k in range(1, len(self.arms))
-        ]
-        return pd.concat(parts, ignore_index=True)
+        count, others = len(self.variables), self.arms[1:]
+        columns = {
+            "variable": self.variables * len(others),
+            "level": pd.Series(list(self.levels) * len(others), dtype=object),
+            "arm": [arm for arm in others for _ in range(count)],
+            "versus": [self.arms[0]] * count * len(others),
+            "mean_arm": self.means[:, 1:].T.ravel(),
+            "mean_versus": np.tile(self.means[:, 0], len(others)),
+            "smd_before": self.differences[0, :, 1:].T.ravel(),
+            "smd_after": self.differences[1, :, 1:].T.ravel(),
+        }
+        return pd.DataFrame(columns)
 
 
 def _columns(data: Data) -> list[tuple[str, Any, Array]]:
-    found: list[tuple[str, Any, Array]] = []
+    columns: list[tuple[str, Any, Array]] = []
     for axis in axes_of(data):
         name, visit = str(axis.variable), data.sample.visits.time
         if visit is not None and len(np.unique([visit, axis.codes], axis=1).T) == len(
@@ -64,14 +60,16 @@ def _columns(data: Data) -> list[tuple[str, Any, Array]]:
         ):
             continue  # it only names the visit
         if axis.kind == "number":
-            found.append((name, None, numbers_of(axis)))
+            columns.append((name, None, numbers_of(axis)))
         else:
-            found += [(name, level, 1.0 * (axis.codes == k)) for k, level in enumerate(axis.values)]
+            columns += [
+                (name, level, 1.0 * (axis.codes == k)) for k, level in enumerate(axis.values)
+            ]
         if axis.is_missing.any():
-            found.append((name, MISSING, 1.0 * axis.is_missing))
-    if not found:
+            columns.append((name, MISSING, 1.0 * axis.is_missing))
+    if not columns:
         raise InputError("The model has no covariates to compare. Name some in controls.")
-    return found
+    return columns
 
 
 def _moments(values: Array, arm: Array, weights: Array, n_arms: int) -> tuple[Array, Array]:

@@ -121,14 +121,14 @@ class Constrained(Rule):
 
     @property
     def costs(self) -> Array | None:
-        found = self.constraints
-        return None if found.ratio or not found.thresholds.any() else found.thresholds
+        asked = self.constraints
+        return None if asked.ratio or not asked.thresholds.any() else asked.thresholds
 
     def recommend(self, patients: Patients) -> Array:
-        found = self.constraints
-        if found.tree is not None:
-            return found.tree.arms(patients.variables(), len(patients.exog))
-        return (self.gains(self.effects(patients)) + found.thresholds - found.hurdles).argmax(
+        asked = self.constraints
+        if asked.tree is not None:
+            return asked.tree.arms(patients.variables(), len(patients.exog))
+        return (self.gains(self.effects(patients)) + asked.thresholds - asked.hurdles).argmax(
             axis=1
         )
 

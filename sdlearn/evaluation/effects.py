@@ -128,20 +128,18 @@ class Effects:
     def as_proportions(self, *, plain: bool = False) -> Proportions:
         """The arms' risks, at their own sizes if `plain`, and else as precise as the estimates."""
         sets, arms = np.array(self.cells).T
-        cells, found = (sets, np.array([arms, np.full(len(arms), self.versus)])), self.estimates
+        cells, estimates = (sets, np.array([arms, np.full(len(arms), self.versus)])), self.estimates
         risks = self.means.values.reshape(self.counts.rows.shape)[cells]
         # Among each arm's own patients, the other arm has another risk in each comparison.
-        other = _on_scale(risks[0], self.scale)[0] - found.values
+        other = _on_scale(risks[0], self.scale)[0] - estimates.values
         back = {"difference": np.asarray, "ratio": np.exp, "odds_ratio": special.expit}[self.scale]
         risks[1] = np.where(np.isnan(risks[1]), np.clip(back(other), 0, 1), risks[1])
-        risks, rows = (
-            np.nan_to_num(risks, nan=0.5).round(12),
-            np.maximum(self.counts.with_outcome[cells], 1),
-        )
+        risks = np.nan_to_num(risks, nan=0.5).round(12)
+        rows = np.maximum(self.counts.with_outcome[cells], 1)
         if plain:
-            return Proportions(risks, rows, found.df * np.inf, self.scale)
-        variances = found.covariance.diagonal()
-        return Proportions.as_precise_as(risks, rows, variances, found.df, self.scale)
+            return Proportions(risks, rows, estimates.df * np.inf, self.scale)
+        variances = estimates.covariance.diagonal()
+        return Proportions.as_precise_as(risks, rows, variances, estimates.df, self.scale)
 
     def frame(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of the `estimates` as users get it: with their arms, and ratios for logs."""

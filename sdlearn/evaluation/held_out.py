@@ -71,12 +71,12 @@ class HeldOutPredictions:
 
     @cached_property
     def concerns(self) -> list[Concern]:
-        found = overlap_concerns(self.data, self.scores.propensity)
-        found += assignment_concerns(self.data.sample, self.scores.propensity)
-        found += self.settings.outcome.concerns(self.scores.sample)
+        doubts = overlap_concerns(self.data, self.scores.propensity)
+        doubts += assignment_concerns(self.data.sample, self.scores.propensity)
+        doubts += self.settings.outcome.concerns(self.scores.sample)
         if self.n_seen:
-            found.append((_SEEN_BEFORE.format(count=self.n_seen), BiasWarning))
-        return found
+            doubts.append((_SEEN_BEFORE.format(count=self.n_seen), BiasWarning))
+        return doubts
 
 
 def cross_validate(
@@ -142,10 +142,8 @@ def on_new_data(trained: Data, settings: Settings, policy: Rule, given: Any) -> 
     data = data if isinstance(given, Data) else with_support(data)
     sample, settings = data.sample, settings.for_rows(data.sample)
     settings.outcome.check_new_rows(sample, lambda: settings.hazard_folds(sample))
-    scores, n_seen = (
-        Scores.cross_fitted(sample, settings),
-        0 if policy.is_fixed else _n_seen(trained, data),
-    )
+    scores = Scores.cross_fitted(sample, settings)
+    n_seen = 0 if policy.is_fixed else _n_seen(trained, data)
     return HeldOutPredictions(data, scores, settings, *_on_all(data, policy), False, n_seen)
 
 

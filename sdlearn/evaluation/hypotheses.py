@@ -101,10 +101,10 @@ class Hypotheses:
         """Two-sided ones."""
         if self.adjust == "dunnett":
             return np.array(list(map(_LargestStatistic(estimates).pvalue, pvalues, estimates.df)))
-        found, known = pvalues.copy(), ~np.isnan(pvalues)
+        adjusted, known = pvalues.copy(), ~np.isnan(pvalues)
         if self.adjust == "holm" and known.any():
-            found[known] = multipletests(pvalues[known], method="holm")[1]
-        return found
+            adjusted[known] = multipletests(pvalues[known], method="holm")[1]
+        return adjusted
 
     def versions(self, effects: Effects) -> list[Estimates]:
         """Against a margin, adjusted risks must also pass the score test for two proportions."""

@@ -147,14 +147,10 @@ def _under_blocks(scores: Scores, noise: Array) -> Array:
     # A row's part of a mean is in proportion to its sampling weight.
     case = sample.design.weights[:, None]
     weights = np.maximum(strata.cell_totals(sample, sample.design.weights), _TINY)
-    in_cell, in_stratum = (
-        case * (totals / weights[:, :, None])[cells],
-        case * (totals.sum(axis=1) / weights.sum(axis=1)[:, None])[sample.design.strata],
-    )
-    units, share = (
-        strata.cell_units(sample)[cells],
-        (sizes / sizes.sum(axis=1, keepdims=True))[cells],
-    )
+    in_cell = case * (totals / weights[:, :, None])[cells]
+    in_stratum = case * (totals.sum(axis=1) / weights.sum(axis=1)[:, None])[sample.design.strata]
+    units = strata.cell_units(sample)[cells]
+    share = (sizes / sizes.sum(axis=1, keepdims=True))[cells]
     # The cells' own means took up some of the noise, of which the other two parts give some back.
     kept = np.maximum(units - share - left * (1 - share), 0) / np.maximum(units - 1, 1)
     kept = np.ones(sample.n) if scores.model.is_adjusted else kept

@@ -59,7 +59,7 @@ def pool_effects(parts: Sequence[Effects]) -> Effects:
     pooled = replace(
         parts[0],
         estimates=_pool_estimates([part.estimates for part in parts], most_df),
-        reasons=tuple(next(filter(None, found), "") for found in reasons),
+        reasons=tuple(next(filter(None, each), "") for each in reasons),
         means=_pool_estimates([part.means for part in parts], most_df),
         counts=counts,
     )
@@ -81,7 +81,7 @@ def _pool_test(imputed: Imputed, contrasts: Array, complete: float) -> FTest:
 
 def _check_same_levels(parts: Sequence[Subgroups]) -> None:
     for part in parts[1:]:
-        names = [[one.name for one in found.variables] for found in (parts[0], part)]
+        names = [[one.name for one in each.variables] for each in (parts[0], part)]
         if names[0] != names[1]:
             raise InputError(
                 f"The subgroups are by different variables: {listing(names[0])} and "

@@ -32,11 +32,11 @@ class Trait:
 
 def _by_arm(values: Array, choice: Array, n_arms: int) -> tuple[Array, Array]:
     groups = [values[(choice == arm) & ~np.isnan(values)] for arm in range(n_arms)]
-    found = [
+    moments = [
         (one.mean(), one.std(ddof=1)) if len(one) >= LEAST_PATIENTS else (np.nan, np.nan)
         for one in groups
     ]
-    return np.array(found)[:, 0], np.array(found)[:, 1]
+    return np.array(moments)[:, 0], np.array(moments)[:, 1]
 
 
 def traits_of(covariates: Iterable[Covariate], choice: Array, n_arms: int) -> tuple[Trait, ...]:

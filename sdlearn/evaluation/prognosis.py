@@ -47,7 +47,11 @@ def _held_out_prognosis(fit: Fit, time: Array) -> tuple[Array, Array]:
     """
     sample, folds = fit.sample.with_design(strata=None), fit.settings.folds(fit.sample)
     link = fit.settings.outcome.working_link(sample) if sample.missing.has_outcome is None else None
-    candidates, spread, found = sample.main_effect.candidates or ("auto",), sample.outcome.std(), []
+    candidates, spread, splits = (
+        sample.main_effect.candidates or ("auto",),
+        sample.outcome.std(),
+        [],
+    )
     for done in range(min(folds.n_splits, _MOST_SPLITS)):
         split, part = folds.later(done).first(), np.empty(sample.n, dtype=int)
         for k, fold in enumerate(split.each):
@@ -58,8 +62,8 @@ def _held_out_prognosis(fit: Fit, time: Array) -> tuple[Array, Array]:
         ranks = quantiles_within(rounded, part)
         if sample.design.groups is not None:
             ranks = _on_one_scale(ranks, rounded, part, sample.all_covariates)
-        found.append((rates, ranks))
-    predicted, ranks = np.mean(found, axis=0)
+        splits.append((rates, ranks))
+    predicted, ranks = np.mean(splits, axis=0)
     return predicted, ranks
 
 
@@ -87,10 +91,10 @@ def risk_partition(fit: Fit, n_groups: int) -> tuple[Partition, Prognosis]:
     means = [
         np.average(predicted[rows], weights=(time * sample.design.weights)[rows]) for rows in sets
     ]
-    found = Prognosis(
+    prognosis = Prognosis(
         np.array(means),
         np.array([kind.observed_mean(sample, rows) for rows in sets]),
         None,
         bool(is_weak),
     )
-    return Partition(f"predicted {kind.mean_names(sample)[0]}", tuple(levels), sets, 0), found
+    return Partition(f"predicted {kind.mean_names(sample)[0]}", tuple(levels), sets, 0), prognosis

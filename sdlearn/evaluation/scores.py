@@ -250,7 +250,7 @@ class Scores:
         `shares` are the rows' parts in those means, n×K. The arm's own patients among them, and
         one more, are taken to stand for them all.
         """
-        sample, found = self.sample, np.zeros(self.sample.n_arms)
+        sample, variances = self.sample, np.zeros(self.sample.n_arms)
         regions, clipped = sample.unsupported, self.propensity.unsupported
         if regions is not None and clipped is not None:
             clipped = clipped & ~regions
@@ -259,8 +259,8 @@ class Scores:
                 sample.arm_sizes, 1
             )
             witnesses = np.bincount(sample.arm, sample.observed(lacking), sample.n_arms)
-            found += np.sum(shares * lacking, axis=0) ** 2 * squares / (witnesses + 1)
-        return found if self.tilt is None else found * ~self.tilt.cancels
+            variances += np.sum(shares * lacking, axis=0) ** 2 * squares / (witnesses + 1)
+        return variances if self.tilt is None else variances * ~self.tilt.cancels
 
     def in_outcome_units(self, effects: Array) -> Array:
         """A rule's n×K effects, such that their differences compare with those of the scores."""
@@ -277,10 +277,8 @@ def _by_stratum(sample: Sample, propensity: Propensity, model: OutcomeModel) -> 
     """
     if sample.design.strata is None:
         return model
-    weights, cells = (
-        sample.design.weights / sample.observed(propensity.clipped),
-        (sample.design.strata, sample.arm),
-    )
+    weights = sample.design.weights / sample.observed(propensity.clipped)
+    cells = (sample.design.strata, sample.arm)
     time = np.ones(sample.n) if sample.exposure is None else sample.exposure
     sizes, expected = np.maximum(cell_totals(sample, weights * time), 1e-300), model.expected
     if sample.exposure is None:
@@ -339,5 +337,7 @@ def _learned_model(
 ) -> OutcomeModel:
     candidates = sample.main_effect.candidates or default
     with single_threaded(), one_job():
-        expected, found = learn_outcome(sample, folds, candidates, link=settings.outcome.link)
-    return OutcomeModel(expected, ", ".join(found.names))
+        expected, candidate_scores = learn_outcome(
+            sample, folds, candidates, link=settings.outcome.link
+        )
+    return OutcomeModel(expected, ", ".join(candidate_scores.names))

@@ -21,13 +21,13 @@ from sdlearn.evaluation.yardsticks import yardsticks
 from sdlearn.options import Array
 
 
-def strength(cf_y: Array | float, cf_d: Array | float) -> Array:
+def _strength(cf_y: Array | float, cf_d: Array | float) -> Array:
     """The largest bias, in units of `Sensitivity.unit`."""
     return np.sqrt(cf_y * cf_d / (1 - np.asarray(cf_d)))
 
 
 def _equal_shares(size: float) -> float:
-    """The cf_y = cf_d that has this `strength`."""
+    """The cf_y = cf_d that has this `_strength`."""
     return float((np.sqrt(size**4 + 4 * size**2) - size**2) / 2)
 
 
@@ -42,7 +42,8 @@ class Sensitivity:
     """For each of the `effects`: the `unit` of its bias, its variance, and their covariance.
 
     `yardsticks` has cf_y and cf_d for each effect and each of the measured `variables`. `ratios`
-    are the same effects as ratios, where they have E-values.
+    are the same effects as ratios, where they have E-values. In older files cf_y is not a
+    partial R², but its odds.
     """
 
     effects: Effects
@@ -54,6 +55,7 @@ class Sensitivity:
     ratios: Effects | None
     cf_y: float
     cf_d: float
+    are_partial_r2: bool = True
 
     def bound(self, k: int, size: float, alpha: float | None = None) -> float:
         """At a signed strength; with `alpha`, the far end of that bound's interval."""
@@ -71,6 +73,22 @@ class Sensitivity:
             + np.copysign(stats.t.isf(alpha / 2, estimates.df[k]) * np.sqrt(max(variance, 0)), size)
         )
 
+    def bounds(self, k: int, cf_y: float, cf_d: float, alpha: float | None = None) -> Array:
+        """The lower and the upper one under such a confounder, as they are shown."""
+        size = max(float(_strength(cf_y, cf_d)), 1e-300)
+        return self.shown(np.array([self.bound(k, sign * size, alpha) for sign in (-1, 1)]))
+
+    def nearer_bound(self, k: int, cf_y: Array, cf_d: Array) -> Array:
+        value = self.effects.estimates.values[k]
+        return value - np.sign(value) * self.unit[k] * _strength(cf_y, cf_d)
+
+    def shown(self, values: Array) -> Array:
+        return values if self.effects.scale == "difference" else np.exp(values)
+
+    def ranked(self, k: int) -> list[int]:
+        """The measured variables, strongest first."""
+        return np.argsort(-_strength(*self.yardsticks[k].T), kind="stable").tolist()
+
     def robustness(self, k: int, alpha: float | None = None) -> float:
         """The equal shares at which the effect, or with `alpha` its interval, reaches no effect."""
         value = self.effects.estimates.values[k]
@@ -86,17 +104,11 @@ class Sensitivity:
         )
 
     def table(self, alpha: float) -> pd.DataFrame:
-        size, count = max(float(strength(self.cf_y, self.cf_d)), 1e-300), len(self.unit)
-        columns = {
-            "bound_lower": (-size, None),
-            "bound_upper": (size, None),
-            "ci_lower": (-size, alpha),
-            "ci_upper": (size, alpha),
-        }
         table = self.effects.frame(self.effects.estimates.table(alpha))[["arm", "versus", "effect"]]
-        for name, (signed, level) in columns.items():
-            values = np.array([self.bound(k, signed, level) for k in range(count)])
-            table[name] = values if self.effects.scale == "difference" else np.exp(values)
+        count = len(table)
+        for name, level in (("bound", None), ("ci", alpha)):
+            ends = [self.bounds(k, self.cf_y, self.cf_d, level) for k in range(count)]
+            table[[f"{name}_lower", f"{name}_upper"]] = ends
         table["robustness_value"] = [self.robustness(k) for k in range(count)]
         table["robustness_value_ci"] = [self.robustness(k, alpha) for k in range(count)]
         if self.ratios is not None:
@@ -140,12 +152,12 @@ def sensitivity_of(
     shares: tuple[float, float],
 ) -> Sensitivity:
     scores, design, target = estimator.trial.scores, estimator.trial.design, estimator.target
-    found = []
+    units = []
     for position, arm in enumerate(effects.others):
         own = scores.tilted(target, arm)
         slopes = functionals_of(own.means[None], effects.scale, effects.versus).toarray()[position]
-        found.append(_unit(own, slopes, design) if slopes.any() else (np.nan,) * 3)
-    unit, variance, covariance = np.transpose(found)
+        units.append(_unit(own, slopes, design) if slopes.any() else (np.nan,) * 3)
+    unit, variance, covariance = np.transpose(units)
     return Sensitivity(
         effects,
         unit,

@@ -61,12 +61,10 @@ def _horseshoe(
     """
     size, members = len(cross), np.eye(block.max() + 1)[block]
     chains = int(np.clip(40_000 // size**2, 2, 48))
-    local, overall, means, draws = (
-        np.ones((chains, members.shape[1])),
-        np.full((chains, 1), scale**2),
-        [],
-        [],
-    )
+    local = np.ones((chains, members.shape[1]))
+    overall = np.full((chains, 1), scale**2)
+    means = []
+    draws = []
 
     def inverse_gamma(shape: Array | float, rate: Array) -> Array:
         return np.clip(rate / rng.standard_gamma(shape, rate.shape), 1e-10, 1e10)

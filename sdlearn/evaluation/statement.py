@@ -115,8 +115,8 @@ def score_of(
     values, covariates = data.sample.exog[:, kept], rule_covariates(data)
     for k, name in enumerate(names):
         derived = name not in covariates and data.layout.rule is not None
-        if derived and (found := _as_covariate(values[:, k], name, list(covariates.values()))):
-            names[k], values[:, k], shift, slope = found
+        if derived and (original := _as_covariate(values[:, k], name, list(covariates.values()))):
+            names[k], values[:, k], shift, slope = original
             constant += shift * weights[k]
             weights[k] *= slope
 

@@ -110,10 +110,8 @@ class Shiftable:
         if np.isnan(start.pvalue) or not self.missing[arm]:
             return np.nan
         sign = 1.0 if start.coef > 0 else -1.0
-        direction, end = (
-            -sign if start.pvalue < alpha else sign,
-            "ci_lower" if sign > 0 else "ci_upper",
-        )
+        direction = -sign if start.pvalue < alpha else sign
+        end = "ci_lower" if sign > 0 else "ci_upper"
         reach = _FARTHEST * self.spread
         if self.means.is_risk:  # the missing outcomes' own risk stays within 0 to 1
             reach = float(

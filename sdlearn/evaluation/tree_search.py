@@ -41,14 +41,14 @@ class Tree:
             yield from self.no.leaves((*path, self.condition.opposite()))
 
     def leaf_of(self, columns: Columns, n_rows: int) -> Array:
-        found = np.zeros(n_rows, dtype=np.intp)
+        leaves = np.zeros(n_rows, dtype=np.intp)
         for k, (path, _) in enumerate(self.leaves() if n_rows else ()):
-            found[
+            leaves[
                 np.logical_and.reduce(
                     [np.ones(n_rows, dtype=bool), *(one.holds(columns) for one in path)]
                 )
             ] = k
-        return found
+        return leaves
 
     def arms(self, columns: Columns, n_rows: int) -> Array:
         return np.array([arm for _, arm in self.leaves()])[self.leaf_of(columns, n_rows)]
@@ -111,15 +111,15 @@ class _Cuts:
                 ends[np.flatnonzero(ends)[:-2]] = np.diff(steps[:-1]) > 0
             bins.append(count + (ends.cumsum() - ends)[codes])
             tops[axis], count = (count, np.flatnonzero(ends)), count + ends.sum()
-        found, cuts, sources, self.starts = [], [], [], [0]
+        blocks, cuts, sources, self.starts = [], [], [], [0]
         for one in orders:
             first, top = tops[one.axis]
             distinct, places = np.unique(one.ranks(top), return_inverse=True)
-            found.append(distinct)
+            blocks.append(distinct)
             cuts.append(self.starts[-1] + places)
             sources.append(first + np.arange(len(top)))
             self.starts.append(self.starts[-1] + len(distinct))
-        self.orders, self.rows, self.code = orders, rows, np.concatenate(found)
+        self.orders, self.rows, self.code = orders, rows, np.concatenate(blocks)
         self.order = np.repeat(np.arange(len(orders)), np.diff(self.starts))
         labels = np.array(bins, dtype=np.int32).ravel("F")
         columns = np.arange(len(rows) + 1, dtype=np.int32) * len(bins)

@@ -83,7 +83,7 @@ def _qini(tie: Array, scores: Array, weights: Array) -> Array:
 
 def _calibration(scores: Scores, sets: list[Array], pair: Array) -> tuple[Array, Array, Array]:
     """Each set's effect per patient, as in a subgroup table; their covariance; and their df."""
-    found = arm_means([scores], sets)
+    by_arm = arm_means([scores], sets)
     functionals = np.kron(
         np.diag(
             [
@@ -93,8 +93,8 @@ def _calibration(scores: Scores, sets: list[Array], pair: Array) -> tuple[Array,
         ),
         pair,
     )
-    df = found.each_df(sparse.csr_array(functionals))
-    return functionals @ found.means.ravel(), functionals @ found.covariance @ functionals.T, df
+    df = by_arm.each_df(sparse.csr_array(functionals))
+    return functionals @ by_arm.means.ravel(), functionals @ by_arm.covariance @ functionals.T, df
 
 
 def _qini_with_covariance(

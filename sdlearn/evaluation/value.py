@@ -141,15 +141,15 @@ def estimate_values(
     rows, design = np.flatnonzero(held_out.evaluated), held_out.evaluated_design()
     named = [(repr(name), choice[rows]) for name, choice in choices.items()]
     named += [(f"all {arm!r}", np.full(len(rows), k)) for k, arm in enumerate(sample.arms)]
-    found = [_value(scores, rows, choice, method, name) for name, choice in named]
+    estimates = [_value(scores, rows, choice, method, name) for name, choice in named]
     if costs is not None:
         case = design.shares
         charges = [costs[choice] * (-1 if held_out.settings.maximize else 1) for _, choice in named]
-        found = [
+        estimates = [
             (value + case @ one, own + case * (one - case @ one))
-            for (value, own), one in zip(found, charges, strict=True)
+            for (value, own), one in zip(estimates, charges, strict=True)
         ]
-    values, influences = zip(*found, strict=True)
+    values, influences = zip(*estimates, strict=True)
     parts = np.column_stack(influences)
     if design.weights_differ:  # a heavy row pulls the value towards itself, and so hides its error
         parts = parts / np.maximum(1 - design.shares, 1e-6)[:, None]

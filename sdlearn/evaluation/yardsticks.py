@@ -102,7 +102,7 @@ def yardsticks(
     def weight_variances(terms: Sequence[Term], variable: int | None) -> list[float]:
         features = np.column_stack([np.zeros(n), _without(terms, variable, n)])
         fitted = logistic(1.0).fit(features, arm, sample_weight=weights)
-        chances, found = np.maximum(fitted.predict_proba(features), floors_of(sample)), []
+        chances, variances = np.maximum(fitted.predict_proba(features), floors_of(sample)), []
         for k in effects.others:
             tilts = {
                 "all": np.ones(n),
@@ -110,8 +110,8 @@ def yardsticks(
                 "overlap": 1 / (1 / chances).sum(1),
             }
             squares = tilts[target] ** 2 * (1 / chances[:, [k, effects.versus]]).sum(axis=1)
-            found.append(weights @ squares / (weights @ tilts[target]) ** 2)
-        return found
+            variances.append(weights @ squares / (weights @ tilts[target]) ** 2)
+        return variances
 
     with single_threaded(), ignoring_convergence():
         curves = list(_curves(axes, blocks))

@@ -40,12 +40,12 @@ class Column:
     @classmethod
     def of_values(cls, texts: Sequence[str]) -> Column:
         """Numbers line up on their decimal points, and "1.2 (0.8 to 1.6)" on its first."""
-        found = [_LEADING.match(text) for text in texts]
-        numbers = [one for one in found if one]
+        matches = [_LEADING.match(text) for text in texts]
+        numbers = [one for one in matches if one]
         if not numbers:
             unbounded = all(text.lstrip("-") in ("", "inf") for text in texts)
             return cls("right" if unbounded else "left", [Aligned(text) for text in texts])
-        pairs = list(zip(texts, found, strict=True))
+        pairs = list(zip(texts, matches, strict=True))
         if any(one.string[one.end() :].startswith(" (") for one in numbers):
             digits = max(len(one[1].lstrip("-")) for one in numbers)
             signed = any(one[1].startswith("-") for one in numbers)

@@ -46,44 +46,44 @@ def tree_sentences(tree: Tree, arms: Sequence[str], labels: Mapping[str, str]) -
     return [f"If {path_text(path, labels)}, give {arms[arm]}." for path, arm in tree.leaves()]
 
 
-def constraint_facts(found: Constraints, arms: Sequence[str], maximize: bool) -> list[Fact]:
+def constraint_facts(asked: Constraints, arms: Sequence[str], maximize: bool) -> list[Fact]:
     def gain(value: float) -> str:
         return (
             f"a ratio {'above' if maximize else 'below'} "
             f"{np.exp(value if maximize else -value):.4g}"
-            if found.ratio
+            if asked.ratio
             else f"a gain above {value:.4g}"
         )
 
     facts: list[Fact] = []
-    if found.thresholds.any():
+    if asked.thresholds.any():
         needs = (
             f"{arm} needs {gain(value)}"
-            for arm, value in zip(arms[1:], found.thresholds[1:], strict=True)
+            for arm, value in zip(arms[1:], asked.thresholds[1:], strict=True)
         )
         facts.append((Topic.THRESHOLD, f"against {arms[0]}, {'; '.join(needs)}"))
-    if found.budget is not None:
-        text = f"at most {100 * found.budget:g}% of patients get an arm other than {arms[0]}"
+    if asked.budget is not None:
+        text = f"at most {100 * asked.budget:g}% of patients get an arm other than {arms[0]}"
         raised = (
             f"{arm} needs {gain(value)}"
-            for arm, value in zip(arms[1:], found.hurdles[1:], strict=True)
+            for arm, value in zip(arms[1:], asked.hurdles[1:], strict=True)
         )
         facts.append(
-            (Topic.BUDGET, text + (f", so {'; '.join(raised)}" if 0 < found.price < np.inf else ""))
+            (Topic.BUDGET, text + (f", so {'; '.join(raised)}" if 0 < asked.price < np.inf else ""))
         )
-    if found.unspent is not None:
-        facts.append(("Unspent", _why_unspent(found, *found.unspent)))
-    if found.depth is not None:
-        limits = f"of depth {found.depth} at most, with {found.min_leaf} or more patients in a leaf"
+    if asked.unspent is not None:
+        facts.append(("Unspent", _why_unspent(asked, *asked.unspent)))
+    if asked.depth is not None:
+        limits = f"of depth {asked.depth} at most, with {asked.min_leaf} or more patients in a leaf"
         facts.append(("Tree", f"{limits}, searched on the predicted effects"))
     return facts
 
 
-def _why_unspent(found: Constraints, treated: float, gaining: float) -> str:
+def _why_unspent(asked: Constraints, treated: float, gaining: float) -> str:
     text = f"the rule treats {treated:.1%} of patients, "
-    if found.budget is not None and gaining <= found.budget:
+    if asked.budget is not None and gaining <= asked.budget:
         return f"{text}and only {gaining:.1%} are predicted to gain enough"
-    if found.depth is None:
+    if asked.depth is None:
         return f"{text}as those next in line tie, and are too many for what is left"
     return (
         f"{text}as the search found no better tree that fits the budget. A larger depth or a "

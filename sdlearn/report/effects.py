@@ -142,42 +142,34 @@ class Cells:
 def average_tables(cells: Cells, yname: Any) -> list[Table]:
     effects, caption, style = cells.effects, cells.caption, cells.style
     scale, label = caption.scale(effects), caption.label(effects, yname)
-    means = effects.means.table(style.alpha)
-    texts = [map(cells.mean, row) for row in means[["coef", "ci_lower", "ci_upper"]].to_numpy()]
-    adjusted = [f"{mean} ({lower} to {upper})" if lower else mean for mean, lower, upper in texts]
-    head = [
-        f"Observed {cells.observed_head}",
-        style.interval_head(
-            f"{'Adjusted' if caption.is_adjusted else 'Estimated'} {caption.quantity}"
-        ),
-    ]
-    by_arm = [[name, cells.observed(0, k), adjusted[k]] for k, name in enumerate(cells.arms)]
-    if style.journal:
-        for k, row in enumerate(by_arm):
+    ends = effects.means.table(style.alpha)[["coef", "ci_lower", "ci_upper"]].to_numpy()
+    estimated = f"{'Adjusted' if caption.is_adjusted else 'Estimated'} {caption.quantity}"
+    head, by_arm = ["", f"Observed {cells.observed_head}", style.interval_head(estimated)], []
+    for k in effects.shown_arms:
+        mean, lower, upper = map(cells.mean, ends[k])
+        row = [
+            cells.arms[k],
+            cells.observed(0, k),
+            f"{mean} ({lower} to {upper})" if lower else mean,
+        ]
+        if style.journal:
             row += (
                 ["reference", ""]
                 if k == effects.versus
                 else [cells.interval(0, k), cells.pvalue(0, k)]
             )
-        return [
-            Table(
-                label,
-                ["", *head, style.interval_head(scale.name), "p"],
-                [by_arm[k] for k in effects.shown_arms],
-            )
-        ]
+        by_arm.append(row)
+    if style.journal:
+        return [Table(label, [*head, style.interval_head(scale.name), "p"], by_arm)]
     use_t = bool(np.isfinite(effects.estimates.df).any())
     table = cells.table.assign(df=effects.estimates.df) if use_t else cells.table
     table = table.assign(pvalue=table.get("pvalue_adj", table.pvalue))
-    pairs = [cells.pair(arm) for arm in effects.shown_others]
     table = table.iloc[[effects.others.index(arm) for arm in effects.shown_others]]
     return [
-        style.estimates(label, pairs, table, use_t, scale, "effect"),
-        Table(
-            f"Each arm, if {_AMONG[caption.target]} had received it",
-            ["", *head],
-            [by_arm[k] for k in effects.shown_arms],
+        style.estimates(
+            label, map(cells.pair, effects.shown_others), table, use_t, scale, "effect"
         ),
+        Table(f"Each arm, if {_AMONG[caption.target]} had received it", head, by_arm),
     ]
 
 
@@ -217,27 +209,20 @@ def other_effects_table(
     title: str, versions: Mapping[str, Effects], caption: Caption, style: Style
 ) -> Table:
     """The same comparisons by other methods, or of another event."""
-    rows = []
+    rows, first = [], next(iter(versions.values()))
     for name, effects in versions.items():
-        cells = Cells(
-            effects,
-            effects.estimates.table(style.alpha),
-            caption,
-            style,
-            next(iter(versions.values())),
-        )
+        cells = Cells(effects, effects.estimates.table(style.alpha), caption, style, first)
         for arm in effects.shown_others:
-            label = ", ".join(
-                filter(None, [name, cells.pair(arm) if len(effects.arms) > 2 or not name else ""])
-            )
+            pair = cells.pair(arm) if len(effects.arms) > 2 or not name else ""
+            label = ", ".join(filter(None, [name, pair]))
             rows.append([label, cells.interval(0, arm), cells.pvalue(0, arm)])
-    return Table(title, ["", style.interval_head(caption.scale(effects).name), "p"], rows)
+    return Table(title, ["", style.interval_head(caption.scale(first).name), "p"], rows)
 
 
-def prognosis_table(found: Prognosis, layout: EffectsTable) -> Table:
+def prognosis_table(prognosis: Prognosis, layout: EffectsTable) -> Table:
     cells, quantity = layout.levels, layout.overall.caption.quantity
     assert cells is not None
-    pairs = zip(layout.variables[0].levels, found.predicted, found.observed, strict=True)
+    pairs = zip(layout.variables[0].levels, prognosis.predicted, prognosis.observed, strict=True)
     rows = [
         [str(level), cells.mean(predicted), cells.mean(observed)]
         for level, predicted, observed in pairs
@@ -245,11 +230,6 @@ def prognosis_table(found: Prognosis, layout: EffectsTable) -> Table:
     return Table(
         "Each group, over all arms", ["", f"Predicted {quantity}", f"Observed {quantity}"], rows
     )
-
-
-def variable_labels(variables: Sequence[Variable], xname: Any) -> list[str]:
-    names = [one.name for one in variables]
-    return relabelled(names, names, xname)
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,15 +244,18 @@ class EffectsTable:
     pvalues: Sequence[float] = ()  # in the place of the variables' own
 
     @classmethod
-    def of(cls, found: Subgroups, caption: Caption, style: Style, xname: Any) -> EffectsTable:
-        table = found.overall.estimates.table(style.alpha)
-        overall = Cells(found.overall, table, caption, style, decimals_of=found.effects)
-        levels = Cells(found.effects, found.table(style.alpha), caption, style)
-        labels = variable_labels(found.variables, xname)
-        if found.shrunken is None:
-            return cls(overall, levels, found.variables, labels)
-        shrunken = replace(levels, table=levels.table.assign(**found.shrunken.table(style.alpha)))
-        return cls(overall, shrunken, found.variables, labels, levels)
+    def of(cls, subgroups: Subgroups, caption: Caption, style: Style, xname: Any) -> EffectsTable:
+        table = subgroups.overall.estimates.table(style.alpha)
+        overall = Cells(subgroups.overall, table, caption, style, decimals_of=subgroups.effects)
+        levels = Cells(subgroups.effects, subgroups.table(style.alpha), caption, style)
+        names = [one.name for one in subgroups.variables]
+        labels = relabelled(names, names, xname)
+        if subgroups.shrunken is None:
+            return cls(overall, levels, subgroups.variables, labels)
+        shrunken = replace(
+            levels, table=levels.table.assign(**subgroups.shrunken.table(style.alpha))
+        )
+        return cls(overall, shrunken, subgroups.variables, labels, levels)
 
     def lines(self, only: int | None = None) -> list[tuple[str, Cells | None, int, str]]:
         """A label, the cells and their set (or None for a heading), and an interaction's p.
@@ -295,35 +278,26 @@ class EffectsTable:
         return cells.style.interval_head(measure if self.plain is None else f"shrunken {measure}")
 
     def tables(self, yname: Any) -> list[Table]:
-        first = self.overall
+        first, plain, tables = self.overall, self.plain, []
         label, versus = first.caption.label(first.effects, yname), first.effects.versus
-        tested, tables = not first.style.journal or self.plain is not None, []
+        tests = [] if first.style.journal else ["p"]
+        extra = [first.style.interval_head("Plain")] if plain else tests
         for arm in first.effects.shown_others:
-            names = [first.arms[arm], first.arms[versus]]
-            header = ["", *(f"{name}, {first.observed_head}" for name in names)]
-            header += [
-                self._interval_head(),
-                *(
-                    ["p" if self.plain is None else first.style.interval_head("Plain")]
-                    if tested
-                    else []
-                ),
-                "Interaction p",
-            ]
+            observed = [f"{first.arms[one]}, {first.observed_head}" for one in (arm, versus)]
             rows = []
             for text, cells, k, interaction in self.lines():
-                row = [text, *[""] * (3 + tested), interaction]
-                if cells is not None:
-                    row[0] = ("  " if cells is not first else "") + text
-                    row[1:4] = (
-                        cells.observed(k, arm),
-                        cells.observed(k, versus),
-                        cells.interval(k, arm),
-                    )
-                    row[4:-1] = [cells.pvalue(k, arm)] if tested else []
-                    if self.plain is not None:
-                        row[4] = (first if cells is first else self.plain).interval(k, arm)
-                rows.append(row)
+                if cells is None:
+                    rows.append([text, *[""] * (3 + len(extra)), interaction])
+                    continue
+                is_level = cells is not first
+                more = (
+                    (plain if is_level else first).interval(k, arm)
+                    if plain
+                    else cells.pvalue(k, arm)
+                )
+                own = cells.observed(k, arm), cells.observed(k, versus), cells.interval(k, arm)
+                rows.append(["  " * is_level + text, *own, *[more] * len(extra), ""])
+            header = ["", *observed, self._interval_head(), *extra, "Interaction p"]
             tables.append(Table(f"{label}: {first.pair(arm)}", header, rows))
         return tables
 
@@ -334,8 +308,8 @@ class EffectsTable:
         names = ["Arm" if several else first.arms[shown[0]], first.arms[versus]]
         header = Row(
             [
-                ("Subgroup" if tested else ""),
-                *([""] if several else []),
+                "Subgroup" * tested,
+                *[""] * several,
                 *(f"{one}\n{first.observed_head}" for one in names),
             ],
             [self._interval_head().replace(" (", "\n("), "p for\ninteraction" if tested else "p"],
@@ -345,35 +319,19 @@ class EffectsTable:
             if cells is None:
                 rows.append(Row([text, *[""] * (2 + several)], ["", interaction]))
                 continue
+            is_level, share = cells is not first, cells.effects.counts.rows[k].sum() / everyone
             for position, arm in enumerate(shown):
-                left = [
-                    ("" if position else text),
-                    *([first.arms[arm]] if several else []),
-                    cells.observed(k, arm),
-                ]
+                label, other = ("", "") if position else (text, cells.observed(k, versus))
+                left = [label, *[first.arms[arm]] * several, cells.observed(k, arm), other]
+                right = [cells.interval(k, arm), "" if tested else cells.pvalue(k, arm)]
+                plain = self.plain.point(k, arm) if self.plain and is_level else None
+                marker = cells.point(k, arm), position if several else None, share
                 rows.append(
-                    Row(
-                        [*left, ("" if position else cells.observed(k, versus))],
-                        [cells.interval(k, arm), ("" if tested else cells.pvalue(k, arm))],
-                        cells.point(k, arm),
-                        position if several else None,
-                        cells.effects.counts.rows[k].sum() / everyone,
-                        overall=cells is first,
-                        indented=cells is not first,
-                        beside=self.plain.point(k, arm)
-                        if self.plain and cells is not first
-                        else None,
-                    )
+                    Row(left, right, *marker, overall=not is_level, indented=is_level, plain=plain)
                 )
-        favoured = ["Favours " + one for one in (names[1], "the arm" if several else names[0])]
-        left_side, right_side = favoured if first.caption.maximize else favoured[::-1]
-        label = first.caption.label(first.effects, yname)
+        sides = f"Favours {names[1]}", f"Favours {'the arm' if several else names[0]}"
         ratio = first.effects.scale != "difference"
+        label = first.caption.label(first.effects, yname) + " (log scale)" * ratio
         return Forest(
-            header,
-            rows,
-            label + (" (log scale)" if ratio else ""),
-            (left_side, right_side),
-            ratio,
-            note,
+            header, rows, label, sides if first.caption.maximize else sides[::-1], ratio, note
         )

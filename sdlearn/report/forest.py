@@ -26,7 +26,7 @@ class Row:
 
     `left` and `right` are the cells on each side of the panel, the label first. `point` is an
     estimate and its ends. `share` of the patients sets the size of its marker. Another estimate
-    may be drawn `beside` it.
+    may be drawn beside it.
     """
 
     left: Sequence[str]
@@ -36,7 +36,7 @@ class Row:
     share: float = 1.0
     overall: bool = False
     indented: bool = False
-    beside: tuple[float, float, float] | None = None
+    plain: tuple[float, float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def _draw_intervals(ax: Any, forest: Forest, heights: Array) -> None:
     shown = np.vstack(
         [
             points,
-            *([row.beside] for row, _ in drawn if row.beside),
+            *([row.plain] for row, _ in drawn if row.plain),
             *([[forest.margin] * 3] if forest.margin is not None else []),
         ]
     )
@@ -137,10 +137,10 @@ def _draw_intervals(ax: Any, forest: Forest, heights: Array) -> None:
     for (row, y), (value, lower, upper) in zip(drawn, points, strict=True):
         series = row.series or 0
         colour = "black" if row.series is None else canvas.colour(series)
-        if row.beside:
-            ax.hlines(y + 4.5, *np.clip(row.beside[1:], left, right), _PALE, linewidth=1)
+        if row.plain:
+            ax.hlines(y + 4.5, *np.clip(row.plain[1:], left, right), _PALE, linewidth=1)
             ax.plot(
-                row.beside[0], y + 4.5, "o", color=_PALE, markerfacecolor="white", markersize=3.5
+                row.plain[0], y + 4.5, "o", color=_PALE, markerfacecolor="white", markersize=3.5
             )
         for beyond, edge, arrow in ((lower < left, left, "<"), (upper > right, right, ">")):
             if beyond:

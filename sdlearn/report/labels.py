@@ -34,8 +34,8 @@ def factors_of(column: str) -> list[str]:
     return parts
 
 
-def _variable(found: re.Match[str] | None) -> str | None:
-    return None if found is None else found["quoted"] or found["name"]
+def _variable(match: re.Match[str] | None) -> str | None:
+    return None if match is None else match["quoted"] or match["name"]
 
 
 def _keys(column: str) -> list[str]:
@@ -49,7 +49,7 @@ def _keys(column: str) -> list[str]:
 
 def _part_label(part: str, labels: Mapping[str, str]) -> str:
     def renamed(code: str) -> str:
-        return _VARIABLE.sub(lambda found: labels.get(_variable(found) or "", found[0]), code)
+        return _VARIABLE.sub(lambda match: labels.get(_variable(match) or "", match[0]), code)
 
     level = _LEVEL.fullmatch(part)
     if part in labels or level is None:

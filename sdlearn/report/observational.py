@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.evaluation.balance import Balance
-from sdlearn.evaluation.sensitivity import Sensitivity, strength
+from sdlearn.evaluation.sensitivity import Sensitivity
 from sdlearn.report import canvas
 from sdlearn.report.escape import mathtext
 from sdlearn.report.numbers import level_text
@@ -23,80 +23,77 @@ BALANCE = (
 )
 SHARES = (
     "cf_y is the share of the outcome's unexplained variance that a confounder explains, and cf_d "
-    "its share of the variance of the inverse-probability weights. The bounds take its two effects "
-    "to be aligned in the worst way. A yardstick is a confounder as strong as one measured "
-    "variable."
-    " One that predicts only the outcome, or only the arm, moves nothing, and says nothing of "
-    "what was not measured."
+    "its share of the variance of the inverse-probability weights. The bounds take its two "
+    "effects to be aligned in the worst way. A yardstick is a confounder as strong as one "
+    "measured variable. One that predicts only the outcome, or only the arm, moves nothing, and "
+    "says nothing of what was not measured."
 )
 _BALANCED, _MOST_YARDSTICKS, _MOST_DOTS = 0.1, 8, 45
 
 
 def balance_table(
-    found: Balance, arms: Sequence[str], labels: Sequence[str], style: Style
+    balance: Balance, arms: Sequence[str], labels: Sequence[str], style: Style
 ) -> Table:
-    stages = {"SMD": 0} if not found.weighted else {"SMD before": 0, "SMD after": 1}
+    stages = {"SMD": 0} if not balance.weighted else {"SMD before": 0, "SMD after": 1}
     columns = [
         (stage, k, text + (f", {arms[k]}" if len(arms) > 2 else ""))
         for k in range(1, len(arms))
         for text, stage in stages.items()
     ]
     blank, previous = [""] * len(columns), None
-    rows = [["n", *(f"{n:.0f}" for n in found.sizes), *blank]]
-    if not np.allclose(found.sizes, found.effective):
-        rows.append(["Effective n, weighted", *(f"{n:.0f}" for n in found.effective), *blank])
-    for j, (name, level) in enumerate(zip(labels, found.levels, strict=True)):
+    rows = [["n", *(f"{n:.0f}" for n in balance.sizes), *blank]]
+    if not np.allclose(balance.sizes, balance.effective):
+        rows.append(["Effective n, weighted", *(f"{n:.0f}" for n in balance.effective), *blank])
+    for j, (name, level) in enumerate(zip(labels, balance.levels, strict=True)):
         if level is None:
-            unit, label = float(found.sds[j].max()) / 3, f"{name}, mean (SD)"
+            unit, label = float(balance.sds[j].max()) / 3, f"{name}, mean (SD)"
             cells = [
                 f"{brief(a, unit, style)} ({brief(b, unit, style)})"
-                for a, b in zip(found.means[j], found.sds[j], strict=True)
+                for a, b in zip(balance.means[j], balance.sds[j], strict=True)
             ]
         else:
-            if found.variables[j] != previous:
+            if balance.variables[j] != previous:
                 rows.append([f"{name}, %", *[""] * len(arms), *blank])
-            label, cells = (
-                f"  {level_text(level)}",
-                [f"{100 * share:.1f}" for share in found.means[j]],
-            )
+            label = f"  {level_text(level)}"
+            cells = [f"{100 * share:.1f}" for share in balance.means[j]]
         rows.append(
             [
                 label,
                 *cells,
                 *(
-                    f"{round(found.differences[stage, j, k], 2) + 0.0:.2f}"
+                    f"{round(balance.differences[stage, j, k], 2) + 0.0:.2f}"
                     for stage, k, _ in columns
                 ),
             ]
         )
-        previous = None if level is None else found.variables[j]
+        previous = None if level is None else balance.variables[j]
     return Table("Patients by arm", ["", *arms, *(text for *_, text in columns)], rows)
 
 
-def balance_plot(found: Balance, labels: Sequence[str], ax: Any) -> Any:
-    sizes = abs(found.differences).max(axis=2)
+def balance_plot(balance: Balance, labels: Sequence[str], ax: Any) -> Any:
+    sizes = abs(balance.differences).max(axis=2)
     # A factor with two levels says all in its second.
     shown = [
         j
-        for j, name in enumerate(found.variables)
-        if found.variables.count(name) != 2
-        or found.variables.index(name) != j
-        or found.levels[j] is None
+        for j, name in enumerate(balance.variables)
+        if balance.variables.count(name) != 2
+        or balance.variables.index(name) != j
+        or balance.levels[j] is None
     ]
     order = sorted(shown, key=lambda j: sizes[:, j].max())[-_MOST_DOTS:]
     ax, legend = canvas.axes(ax, 1.5 + 0.22 * len(order), 7.5), {}
-    for stage, name in enumerate(("before weighting", "after weighting")[: 1 + found.weighted]):
+    for stage, name in enumerate(("before weighting", "after weighting")[: 1 + balance.weighted]):
         style = {
             "color": canvas.colour(1 - stage),
             "markerfacecolor": "white"
-            if found.weighted and not stage
+            if balance.weighted and not stage
             else canvas.colour(1 - stage),
         }
         (legend[name],) = ax.plot(
             sizes[stage, order], range(len(order)), canvas.MARKERS[stage], markersize=5, **style
         )
     texts = [
-        labels[j] if found.levels[j] is None else f"{labels[j]}: {level_text(found.levels[j])}"
+        labels[j] if balance.levels[j] is None else f"{labels[j]}: {level_text(balance.levels[j])}"
         for j in order
     ]
     ax.set_yticks(range(len(order)), [canvas.folded(text, 40) for text in texts], fontsize="small")
@@ -104,20 +101,16 @@ def balance_plot(found: Balance, labels: Sequence[str], ax: Any) -> Any:
     ax.set(xlim=(0, None), ylim=(-0.7, len(order) - 0.3))
     ax.grid(axis="y", color="#EEEEEE")
     x = "Absolute standardised difference" + (
-        ", the largest over the arms" if len(found.arms) > 2 else ""
+        ", the largest over the arms" if len(balance.arms) > 2 else ""
     )
     title = "Balance" + (
         f": the {len(order)} largest of {len(shown)}" if len(order) < len(shown) else ""
     )
-    return canvas.finish(ax, x, "", title, legend if found.weighted else None)
+    return canvas.finish(ax, x, "", title, legend if balance.weighted else None)
 
 
-def _ranked(found: Sensitivity, k: int) -> list[int]:
-    return [int(j) for j in np.argsort(-strength(*found.yardsticks[k].T), kind="stable")]
-
-
-def sensitivity_sentence(found: Sensitivity, k: int, pair: str, style: Style) -> str:
-    row = found.table(style.alpha).iloc[k]
+def sensitivity_sentence(bias: Sensitivity, k: int, pair: str, style: Style) -> str:
+    row = bias.table(style.alpha).iloc[k]
     if np.isnan(row.robustness_value):
         return f"The effect of {pair} has no estimate on this scale."
     text = (
@@ -132,16 +125,16 @@ def sensitivity_sentence(found: Sensitivity, k: int, pair: str, style: Style) ->
         if row.robustness_value_ci
         else f", and the {style.level} interval already includes no effect"
     )
-    for j in _ranked(found, k)[:1]:
-        cf_y, cf_d = found.yardsticks[k, j]
+    for j in bias.ranked(k)[: int(bias.are_partial_r2)]:
+        cf_y, cf_d = bias.yardsticks[k, j]
         text += (
-            f" ({found.variables[j]}, the strongest measured variable, would explain {cf_y:.1%} of "
+            f" ({bias.variables[j]}, the strongest measured variable, would explain {cf_y:.1%} of "
             f"the first and {cf_d:.1%} of the second had it been left out)"
         )
     if "e_value" in row and not np.isnan(row.e_value):
-        assert found.ratios is not None
-        ratio = np.exp(found.ratios.estimates.values[k])
-        name = "risk ratio" if found.ratios.means.limits == (0, 1) else "ratio of the arms' means"
+        assert bias.ratios is not None
+        ratio = np.exp(bias.ratios.estimates.values[k])
+        name = "risk ratio" if bias.ratios.is_risk else "ratio of the arms' means"
         return (
             f"{text}. The E-value of the {name}, {ratio:.3g}, is {row.e_value:.2f}, and that of "
             f"its interval {row.e_value_ci:.2f}."
@@ -149,74 +142,42 @@ def sensitivity_sentence(found: Sensitivity, k: int, pair: str, style: Style) ->
     return f"{text}."
 
 
-def _shown(found: Sensitivity, values: Any) -> Any:
-    return values if found.effects.scale == "difference" else np.exp(values)
-
-
 def sensitivity_table(
-    found: Sensitivity, k: int, title: str, labels: Sequence[str], style: Style
+    bias: Sensitivity, k: int, title: str, labels: Sequence[str], style: Style
 ) -> Table:
-    cases: list[tuple[Any, ...]] = [
-        ("No confounder", 0.0, 0.0),
-        ("As given", found.cf_y, found.cf_d),
-    ]
-    cases += [
-        (f"As strong as {labels[j]}", *found.yardsticks[k, j])
-        for j in _ranked(found, k)[:_MOST_YARDSTICKS]
-    ]
-    error, rows = float(found.effects.estimates.std_err[k]), []
+    cases: list[tuple[Any, ...]] = [("No confounder", 0.0, 0.0), ("As given", bias.cf_y, bias.cf_d)]
+    for j in bias.ranked(k)[:_MOST_YARDSTICKS]:
+        cases.append((f"As strong as {labels[j]}", *bias.yardsticks[k, j]))
+    error, rows = float(bias.effects.estimates.std_err[k]), []
     for name, cf_y, cf_d in cases:
-        size = max(float(strength(cf_y, cf_d)), 1e-300)
-        ends = [
-            [
-                brief(_shown(found, found.bound(k, sign * size, alpha)), error, style)
-                for sign in (-1, 1)
-            ]
-            for alpha in (None, style.alpha)
-        ]
-        rows.append(
-            [
-                name,
-                f"{cf_y:.3f}",
-                f"{cf_d:.3f}",
-                *(" to ".join(dict.fromkeys(pair)) for pair in ends),
-            ]
-        )
+        ends = (bias.bounds(k, cf_y, cf_d, alpha) for alpha in (None, style.alpha))
+        texts = (dict.fromkeys(brief(end, error, style) for end in pair) for pair in ends)
+        rows.append([name, f"{cf_y:.3f}", f"{cf_d:.3f}", *map(" to ".join, texts)])
     return Table(title, ["", "cf_y", "cf_d", "Bounds", f"With {style.level} CI"], rows)
 
 
-def yardstick_frame(found: Sensitivity) -> pd.DataFrame:
-    rows = [
-        (
-            found.effects.arms[arm],
-            found.variables[j],
-            *found.yardsticks[k, j],
-            *(
-                _shown(found, found.bound(k, sign * float(strength(*found.yardsticks[k, j]))))
-                for sign in (-1, 1)
-            ),
-        )
-        for k, arm in enumerate(found.effects.others)
-        for j in _ranked(found, k)
-    ]
-    return pd.DataFrame(
-        rows, columns=["arm", "variable", "cf_y", "cf_d", "bound_lower", "bound_upper"]
-    )
+def yardstick_frame(bias: Sensitivity) -> pd.DataFrame:
+    rows = []
+    for k, arm in enumerate(bias.effects.others):
+        for j in bias.ranked(k):
+            shares = bias.yardsticks[k, j]
+            rows.append(
+                (bias.effects.arms[arm], bias.variables[j], *shares, *bias.bounds(k, *shares))
+            )
+    columns = ["arm", "variable", "cf_y", "cf_d", "bound_lower", "bound_upper"]
+    return pd.DataFrame(rows, columns=columns)
 
 
-def contour_plot(found: Sensitivity, k: int, title: str, labels: Sequence[str], ax: Any) -> Any:
-    ax, value, leading = (
-        canvas.axes(ax, 5.0, 7.5),
-        found.effects.estimates.values[k],
-        _ranked(found, k)[:3],
-    )
-    points = found.yardsticks[k, leading].reshape(-1, 2)
-    robustness = found.robustness(k)
+def contour_plot(bias: Sensitivity, k: int, title: str, labels: Sequence[str], ax: Any) -> Any:
+    ax = canvas.axes(ax, 5.0, 7.5)
+    leading = bias.ranked(k)[:3]
+    points = bias.yardsticks[k, leading].reshape(-1, 2)
+    robustness = bias.robustness(k)
     reach = np.minimum(np.maximum(1.15 * points.max(axis=0, initial=0.05), 1.6 * robustness), 0.95)
     cf_y, cf_d = (np.linspace(0, end, 80) for end in reach)
-    bounds = value - np.sign(value) * found.unit[k] * strength(cf_y[:, None], cf_d)
+    bounds = bias.nearer_bound(k, cf_y[:, None], cf_d)
     lines = ax.contour(
-        cf_d, cf_y, _shown(found, bounds), 7, colors=canvas.GREY, linewidths=0.7, linestyles="solid"
+        cf_d, cf_y, bias.shown(bounds), 7, colors=canvas.GREY, linewidths=0.7, linestyles="solid"
     )
     ax.clabel(lines, fontsize=8, fmt="%g")
     ax.contour(cf_d, cf_y, bounds, [0.0], colors=canvas.colour(1), linewidths=1.8)

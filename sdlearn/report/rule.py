@@ -106,12 +106,12 @@ class RuleText:
         if lacking := _LACKING.fullmatch(name):
             return f"[{self.label(lacking[1])} = missing]"
         parts = factors_of(name)
-        found = [_LEVEL.fullmatch(part) for part in parts]
+        levels = [_LEVEL.fullmatch(part) for part in parts]
         return " × ".join(
             f"[{self.label(one[1] or one[2])} = {one[3]}]"
             if one and (one[1] or "[T." in part or not one[3].isdigit())
             else self.label(part)
-            for part, one in zip(parts, found, strict=True)
+            for part, one in zip(parts, levels, strict=True)
         )
 
     def _case(self, case: Case) -> str:

@@ -21,28 +21,28 @@ _SHADES = ("#F6D3BC", "#F2F2F2", "#BFDCEE")
 _MOST_LABELLED = 11
 
 
-def sentence(found: Shiftable, arm: int, names: list[str], alpha: float) -> str:
-    shift, pair = found.tipping_shift(arm, alpha), f"{names[arm]} vs {names[found.versus]}"
-    shown = found.row(arm, 0, alpha).pvalue < alpha
+def sentence(means: Shiftable, arm: int, names: list[str], alpha: float) -> str:
+    shift, pair = means.tipping_shift(arm, alpha), f"{names[arm]} vs {names[means.versus]}"
+    shown = means.row(arm, 0, alpha).pvalue < alpha
     state = f"The effect of {pair} is {'' if shown else 'not '}significant at {100 * alpha:g}%"
-    if not found.missing[arm]:
+    if not means.missing[arm]:
         return (
             f"{state}. No outcome is missing in {names[arm]}: see the shifts in "
-            f"{names[found.versus]}."
+            f"{names[means.versus]}."
         )
     if np.isnan(shift):
-        reach = "possible" if found.means.is_risk else "plausible"
+        reach = "possible" if means.means.is_risk else "plausible"
         return (
             f"{state}, and no {reach} shift of the missing outcomes in {names[arm]} alone changes "
             "that."
         )
     size = f"{abs(shift):.3g}" + (
-        "" if found.means.is_risk else f" ({abs(shift) / found.spread:.2g} standard deviations)"
+        "" if means.means.is_risk else f" ({abs(shift) / means.spread:.2g} standard deviations)"
     )
     return (
         f"{state}. That changes if the missing outcomes in {names[arm]} are {size} "
         f"{'higher' if shift > 0 else 'lower'} than predicted, with those in "
-        f"{names[found.versus]} as predicted."
+        f"{names[means.versus]} as predicted."
     )
 
 

@@ -18,7 +18,7 @@ from sdlearn.report.labels import relabelled
 from sdlearn.report.numbers import levels_text
 from sdlearn.report.rule import patient_table
 from sdlearn.report.style import Style
-from sdlearn.results.tables import Contents, TableResults
+from sdlearn.results.tables import Parts, TableResults
 
 _COLUMNS = ["effect", "ci_lower", "ci_upper"]
 _PROMISE = (
@@ -29,19 +29,11 @@ _PROMISE = (
 
 
 def _region(case: Case, labels: dict[str, str]) -> str:
-    name, cuts = (
-        labels.get(case.covariate or "", case.covariate),
-        [f"{one + 0.0:.15g}" for one in case.cuts],
-    )
-    stretches = (
-        [
-            f" if {name} ≤ {cuts[0]}",
-            *(f" if {a} < {name} ≤ {b}" for a, b in pairwise(cuts)),
-            f" if {name} > {cuts[-1]}",
-        ]
-        if cuts
-        else [" for all"]
-    )
+    name = labels.get(case.covariate or "", case.covariate)
+    cuts, stretches = [f"{one + 0.0:.15g}" for one in case.cuts], [" for all"]
+    if cuts:
+        between = (f" if {a} < {name} ≤ {b}" for a, b in pairwise(cuts))
+        stretches = [f" if {name} ≤ {cuts[0]}", *between, f" if {name} > {cuts[-1]}"]
     text = "; ".join(VERDICTS[k] + where for k, where in zip(case.arms, stretches, strict=True))
     levels = levels_text((labels.get(name, name), level) for name, level in case.levels)
     return f"For {levels}: {text}." if levels else f"{text[0].upper()}{text[1:]}."
@@ -51,7 +43,7 @@ class BenefitResults(TableResults):
     """Each patient's verdict; see `SDLearningResults.who_benefits`."""
 
     _kind, _title = "benefit", "Who Benefits"
-    _found: Benefit
+    _contents: Benefit
 
     def __repr__(self) -> str:
         return f"<BenefitResults: see summary() and summary_frame()>\n{self.shares}"
@@ -59,13 +51,13 @@ class BenefitResults(TableResults):
     @property
     def pvalue(self) -> float:
         """The test of qualitative interaction: small if both benefit and harm occur."""
-        return self._found.pvalue
+        return self._contents.pvalue
 
     @property
     def shares(self) -> pd.Series:
         """The share of the patients with each verdict."""
         return pd.Series(
-            self._found.counts / max(self._found.counts.sum(), 1), VERDICTS, name="share"
+            self._contents.counts / max(self._contents.counts.sum(), 1), VERDICTS, name="share"
         )
 
     def summary_frame(self) -> pd.DataFrame:
@@ -77,39 +69,31 @@ class BenefitResults(TableResults):
             ``effect``, the simultaneous ``ci_lower`` and ``ci_upper``, and ``verdict``. Under a
             link the first three are ratios.
         """
-        if self._found.patients is None:
+        if self._contents.patients is None:
             raise StorageError(
                 "These results were saved with remove_data=True, and hold no patient's verdict."
             )
-        index, values = self._found.patients
+        index, values = self._contents.patients
         verdicts = label_array([*VERDICTS, np.nan])[np.nan_to_num(values[:, 3], nan=-1).astype(int)]
         return pd.DataFrame(values[:, :3], index, _COLUMNS, copy=True).assign(verdict=verdicts)
 
     @property
     def _promise(self) -> str:
-        return _PROMISE.format(Style(self._found.alpha).level)
+        return _PROMISE.format(Style(self._contents.alpha).level)
 
-    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
-        found = self._found
-        if style.alpha not in (Style.alpha, found.alpha):
+    def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
+        benefit = self._contents
+        if style.alpha not in (Style.alpha, benefit.alpha):
             raise InputError("The verdicts are at one level. Pass alpha to who_benefits().")
-        names = list(dict.fromkeys(one.name for one in found.traits))
+        names = list(dict.fromkeys(one.name for one in benefit.traits))
         labels = dict(zip(names, relabelled(names, names, xname), strict=True))
-        facts: list[Fact] = [("Benefit", f"{found.comparison}: {found.threshold}")]
-        if found.cases:
-            facts.append(("Regions", " ".join(_region(case, labels) for case in found.cases)))
-        facts.append(
-            ("Both occur", f"{wording.p_clause(found.pvalue)} (test of qualitative interaction)")
-        )
-        return (
-            facts,
-            [
-                patient_table(
-                    "Patients by verdict", VERDICTS, found.counts, found.traits, labels, style
-                )
-            ],
-            [self._promise],
-        )
+        facts: list[Fact] = [("Benefit", f"{benefit.comparison}: {benefit.threshold}")]
+        if benefit.cases:
+            facts.append(("Regions", " ".join(_region(case, labels) for case in benefit.cases)))
+        test = f"{wording.p_clause(benefit.pvalue)} (test of qualitative interaction)"
+        patients = VERDICTS, benefit.counts, benefit.traits
+        table = patient_table("Patients by verdict", *patients, labels, style)
+        return [*facts, ("Both occur", test)], [table], [self._promise]
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the patients' effects in order, each with its interval and verdict.
@@ -137,7 +121,7 @@ class BenefitResults(TableResults):
             )
         axes.plot(table.share, table.effect, color="black", linewidth=1.2)
         y = f"{self._caption.quantity.capitalize()} for {self._caption.outcome}"
-        title = f"{self._found.comparison}. Benefit: {self._found.threshold}"
+        title = f"{self._contents.comparison}. Benefit: {self._contents.threshold}"
         return self._noted(
             canvas.finish(axes, "Share of patients, by estimated effect", y, title, legend),
             ax,

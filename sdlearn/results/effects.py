@@ -73,9 +73,6 @@ class AverageEffectResults(SaveableResults):
     def _from_state(cls, state: dict[str, Any]) -> Any:
         return cls(EffectsRecord(**{name: state[name] for name in _SAVED}))
 
-    def __repr__(self) -> str:
-        return f"<AverageEffectResults: see summary()>\n{self.summary_frame()}"
-
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each arm but the reference.
 
@@ -160,18 +157,12 @@ class AverageEffectResults(SaveableResults):
         if record.hypotheses.boundary is not None:
             tables.insert(1, noninferiority_table(cells))
         if record.competing is not None:
-            tables.append(
-                other_effects_table(
-                    "The same for the competing event", {"": record.competing}, caption, chosen
-                )
-            )
+            heading = "The same for the competing event"
+            tables.append(other_effects_table(heading, {"": record.competing}, caption, chosen))
         if record.other_methods and not chosen.journal:
-            named = {ESTIMATORS[method].label: one for method, one in record.other_methods.items()}
-            tables.append(
-                other_effects_table(
-                    "By other methods, one comparison at a time", named, caption, chosen
-                )
-            )
+            heading = "By other methods, one comparison at a time"
+            named = {ESTIMATORS[name].label: one for name, one in record.other_methods.items()}
+            tables.append(other_effects_table(heading, named, caption, chosen))
         notes = [
             *reading_notes(caption),
             *([KAPLAN_MEIER] if self._effects.counts.kaplan_meier else []),
@@ -206,16 +197,11 @@ class AverageEffectResults(SaveableResults):
         matplotlib Figure
         """
         layout = EffectsTable(self._cells(Style.read(alpha, digits)))
-        drawn = layout.forest(
-            self._effects.shown_others,
-            yname,
-            " ".join([*self._test_notes(), self._caption.footnote]),
+        note = " ".join([*self._test_notes(), self._caption.footnote])
+        drawn, margin = (
+            layout.forest(self._effects.shown_others, yname, note),
+            self._record.hypotheses.boundary,
         )
         return forest.draw(
-            replace(
-                drawn,
-                xlim=forest.read_xlim(xlim, drawn.ratio),
-                margin=self._record.hypotheses.boundary,
-            ),
-            ax,
+            replace(drawn, xlim=forest.read_xlim(xlim, drawn.ratio), margin=margin), ax
         )

@@ -15,23 +15,20 @@ from sdlearn.options import check_fraction
 from sdlearn.report import observational
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style
-from sdlearn.results.tables import Contents, TableResults, chosen_arm
+from sdlearn.results.tables import Parts, TableResults, chosen_arm
 
 
 class BalanceResults(TableResults):
     """The covariates by arm, before and after weighting; see `SDLearningResults.balance`."""
 
     _kind, _title = "balance", "Balance"
-    _found: Balance
+    _contents: Balance
 
     @property
     def effective_sample_size(self) -> pd.Series:
         """For each arm, how many equally weighted patients would be as precise as it is."""
-        return pd.Series(
-            self._found.effective,
-            pd.Index(self._found.arms, name="arm", tupleize_cols=False),
-            copy=True,
-        )
+        arms = pd.Index(self._contents.arms, name="arm", tupleize_cols=False)
+        return pd.Series(self._contents.effective, arms, copy=True)
 
     def summary_frame(self) -> pd.DataFrame:
         """A row for each numeric variable or level, and each arm but the reference.
@@ -42,18 +39,17 @@ class BalanceResults(TableResults):
             ``variable``, ``level``, ``arm``, ``versus``; the two arms' ``mean_arm`` and
             ``mean_versus``; and the standardised differences ``smd_before`` and ``smd_after``.
         """
-        return self._found.table()
+        return self._contents.table()
 
     def _labels(self, xname: Any) -> list[str]:
-        return relabelled(self._found.variables, list(dict.fromkeys(self._found.variables)), xname)
-
-    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
-        arms = self._caption.arm_names(self._found.arms)
-        return (
-            [],
-            [observational.balance_table(self._found, arms, self._labels(xname), style)],
-            [observational.BALANCE],
+        return relabelled(
+            self._contents.variables, list(dict.fromkeys(self._contents.variables)), xname
         )
+
+    def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
+        arms = self._caption.arm_names(self._contents.arms)
+        table = observational.balance_table(self._contents, arms, self._labels(xname), style)
+        return [], [table], [observational.BALANCE]
 
     def plot(
         self, ax: Any = None, *, xname: Mapping[str, str] | Sequence[str] | None = None
@@ -71,23 +67,23 @@ class BalanceResults(TableResults):
         -------
         matplotlib Figure
         """
-        return self._noted(observational.balance_plot(self._found, self._labels(xname), ax), ax)
+        return self._noted(observational.balance_plot(self._contents, self._labels(xname), ax), ax)
 
 
 class SensitivityResults(TableResults):
     """Bounds under an unmeasured confounder; see `SDLearningResults.sensitivity`."""
 
     _kind, _title = "sensitivity", "Sensitivity to an Unmeasured Confounder"
-    _found: Sensitivity
+    _contents: Sensitivity
 
     def _pairs(self) -> list[str]:
-        effects = self._found.effects
+        effects = self._contents.effects
         arms = self._caption.arm_names(effects.arms)
         return [f"{arms[arm]} vs {arms[effects.versus]}" for arm in effects.others]
 
     def _sentences(self, style: Style) -> str:
         return " ".join(
-            observational.sensitivity_sentence(self._found, k, pair, style)
+            observational.sensitivity_sentence(self._contents, k, pair, style)
             for k, pair in enumerate(self._pairs())
         )
 
@@ -99,7 +95,7 @@ class SensitivityResults(TableResults):
     @property
     def yardsticks(self) -> pd.DataFrame:
         """Each measured variable's ``cf_y`` and ``cf_d``, with the bounds at that strength."""
-        return observational.yardstick_frame(self._found)
+        return observational.yardstick_frame(self._contents)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each arm but the reference.
@@ -118,13 +114,13 @@ class SensitivityResults(TableResults):
             a risk ``e_value`` and ``e_value_ci``.
         """
         check_fraction("alpha", alpha)
-        return self._found.table(alpha)
+        return self._contents.table(alpha)
 
-    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
-        found, label = self._found, self._caption.label(self._found.effects, yname)
-        names = relabelled(found.variables, found.variables, xname)
+    def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
+        bias, label = self._contents, self._caption.label(self._contents.effects, yname)
+        names = relabelled(bias.variables, bias.variables, xname)
         tables = [
-            observational.sensitivity_table(found, k, f"{label}: {pair}", names, style)
+            observational.sensitivity_table(bias, k, f"{label}: {pair}", names, style)
             for k, pair in enumerate(self._pairs())
         ]
         return [("Verdict", self._sentences(style))], tables, [observational.SHARES]
@@ -152,17 +148,11 @@ class SensitivityResults(TableResults):
         -------
         matplotlib Figure
         """
-        found, effects = self._found, self._found.effects
+        bias, effects = self._contents, self._contents.effects
         k = effects.others.index(chosen_arm(effects.arms, effects.versus, arm))
         if np.isnan(effects.estimates.df[k]):
             raise InputError(f"There is nothing to draw: {effects.reasons[k]}.")
-        title = (
-            f"{self._caption.label(effects, yname)}, {self._pairs()[k]}: the bound nearer to no "
-            "effect"
-        )
-        return self._noted(
-            observational.contour_plot(
-                found, k, title, relabelled(found.variables, found.variables, xname), ax
-            ),
-            ax,
-        )
+        title = f"{self._caption.label(effects, yname)}, {self._pairs()[k]}"
+        title += ": the bound nearer to no effect"
+        labels = relabelled(bias.variables, bias.variables, xname)
+        return self._noted(observational.contour_plot(bias, k, title, labels, ax), ax)

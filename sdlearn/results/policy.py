@@ -39,11 +39,8 @@ class PolicyResults(SaveableResults):
         self._stated = stated or state_rule(fitted, self._policy)
 
     def _state(self) -> dict[str, Any]:
-        return {
-            "results": state_of(self._fitted),
-            "constraints": self._policy.constraints,
-            "rule": self._stated,
-        }
+        own = {"constraints": self._policy.constraints, "rule": self._stated}
+        return {"results": state_of(self._fitted)} | own
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
@@ -168,28 +165,18 @@ class PolicyResults(SaveableResults):
         matplotlib Figure
         """
         stated, constraints, level = self._stated, self._policy.constraints, Style.read(alpha).level
-        if constraints.tree is not None:
+        if (tree := constraints.tree) is not None:
             assert stated.leaf_shares is not None
-            figure = decisions.draw_tree(
-                constraints.tree,
-                stated.arm_names,
-                stated.leaf_shares,
-                RuleText.of(stated, xname).labels,
-                ax,
-            )
+            labels = RuleText.of(stated, xname).labels
+            figure = decisions.draw_tree(tree, stated.arm_names, stated.leaf_shares, labels, ax)
             return with_footnote(figure, ax, footnote(stated.facts, stated.cautions))
         curve, caption = gains(self._record, self._policy, new_rows(data), alpha)
-        y = f"Gain in mean {caption.outcome_label(yname)}" + (
-            ", net of the threshold" if self._policy.costs is not None else ""
-        )
-        labels = (
-            "Share treated, from the largest predicted benefit down",
-            y,
-            f"Against giving everyone {stated.arm_names[0]}, with a {level} band",
-        )
-        axes = canvas.axes(ax)
+        x, axes = "Share treated, from the largest predicted benefit down", canvas.axes(ax)
+        y = f"Gain in mean {caption.outcome_label(yname)}"
+        y += "" if self._policy.costs is None else ", net of the threshold"
         if constraints.budget is not None:
             axes.axvline(constraints.budget, color=canvas.colour(1), linestyle="--", linewidth=1)
-            labels = f"{labels[0]} (dashed: the budget)", *labels[1:]
-        figure = plots.curves(SHARES, {"gain": curve}, labels, axes)
+            x += " (dashed: the budget)"
+        title = f"Against giving everyone {stated.arm_names[0]}, with a {level} band"
+        figure = plots.curves(SHARES, {"gain": curve}, (x, y, title), axes)
         return with_footnote(figure, ax, caption.footnote)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,17 +18,10 @@ from sdlearn.results.saving import SaveableResults
 class RuleSummary(SaveableResults):
     """A rule in words, with its patients; see `SDLearningResults.rule_summary`."""
 
-    _kind = "rule_summary"
+    _kind, _saved = "rule_summary", ("rule",)
 
     def __init__(self, rule: StatedRule) -> None:
         self._rule = rule
-
-    def _state(self) -> dict[str, Any]:
-        return {"rule": self._rule}
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(state["rule"])
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -31,9 +31,13 @@ _OF_INTERVALS = (
 
 
 class Saveable:
-    """A subclass names its `_kind`, and converts itself to and from a dict of records."""
+    """A subclass names its `_kind`, and converts itself to and from a dict of records.
+
+    By default those are its `_saved` arguments, each kept in a private attribute of that name.
+    """
 
     _kind: ClassVar[str]
+    _saved: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -41,11 +45,11 @@ class Saveable:
             _KINDS[cls._kind] = cls
 
     def _state(self) -> dict[str, Any]:
-        raise NotImplementedError
+        return {name: getattr(self, f"_{name}") for name in self._saved}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        raise NotImplementedError
+        return cls(*(state[name] for name in cls._saved))
 
     def __dir__(self) -> list[str]:
         return [name for name in object.__dir__(self) if is_offered(type(self), name)]
@@ -66,6 +70,9 @@ class Saveable:
 
 class SaveableResults(Saveable):
     """Results that can be written to a file."""
+
+    def __repr__(self: Any) -> str:
+        return f"<{type(self).__name__}: see summary()>\n{self.summary_frame()}"
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Save to a file that `sdlearn.load` opens, in this version and every later one.
@@ -154,10 +161,8 @@ def analysis_from(state: dict[str, Any]) -> Analysis:
     # What was saved stands in for what this version would compute.
     for name in state.keys() & _COMPUTED:
         setattr(analysis, name, state[name])
-    analysis.formula_fault, analysis.trial_fault = (
-        rule_fault(layout, data),
-        trial_fault(layout, data),
-    )
+    analysis.formula_fault = rule_fault(layout, data)
+    analysis.trial_fault = trial_fault(layout, data)
     return analysis
 
 

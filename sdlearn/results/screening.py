@@ -17,7 +17,7 @@ from sdlearn.report.labels import relabelled
 from sdlearn.report.numbers import p_value
 from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
-from sdlearn.results.tables import Contents, TableResults
+from sdlearn.results.tables import Parts, TableResults
 
 _READING = (
     "Each variable is tested alone, so one that merely goes with a true modifier can rank high. "
@@ -38,9 +38,9 @@ class ScreeningResults(TableResults):
 
     _kind, _title = "screening", "Screen for Effect Modifiers"
 
-    def __init__(self, found: tuple[Screening, Subgroups], caption: Caption) -> None:
-        super().__init__(found, caption)
-        self._ranking, self._leading = found
+    def __init__(self, contents: tuple[Screening, Subgroups], caption: Caption) -> None:
+        super().__init__(contents, caption)
+        self._ranking, self._leading = contents
         self.pvalue = self._ranking.overall
 
     def summary_frame(self) -> pd.DataFrame:
@@ -51,14 +51,14 @@ class ScreeningResults(TableResults):
         DataFrame
             By variable: ``statistic``, ``pvalue``, ``pvalue_adj`` and the best-fitting ``shape``.
         """
-        found = self._ranking
+        ranking = self._ranking
         columns = {
-            "statistic": found.statistic,
-            "pvalue": found.pvalue,
-            "pvalue_adj": found.adjusted,
-            "shape": found.shapes,
+            "statistic": ranking.statistic,
+            "pvalue": ranking.pvalue,
+            "pvalue_adj": ranking.adjusted,
+            "shape": ranking.shapes,
         }
-        return pd.DataFrame(columns, pd.Index(found.variables, name="variable"))
+        return pd.DataFrame(columns, pd.Index(ranking.variables, name="variable"))
 
     def _labels(self, xname: Any) -> dict[str, str]:
         names = self._ranking.variables
@@ -69,24 +69,14 @@ class ScreeningResults(TableResults):
         count = len(self._ranking.variables)
         return f"{wording.p_clause(self.pvalue)} (against no modifier among {count} variables)"
 
-    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
-        labels, digits = self._labels(xname), 1 if style.digits is None else style.digits
-        rows = [
-            [
-                labels[row.Index],
-                f"{row.statistic:.{digits}f}",
-                row.shape,
-                p_value(row.pvalue),
-                p_value(row.pvalue_adj),
-            ]
-            for row in self.summary_frame().itertuples()
-        ]
-        measure = self._caption.scale(self._leading.effects).name
-        table = Table(
-            f"Modifiers of the {measure}, strongest first",
-            ["", "Statistic", "Shape", "p", "Adjusted p"],
-            rows,
+    def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
+        labels, digits, rows = self._labels(xname), 1 if style.digits is None else style.digits, []
+        for name, statistic, *pvalues, shape in self.summary_frame().itertuples():
+            rows.append([labels[name], f"{statistic:.{digits}f}", shape, *map(p_value, pvalues)])
+        title = (
+            f"Modifiers of the {self._caption.scale(self._leading.effects).name}, strongest first"
         )
+        table = Table(title, ["", "Statistic", "Shape", "p", "Adjusted p"], rows)
         return [("Global test", self._overall)], [table], [_READING]
 
     def plot(

@@ -53,32 +53,23 @@ class SubgroupResults(SaveableResults):
     _kind = "subgroup_effects"
 
     def __init__(self, record: EffectsRecord) -> None:
-        found = record.subgroups
-        assert found is not None
-        self._record, self._found, self._caption = record, found, record.caption
-        self.scale, self.joint = found.effects.scale, found.joint
-        self.overall = AverageEffectResults(EffectsRecord(found.overall, record.caption))
+        subgroups = record.subgroups
+        assert subgroups is not None
+        self._record, self._subgroups, self._caption = record, subgroups, record.caption
+        self.scale, self.joint = subgroups.effects.scale, subgroups.joint
+        self.overall = AverageEffectResults(EffectsRecord(subgroups.overall, record.caption))
 
     def _state(self) -> dict[str, Any]:
         return {
-            "subgroups": self._found,
+            "subgroups": self._subgroups,
             "caption": self._caption,
             "prognosis": self._record.prognosis,
         }
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(
-            EffectsRecord(
-                state["subgroups"].overall,
-                state["caption"],
-                state["subgroups"],
-                prognosis=state["prognosis"],
-            )
-        )
-
-    def __repr__(self) -> str:
-        return f"<SubgroupResults: see summary()>\n{self.summary_frame()}"
+        parts = state["subgroups"].overall, state["caption"], state["subgroups"]
+        return cls(EffectsRecord(*parts, prognosis=state["prognosis"]))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each level and each arm but the reference, in the levels' order.
@@ -100,10 +91,10 @@ class SubgroupResults(SaveableResults):
             in ``plain_effect`` and so on. Risk groups add their ``predicted`` and ``observed``
             means, and the ``difference`` and ``ratio`` with their ends.
         """
-        found, effects = self._found, self._found.effects
-        table, counts = effects.frame(found.table(alpha)), effects.counts
+        subgroups, effects = self._subgroups, self._subgroups.effects
+        table, counts = effects.frame(subgroups.table(alpha)), effects.counts
         sets, arms = np.array(effects.cells).T
-        variables, levels = zip(*(found.sets[k] for k in sets), strict=True)
+        variables, levels = zip(*(subgroups.sets[k] for k in sets), strict=True)
         table.insert(0, "n", counts.whole.sum(axis=1)[sets])
         table.insert(0, "level", pd.Series(list(levels), dtype=object))
         table.insert(0, "variable", [one.name for one in variables])
@@ -113,14 +104,14 @@ class SubgroupResults(SaveableResults):
             table[f"mean_{side}"] = counts.mean[sets, arm]
             if counts.events is not None:
                 table[f"events_{side}"] = counts.events[sets, arm]
-        if found.shrunken is not None:
-            shrunken = effects.frame(found.shrunken.table(alpha))[_ESTIMATE]
+        if subgroups.shrunken is not None:
+            shrunken = effects.frame(subgroups.shrunken.table(alpha))[_ESTIMATE]
             table = table.assign(**table[_ESTIMATE].add_prefix("plain_")).assign(**shrunken)
         if (prognosis := self._record.prognosis) is not None:
             table = table.assign(
                 predicted=prognosis.predicted[sets], observed=prognosis.observed[sets]
             )
-            for one in filter(None, (found, prognosis.other)):
+            for one in filter(None, (subgroups, prognosis.other)):
                 name, own = one.effects.scale, one.effects.frame(one.table(alpha))
                 table[[name, f"{name}_lower", f"{name}_upper"]] = own[
                     ["effect", "ci_lower", "ci_upper"]
@@ -129,8 +120,8 @@ class SubgroupResults(SaveableResults):
 
     def _caveats(self, layout: EffectsTable, style: Style, one_arm: bool = False) -> list[str]:
         """What a reader of either the table or the plot must be told."""
-        effects = self._found.effects
-        notes = [] if self._found.shrunken is None else [_SHRUNKEN]
+        effects = self._subgroups.effects
+        notes = [] if self._subgroups.shrunken is None else [_SHRUNKEN]
         notes += [KAPLAN_MEIER] if effects.counts.kaplan_meier else []
         notes += score_notes(effects)
         if (prognosis := self._record.prognosis) is not None:
@@ -174,7 +165,7 @@ class SubgroupResults(SaveableResults):
         statsmodels.iolib.summary.Summary
         """
         chosen, caption = Style.read(alpha, digits, style), self._caption
-        layout = EffectsTable.of(self._found, caption, chosen, xname)
+        layout = EffectsTable.of(self._subgroups, caption, chosen, xname)
         notes = [*reading_notes(caption), *self._caveats(layout, chosen)]
         if not self.joint and layout.plain is None:
             notes.append(
@@ -183,7 +174,7 @@ class SubgroupResults(SaveableResults):
             )
         elif self.joint and not chosen.journal:
             notes.append("The levels' p-values are adjusted to match their intervals.")
-        notes += [*no_interval_notes(self._found.effects.reasons), *caption.notes]
+        notes += [*no_interval_notes(self._subgroups.effects.reasons), *caption.notes]
         facts, tables = caption.header(yname, chosen), layout.tables(yname)
         if (prognosis := self._record.prognosis) is not None:
             if prognosis.other is not None:
@@ -221,8 +212,8 @@ class SubgroupResults(SaveableResults):
         -------
         matplotlib Figure
         """
-        chosen, shown = Style.read(alpha, digits), _shown_arms(self._found.effects, arm)
-        layout = EffectsTable.of(self._found, self._caption, chosen, xname)
+        chosen, shown = Style.read(alpha, digits), _shown_arms(self._subgroups.effects, arm)
+        layout = EffectsTable.of(self._subgroups, self._caption, chosen, xname)
         note = " ".join([*self._caveats(layout, chosen, len(shown) == 1), self._caption.footnote])
         drawn = layout.forest(
             shown, yname, ("The plain estimates are in grey. " if layout.plain else "") + note

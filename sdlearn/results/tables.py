@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-import pandas as pd
-
 from sdlearn.data.columns.arms import arm_position
 from sdlearn.exceptions import InputError
 from sdlearn.facts import Fact
@@ -17,31 +15,19 @@ from sdlearn.report.tables import Report, Table
 from sdlearn.results.saving import SaveableResults
 
 # More lines for the header, the tables, and the notes.
-Contents = tuple[list[Fact], list[Table], list[str]]
+Parts = tuple[list[Fact], list[Table], list[str]]
 
 
 class TableResults(SaveableResults):
     """Results that are made of one record with no patient's row, and a caption."""
 
     _title: ClassVar[str]
+    _saved = ("contents", "caption")
 
-    def __init__(self, found: Any, caption: Caption) -> None:
-        self._found, self._caption = found, caption
+    def __init__(self, contents: Any, caption: Caption) -> None:
+        self._contents, self._caption = contents, caption
 
-    def _state(self) -> dict[str, Any]:
-        return {"contents": self._found, "caption": self._caption}
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(state["contents"], state["caption"])
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: see summary()>\n{self.summary_frame()}"
-
-    def summary_frame(self) -> pd.DataFrame:
-        raise NotImplementedError
-
-    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
+    def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
         raise NotImplementedError
 
     def _noted(self, figure: Any, ax: Any, *notes: str) -> Any:
@@ -69,7 +55,7 @@ class TableResults(SaveableResults):
         statsmodels.iolib.summary.Summary
         """
         chosen = Style.read(alpha, digits, style)
-        facts, tables, notes = self._contents(chosen, xname, yname)
+        facts, tables, notes = self._parts(chosen, xname, yname)
         facts = [*self._caption.header(yname, chosen), *facts]
         return chosen.report(title, self._title, facts, tables, [*notes, *self._caption.notes])
 

@@ -11,7 +11,7 @@ from sdlearn.options import Array, check_fraction
 from sdlearn.report import tipping
 from sdlearn.report.caption import Caption
 from sdlearn.report.style import Style
-from sdlearn.results.tables import Contents, TableResults, chosen_arm
+from sdlearn.results.tables import Parts, TableResults, chosen_arm
 
 
 class TippingPointResults(TableResults):
@@ -19,17 +19,15 @@ class TippingPointResults(TableResults):
 
     _kind, _title = "tipping_point", "Tipping Point"
 
-    def __init__(self, found: tuple[Shiftable, Array], caption: Caption) -> None:
-        super().__init__(found, caption)
-        self._means, self._shifts = found
+    def __init__(self, contents: tuple[Shiftable, Array], caption: Caption) -> None:
+        super().__init__(contents, caption)
+        self._means, self._shifts = contents
         self._names = caption.arm_names(self._means.arms)
 
     @property
     def text(self) -> str:
         """How far each arm's missing outcomes must be shifted to change the conclusion at 5%."""
-        return " ".join(
-            tipping.sentence(self._means, arm, self._names, 0.05) for arm in self._means.others
-        )
+        return self._verdict(0.05)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row for each arm but the reference, and each pair of shifts.
@@ -48,25 +46,18 @@ class TippingPointResults(TableResults):
         grids = [self._means.grid(arm, self._shifts, alpha) for arm in self._means.others]
         return pd.concat(grids, ignore_index=True)
 
-    def _contents(self, style: Style, xname: Any, yname: str | None) -> Contents:
-        found, names = self._means, self._names
-        label = self._caption.label(found.at(found.others[0], 0), yname)
-        tables = [
-            tipping.grid_table(
-                found.grid(arm, self._shifts, style.alpha),
-                names[arm],
-                names[found.versus],
-                label,
-                style,
-            )
-            for arm in found.others
-        ]
-        verdict = " ".join(tipping.sentence(found, arm, names, style.alpha) for arm in found.others)
-        return (
-            [("Verdict", verdict)],
-            tables,
-            [f"A star marks p < {style.alpha:g}. {tipping.MEANING}"],
-        )
+    def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
+        means, names, alpha = self._means, self._names, style.alpha
+        label, tables = self._caption.label(means.at(means.others[0], 0), yname), []
+        for arm in means.others:
+            cells = means.grid(arm, self._shifts, alpha)
+            tables.append(tipping.grid_table(cells, names[arm], names[means.versus], label, style))
+        note = f"A star marks p < {alpha:g}. {tipping.MEANING}"
+        return [("Verdict", self._verdict(alpha))], tables, [note]
+
+    def _verdict(self, alpha: float) -> str:
+        means = self._means
+        return " ".join(tipping.sentence(means, arm, self._names, alpha) for arm in means.others)
 
     def plot(self, alpha: float = 0.05, ax: Any = None, *, arm: Any = None) -> Any:
         """Draw the p-value over the two arms' shifts.
@@ -85,14 +76,14 @@ class TippingPointResults(TableResults):
         matplotlib Figure
         """
         check_fraction("alpha", alpha)
-        found, names = self._means, self._names
-        k, null = chosen_arm(found.arms, found.versus, arm), float(found.scale != "difference")
+        means, names = self._means, self._names
+        k, null = chosen_arm(means.arms, means.versus, arm), float(means.scale != "difference")
         figure = tipping.draw(
-            found.grid(k, self._shifts, alpha),
+            means.grid(k, self._shifts, alpha),
             names[k],
-            names[found.versus],
+            names[means.versus],
             null,
             alpha,
             ax,
         )
-        return self._noted(figure, ax, tipping.sentence(found, k, names, alpha))
+        return self._noted(figure, ax, tipping.sentence(means, k, names, alpha))

@@ -36,40 +36,27 @@ class ValidationResults(SaveableResults):
         The area under each curve, with a test and an interval.
     """
 
-    _kind = "validation"
+    _kind, _saved = "validation", ("validation", "caption", "comparison", "alpha")
 
-    def __init__(self, found: Validation, caption: Caption, comparison: str, alpha: float) -> None:
-        self._found, self._caption = found, caption
+    def __init__(
+        self, validation: Validation, caption: Caption, comparison: str, alpha: float
+    ) -> None:
+        self._validation, self._caption = validation, caption
         self._comparison, self._alpha = comparison, alpha
-        groups = found.groups(alpha)
-        means = {
-            "n": found.sizes.astype(int),
-            "predicted": found.predicted,
-            "observed": groups.coef,
-        }
+        groups = validation.groups(alpha)
+        sizes = validation.sizes.astype(int)
+        means = {"n": sizes, "predicted": validation.predicted, "observed": groups.coef}
         self.calibration = pd.DataFrame(means).join(groups[_INTERVAL])
         self.calibration.index = pd.RangeIndex(1, len(groups) + 1, name="group")
-        self._curves = {name: found.curve(name, alpha) for name in ("Qini", "TOC")}
+        self._curves = {name: validation.curve(name, alpha) for name in ("Qini", "TOC")}
         self.qini, self.toc = (
             curve[["coef", *_INTERVAL]]
             .rename(columns={"coef": "estimate"})
             .set_axis(pd.Index(GRID, name="share"))
             for curve in self._curves.values()
         )
-        self._areas = found.areas(alpha)
+        self._areas = validation.areas(alpha)
         self.areas = self._areas.rename(columns={"coef": "area"})
-
-    def _state(self) -> dict[str, Any]:
-        return {
-            "validation": self._found,
-            "caption": self._caption,
-            "comparison": self._comparison,
-            "alpha": self._alpha,
-        }
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(state["validation"], state["caption"], state["comparison"], state["alpha"])
 
     def summary(
         self,
@@ -90,7 +77,10 @@ class ValidationResults(SaveableResults):
         -------
         statsmodels.iolib.summary.Summary
         """
-        chosen, groups = Style.read(self._alpha, digits, style), self._found.groups(self._alpha)
+        chosen, groups = (
+            Style.read(self._alpha, digits, style),
+            self._validation.groups(self._alpha),
+        )
         means = groups.drop(columns=["statistic", "pvalue"])
         labels = [f"group {group}" for group in self.calibration.index]
         head, *rows = chosen.estimates("", labels, means, first="observed").data
@@ -100,7 +90,7 @@ class ValidationResults(SaveableResults):
         for row, group in zip(rows, self.calibration.itertuples(), strict=True):
             row[1:1] = [str(group.n), chosen.number(group.predicted, group.std_err)]
         heading = "Effect by quantile group of the prediction"
-        use_t, areas = bool(self._found.n_clusters or self._found.units), self._areas
+        use_t, areas = bool(self._validation.n_clusters or self._validation.units), self._areas
         tables = [
             Table(heading + (f": {self._comparison}" if chosen.journal else ""), head, rows),
             chosen.estimates("Areas under the curves", areas.index, areas, use_t, first="area"),
@@ -126,12 +116,8 @@ class ValidationResults(SaveableResults):
         -------
         matplotlib Figure
         """
-        x, maximize = (
-            f"Predicted effect on {self._caption.outcome_label(yname)}",
-            self._caption.maximize,
-        )
-        if maximize is not None:
-            x += f"\n({DIFFERENCE.favours('the arm named first', maximize)})"
+        x = f"Predicted effect on {self._caption.outcome_label(yname)}"
+        x += f"\n({DIFFERENCE.favours('the arm named first', self._caption.maximize)})"
         labels = (x, "Observed effect (held out)", f"Calibration: {self._comparison}")
         return with_footnote(
             plots.calibration(self.calibration, labels, ax), ax, self._caption.footnote

@@ -40,7 +40,7 @@ class ComparisonResults(SaveableResults):
         False on new data, and for a fixed rule of your own.
     """
 
-    _kind = "comparison"
+    _kind, _saved = "comparison", ("values", "caption")
 
     def __init__(self, values: Values, caption: Caption) -> None:
         self._values, self._caption, self._rules = values, caption, list(values.rules)
@@ -50,13 +50,6 @@ class ComparisonResults(SaveableResults):
         self.estimate: Any = rules["value"]
         self.se: Any = rules["std_err"]
         self.shares: Any = pd.DataFrame(values.shares, self._rules, list(values.arms), copy=True)
-
-    def _state(self) -> dict[str, Any]:
-        return {"values": self._values, "caption": self._caption}
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Any:
-        return cls(state["values"], state["caption"])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The value of each rule and of each single arm.
@@ -242,9 +235,6 @@ class ComparisonResults(SaveableResults):
         return with_footnote(
             figure, ax, f"Estimator: {_METHOD_NAMES[self.method]}. {self._caption.footnote}"
         )
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: see summary()>\n{self.summary_frame()}"
 
 
 class ValueResults(ComparisonResults):

@@ -309,7 +309,9 @@ _PARTS = {
         Balance, "arms variables levels means sds differences sizes effective weighted"
     ),
     "bias_bounds": record(
-        Sensitivity, "effects unit unit_variance covariance variables yardsticks ratios cf_y cf_d"
+        Sensitivity,
+        "effects unit unit_variance covariance variables yardsticks ratios cf_y cf_d",
+        Field("are_partial_r2", default=False),
     ),
     "shrunken": record(Shrunken, "values std_err quantiles"),
     "prognosis": record(Prognosis, "predicted observed other is_weak"),

@@ -259,3 +259,19 @@ def test_values_and_validation_take_the_same_options():
     assert "Mean Pain" in comparison.plot(yname="Pain").axes[0].get_xlabel()
     assert "on Pain" in validation.plot_calibration(yname="Pain").axes[0].get_xlabel()
     plt.close("all")
+
+
+def test_a_label_can_be_reworded_and_nothing_else_changes(model, monkeypatch, tmp_path):
+    def printed(results):
+        figure = results.average_effect().plot()
+        note = " ".join(
+            one.get_text() for one in figure.findobj(lambda one: hasattr(one, "get_text"))
+        )
+        return " ".join(f"{results.summary(style='journal')} {note}".lower().split())
+
+    model.fit().save(tmp_path / "fit.sdl")
+    before = printed(model.fit())
+    for topic in Topic:
+        monkeypatch.setattr(topic, "_value_", topic.value.upper())
+    assert "ADJUSTED FOR" in str(model.fit().summary())
+    assert printed(model.fit()) == printed(sdlearn.load(tmp_path / "fit.sdl")) == before
