@@ -125,11 +125,12 @@ def sensitivity_sentence(bias: Sensitivity, k: int, pair: str, style: Style) -> 
         if row.robustness_value_ci
         else f", and the {style.level} interval already includes no effect"
     )
-    for j in bias.ranked(k)[: int(bias.are_partial_r2)]:
+    twin, when = ("", " had it been left out") if bias.are_partial_r2 else ("one as strong as ", "")
+    for j in bias.ranked(k)[:1]:
         cf_y, cf_d = bias.yardsticks[k, j]
         text += (
-            f" ({bias.variables[j]}, the strongest measured variable, would explain {cf_y:.1%} of "
-            f"the first and {cf_d:.1%} of the second had it been left out)"
+            f" ({twin}{bias.variables[j]}, the strongest measured variable, would explain "
+            f"{cf_y:.1%} of the first and {cf_d:.1%} of the second{when})"
         )
     if "e_value" in row and not np.isnan(row.e_value):
         assert bias.ratios is not None
