@@ -171,10 +171,10 @@ def _summarise(table: pd.DataFrame, baseline: str | None) -> pd.DataFrame:
     rows = []
     for design, of_design in table.groupby("design", sort=False):
         by_method = {k: v.set_index("run") for k, v in of_design.groupby("method", sort=False)}
-        for method, found in by_method.items():
-            errors = found["error"].dropna()
+        for method, runs in by_method.items():
+            errors = runs["error"].dropna()
             for metric in _METRICS:
-                values = found[metric].astype(float)
+                values = runs[metric].astype(float)
                 if metric != "value" and values.isna().all():
                     continue
                 row = {"design": design, "method": method, "metric": metric}

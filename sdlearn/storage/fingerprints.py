@@ -138,11 +138,11 @@ class _Walk:
         self.functions.append(function)
         codes = list(_nested_code(function.__code__))
         attributes = {name for code in codes for name in code.co_names}
-        found = {name: function.__globals__.get(name) for name in _globals_read(codes)}
+        variables = {name: function.__globals__.get(name) for name in _globals_read(codes)}
         for name, cell in zip(codes[0].co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):  # an empty cell
-                found[name] = cell.cell_contents
-        named = [found[name] for name in sorted(found.keys() - _names_written(codes))]
+                variables[name] = cell.cell_contents
+        named = [variables[name] for name in sorted(variables.keys() - _names_written(codes))]
         self.add([function.__defaults__, function.__kwdefaults__, named], attributes)
 
 

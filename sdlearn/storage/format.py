@@ -35,11 +35,11 @@ _NAMES = {record.cls: name for name, record in RECORDS.items()}
 
 @functools.cache
 def versions() -> dict[str, str]:
-    found = {"sdlearn": sys.modules["sdlearn"].__version__, "python": platform.python_version()}
+    installed = {"sdlearn": sys.modules["sdlearn"].__version__, "python": platform.python_version()}
     for library in _LIBRARIES + _XGBOOST_BUILDS:
         with suppress(importlib.metadata.PackageNotFoundError):
-            found[library] = importlib.metadata.version(library)
-    return found
+            installed[library] = importlib.metadata.version(library)
+    return installed
 
 
 class _Writer(Encoder):
@@ -155,10 +155,10 @@ class _Reader(Decoder):
         return value
 
     def _parts(self, key: str, record: Record) -> dict[str, Any]:
-        found = [section[key] for section in (self._records, self._rows or {}) if key in section]
-        if not found:
+        sections = [section[key] for section in (self._records, self._rows or {}) if key in section]
+        if not sections:
             raise StorageError(f"These results are damaged: they lack the record {key!r}.")
-        stored, parts = found[0] | found[-1], {}
+        stored, parts = sections[0] | sections[-1], {}
         # To pass over a later release's key could change what the numbers mean.
         if unknown := stored.keys() - {field.name for field in record.fields}:
             raise _too_new(f"{min(unknown)!r} in {key!r}")

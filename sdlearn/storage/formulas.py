@@ -33,23 +33,23 @@ class _LostHelper:
         raise StorageError(self.cause)
 
 
-def _words(texts: Any) -> set[str]:
+def _identifiers(texts: Any) -> set[str]:
     if isinstance(texts, str):
         return set(re.findall(r"\w+", texts))
     inner = texts.values() if isinstance(texts, dict) else texts if isinstance(texts, list) else ()
-    return {word for one in inner for word in _words(one)}
+    return {name for one in inner for name in _identifiers(one)}
 
 
 def _helper_parts(outside: Mapping[str, Any], texts: Any) -> dict[str, Any]:
-    values, fingerprints, words = {}, {}, _words(texts)
+    values, fingerprints, identifiers = {}, {}, _identifiers(texts)
     for name, value in outside.items():
         if isinstance(value, _LostHelper):
-            values[name], found = value.value, value.fingerprint
+            values[name], digest = value.value, value.fingerprint
         else:
             values[name] = OnlyPickled(value, HOLDS_A_FIT) if is_fitted(value) else value
-            found = fingerprint(value, words)
-        if found is not None:
-            fingerprints[name] = found
+            digest = fingerprint(value, identifiers)
+        if digest is not None:
+            fingerprints[name] = digest
     return {"outside": values, "fingerprints": fingerprints}
 
 
@@ -72,12 +72,12 @@ def formula_parts(formula: Formula, keep_rows: bool) -> dict[str, Any]:
 def with_checked_helpers(parts: dict[str, Any]) -> dict[str, Any]:
     """The arguments of a formula or a layout, from what was read."""
     fingerprints, outside = parts.pop("fingerprints"), parts["outside"]
-    words = _words(parts.get("text") or parts.get("portable"))
+    identifiers = _identifiers(parts.get("text") or parts.get("portable"))
     for name, value in outside.items():
         saved = fingerprints.get(name)
         if isinstance(value, Unavailable):
             cause = f"The formula's helper {name!r} is gone. {value.cause}."
-        elif saved is not None and not is_unchanged(saved, fingerprint(value, words)):
+        elif saved is not None and not is_unchanged(saved, fingerprint(value, identifiers)):
             cause = f"The formula's helper {name!r} has changed since these results were saved."
         else:
             continue
@@ -93,11 +93,11 @@ def _mismatch(formula: Formula, compute: Callable[[], Array], fitted: Array) -> 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            found = compute()
+            recomputed = compute()
     except Exception as error:  # it runs the user's code
         return f"The formula {formula.text!r:.200} no longer runs on the fitted rows ({error})."
     margin = 1e-6 * np.ptp(fitted, axis=0) + 1e-12 * abs(fitted).max(axis=0)
-    if found.shape == fitted.shape and (abs(found - fitted) <= margin).all():
+    if recomputed.shape == fitted.shape and (abs(recomputed - fitted) <= margin).all():
         return None
     return (
         f"The formula {formula.text!r:.200} no longer gives the values that were fitted: a "

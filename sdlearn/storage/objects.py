@@ -138,7 +138,7 @@ def _random_state(state: Any) -> np.random.RandomState:
 
 # The first part of these is an import path, and the builder gets what it names.
 BUILDERS_FROM_PATH: dict[str, Callable[..., Any]] = {
-    "import": lambda found: found,
+    "import": lambda member: member,
     "learner": learners.build_learner,
     "object": _object,
 }

@@ -80,9 +80,9 @@ def _blanked(effects: Effects, small: Array) -> Effects:
     )
 
 
-def without_small_cells(found: Subgroups, keep_rows: bool) -> dict[str, Any]:
+def without_small_cells(subgroups: Subgroups, keep_rows: bool) -> dict[str, Any]:
     """Without the outcomes of any level's arm that has one or two rows, or one cluster."""
-    counts = found.effects.counts
+    counts = subgroups.effects.counts
     small = counts.with_outcome < LEAST_PATIENTS
     if counts.clusters is not None:
         small |= counts.clusters == 1
@@ -90,12 +90,12 @@ def without_small_cells(found: Subgroups, keep_rows: bool) -> dict[str, Any]:
     if keep_rows or not small.any():
         return {}
     # The arm's total less its other levels would give them back.
-    total, hidden = found.overall.counts, small.any(axis=0)
+    total, hidden = subgroups.overall.counts, small.any(axis=0)
     events = None if total.events is None else np.where(hidden, np.nan, total.events)
     total = replace(total, mean=np.where(hidden, np.nan, total.mean), events=events)
     return {
-        "effects": _blanked(found.effects, small),
-        "overall": replace(found.overall, counts=total),
+        "effects": _blanked(subgroups.effects, small),
+        "overall": replace(subgroups.overall, counts=total),
     }
 
 

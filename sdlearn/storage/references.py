@@ -45,10 +45,10 @@ def import_path(value: Any) -> list[str]:
     # The shortest public path outlives a library's private reshuffles.
     homes = [".".join(parts[: k + 1]) for k in range(len(parts))] + ["numpy", "scipy.special"]
     for module in homes:
-        found: Any = None if module in ("__main__", "__mp_main__") else sys.modules.get(module)
+        member: Any = None if module in ("__main__", "__mp_main__") else sys.modules.get(module)
         for attribute in name.split("."):
-            found = getattr(found, "__dict__", {}).get(attribute)
-        if found is value:
+            member = getattr(member, "__dict__", {}).get(attribute)
+        if member is value:
             return [module, name]
     raise NotPlainData(
         f"{name or type(value).__name__} cannot be imported by name, as a lambda, a local "
@@ -59,10 +59,10 @@ def import_path(value: Any) -> list[str]:
 
 def imported(module: str, name: str = "") -> Any:
     try:
-        found = importlib.import_module(module)
+        member = importlib.import_module(module)
         for attribute in filter(None, name.split(".")):
-            found = getattr(found, attribute)
+            member = getattr(member, attribute)
     except Exception as error:  # importing runs the user's code
         full_name = f"{module}.{name}".rstrip(".")
         raise StorageError(f"{full_name} cannot be imported: {error}") from None
-    return found
+    return member

@@ -78,7 +78,7 @@ def describe_status(column: pd.Series, name: str, event: Any, competing: Any) ->
         (COMPETING, "competes with it"),
         (CENSORED, "is censoring"),
     ):
-        own = [one for one, found in zip(levels, kinds, strict=True) if found == kind]
+        own = [one for one, meaning in zip(levels, kinds, strict=True) if meaning == kind]
         if own:
             parts.append(f"{listing(own).replace(', ', ' or ')} {verb}")
     return f"{name} = {'; '.join(parts)}"

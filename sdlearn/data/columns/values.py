@@ -108,17 +108,17 @@ def categorical(
 
 
 def _from_categories(column: pd.Series) -> pd.Series:
-    found = [plain(level) for level in column.array.categories]
-    levels = [one for one in dict.fromkeys(found) if not isinstance(one, StataMissingValue)]
-    codes = _recoded(column.array.codes, found, levels)
+    labels = [plain(level) for level in column.array.categories]
+    levels = [one for one in dict.fromkeys(labels) if not isinstance(one, StataMissingValue)]
+    codes = _recoded(column.array.codes, labels, levels)
     return categorical(
         codes, levels, ordered=bool(column.dtype.ordered), text=is_partly_labelled(levels)
     )
 
 
-def _recoded(codes: Array, found: list[Any], levels: list[Any]) -> Array:
+def _recoded(codes: Array, labels: list[Any], levels: list[Any]) -> Array:
     position = {level: code for code, level in enumerate(levels)}
-    return np.array([*(position.get(level, -1) for level in found), -1])[codes]
+    return np.array([*(position.get(level, -1) for level in labels), -1])[codes]
 
 
 def _from_objects(values: Array, name: str) -> pd.Series:
@@ -150,9 +150,9 @@ def _from_labels(values: Array, name: str) -> pd.Series:
         codes, distinct = pd.factorize(values)
     except TypeError:
         raise InputTypeError(f"{name} holds lists or other containers, not values.") from None
-    found = [plain(level) for level in distinct]
-    levels = sort_labels(dict.fromkeys(found))
-    return categorical(_recoded(codes, found, levels), levels, text=True)
+    labels = [plain(level) for level in distinct]
+    levels = sort_labels(dict.fromkeys(labels))
+    return categorical(_recoded(codes, labels, levels), levels, text=True)
 
 
 def as_labels(column: pd.Series, name: str) -> pd.Series:
@@ -176,9 +176,9 @@ def codes_and_levels(column: pd.Series) -> tuple[Array, list[Any]]:
     if is_categorical(column):
         return column.array.codes.astype(np.intp), list(column.array.categories)
     codes, distinct = pd.factorize(column)
-    found = [plain(level) for level in distinct]
-    levels = sort_labels(dict.fromkeys(found))
-    return _recoded(codes, found, levels), levels
+    labels = [plain(level) for level in distinct]
+    levels = sort_labels(dict.fromkeys(labels))
+    return _recoded(codes, labels, levels), levels
 
 
 def codes_and_used_levels(column: pd.Series) -> tuple[Array, list[Any]]:

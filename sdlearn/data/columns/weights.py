@@ -23,10 +23,10 @@ def leave_out_zero_weights(rows: Rows, given: Any) -> None:
     key = own.vector(given, "sample_weight")
     weights = cols.as_floats(cols.normalise(own.given(key), key), "sample_weight")
     faults = {"missing": np.isnan(weights), "infinite": np.isinf(weights), "negative": weights < 0}
-    for fault, found in faults.items():
-        if found.any():
+    for fault, wrong in faults.items():
+        if wrong.any():
             raise InputError(
-                f"sample_weight is {fault} in {found.sum()} row(s). A weight is how many people a "
+                f"sample_weight is {fault} in {wrong.sum()} row(s). A weight is how many people a "
                 "row stands for. Correct it, or set it to 0 to leave the row out. With dropout, a "
                 "missed visit needs its patient's weight."
             )

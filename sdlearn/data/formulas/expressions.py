@@ -101,15 +101,15 @@ class Expression:
 
     def users_functions(self) -> list[str]:
         """The functions in it that no library wrote, as the formula names them."""
-        found = []
+        functions = []
         for node in ast.walk(self.tree):
             if isinstance(node, ast.Lambda):
-                found.append("the lambda")
+                functions.append("the lambda")
             elif isinstance(node, ast.Name | ast.Attribute) and not self.varies(node):
                 with suppress(Exception):  # the argument of a lambda has no value here
                     if is_users_function(self.whole(node, {})):
-                        found.append(f"{self.text(node)}()")
-        return found
+                        functions.append(f"{self.text(node)}()")
+        return functions
 
     def varies(self, node: ast.AST) -> bool:
         return id(node) in self._varying
@@ -193,10 +193,12 @@ class Evaluation:
         for name in free_names(node).variables:
             undefined = undefined | missing_rows(self.columns.get(name), self.n_rows)
         value = expression.whole(node, {k: _widened(v) for k, v in self.columns.items()})
-        words = re.search(r"is(na|null)|not(na|null)|fillna", expression.text(node))
-        if words:
+        handles_missing = re.search(r"is(na|null)|not(na|null)|fillna", expression.text(node))
+        if handles_missing:
             undefined = missing_rows(value, self.n_rows)
-        return Operand(value, "unknown", True, False, undefined, handles_missing=bool(words))
+        return Operand(
+            value, "unknown", True, False, undefined, handles_missing=bool(handles_missing)
+        )
 
     def _step(self, node: ast.expr, parts: list[Operand]) -> Operand:
         if isinstance(node, ast.IfExp):

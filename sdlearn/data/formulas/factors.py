@@ -282,27 +282,27 @@ def _levels(
     """The levels in patsy's order, and each as patsy should see it to name the columns."""
     inputs = [columns[name] for name in expression.columns if cols.is_categorical(columns[name])]
     try:
-        found = list(values.drop_duplicates())
-        from_columns = set(found) <= {one for column in inputs for one in column.array.categories}
+        labels = list(values.drop_duplicates())
+        from_columns = set(labels) <= {one for column in inputs for one in column.array.categories}
         given = list(result.levels) if _is_boxed(result) and result.levels is not None else None
     except TypeError:
         raise InputError(f"{expression.code} must give one label for each row.") from None
     if given is not None:
-        found = given
+        labels = given
     elif cols.is_categorical(values):
-        found = (cols.codes_and_used_levels if inputs else cols.codes_and_levels)(values)[1]
-    elif all(isinstance(one, bool | np.bool_) for one in found):
-        found = [False, True]
+        labels = (cols.codes_and_used_levels if inputs else cols.codes_and_levels)(values)[1]
+    elif all(isinstance(one, bool | np.bool_) for one in labels):
+        labels = [False, True]
     elif from_columns:
-        found = sort_labels(found)
+        labels = sort_labels(labels)
     else:
         if isinstance(unboxed(result), np.ndarray):
-            found = list(np.array(found, dtype=unboxed(result).dtype)) if found else found
-        found = sorted(found, key=patsy.util.SortAnythingKey)
-    levels = [plain(level) for level in found]
+            labels = list(np.array(labels, dtype=unboxed(result).dtype)) if labels else labels
+        labels = sorted(labels, key=patsy.util.SortAnythingKey)
+    levels = [plain(level) for level in labels]
     if from_columns:
         return levels, [one if is_primitive(one) else str(one) for one in levels]
-    return levels, found
+    return levels, labels
 
 
 def _contrasts(contrast: Any, levels: list[Any], names: list[Any], name: str) -> dict[str, Any]:

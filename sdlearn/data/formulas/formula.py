@@ -162,10 +162,10 @@ class Formula:
         """The encoded training values; the factors that come with them are cached."""
         factors, values = {}, {}
         for code, expression in self._expressions.items():
-            factor, found = learn_factor(expression, self.columns, self.n_rows, self.native_types)
+            factor, raw = learn_factor(expression, self.columns, self.n_rows, self.native_types)
             factors[code] = factor
             try:
-                values[code] = encoded(factor, found, factor.name)
+                values[code] = encoded(factor, raw, factor.name)
             except InputError:
                 raise InputError(
                     f"{code} has values that are not among its levels. List every value."
@@ -312,14 +312,14 @@ class Formula:
 
     def guessed_new_rows(self, columns: Columns, n_rows: int) -> list[Concern]:
         """What a user's function made of the missing values among new rows."""
-        found = []
+        concerns = []
         for code, factor in self._factors.items():
             own = [columns[name] for name in factor.expression.columns]
             if factor.fills_missing and cols.any_missing(own, n_rows).any():
                 unusable: Any = ~np.isfinite(self._new_values(columns, n_rows)[code]).all(axis=1)
                 if (cols.any_missing(own, n_rows) & ~unusable).any():  # the others show as NaN
-                    found += guessed_rows(factor.expression, columns, unusable)
-        return found
+                    concerns += guessed_rows(factor.expression, columns, unusable)
+        return concerns
 
     def _all_defined(self, design: Array) -> Array:
         count = np.count_nonzero(np.isnan(design).any(axis=1))

@@ -40,10 +40,10 @@ def holds_plain_dates(column: pd.Series) -> bool:
 
 def positions_among(column: pd.Series, levels: Sequence[Any], name: str) -> Array:
     """Each row's position among the levels seen at fit, or -1 where it is missing."""
-    codes, found = cols.codes_and_used_levels(column)
-    positions = find_labels(found, levels)
+    codes, observed = cols.codes_and_used_levels(column)
+    positions = find_labels(observed, levels)
     if (positions < 0).any():
-        unseen = [level for level, place in zip(found, positions, strict=True) if place < 0]
+        unseen = [level for level, place in zip(observed, positions, strict=True) if place < 0]
         raise InputError(
             f"{name} has the level(s) {listing(unseen)} in the new data, unseen at fit. "
             f"The fitted levels are {listing(levels)}."
@@ -76,9 +76,9 @@ def like_training(
             ) from None
     levels = trained["levels"] or []
     if any_label:
-        found = cols.codes_and_used_levels(column)[1]
-        places = find_labels(found, levels)
-        levels = levels + [level for level, k in zip(found, places, strict=True) if k < 0]
+        observed = cols.codes_and_used_levels(column)[1]
+        places = find_labels(observed, levels)
+        levels = levels + [level for level, k in zip(observed, places, strict=True) if k < 0]
     codes = positions_among(column, levels, label)
     return cols.categorical(
         codes, levels, ordered=bool(trained.get("ordered")), text=kind == "text"

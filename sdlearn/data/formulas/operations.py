@@ -53,8 +53,8 @@ class Operation:
         return self.args[position] if position < len(self.args) else self.options.get(keyword)
 
 
-def _names(prefix: str, words: str) -> set[str]:
-    return {prefix + word for word in words.split()}
+def _names(prefix: str, names: str) -> set[str]:
+    return {prefix + name for name in names.split()}
 
 
 COMPARISONS = _names("", "== != < <= > >=") | _names(".", "eq ne lt le gt ge between")
@@ -225,13 +225,13 @@ def _mentions_missing(function: Any, depth: int = 0) -> bool:
     home = str(getattr(function, "__module__", "")).partition(".")[0]
     if not inspect.isfunction(function) or home in _LIBRARIES:
         return False
-    codes, words = [function.__code__], set[str]()
+    codes, names = [function.__code__], set[str]()
     for code in codes:
         codes.extend(one for one in code.co_consts if isinstance(one, types.CodeType))
-        words.update(code.co_names)
-    if any(map(_MISSING_WORDS.fullmatch, words)) or any(map(_compares_with_itself, codes)):
+        names.update(code.co_names)
+    if any(map(_MISSING_WORDS.fullmatch, names)) or any(map(_compares_with_itself, codes)):
         return True
-    called = [function.__globals__.get(word) for word in words]
+    called = [function.__globals__.get(name) for name in names]
     return depth < 3 and any(
         _mentions_missing(one, depth + 1) for one in called if inspect.isfunction(one)
     )

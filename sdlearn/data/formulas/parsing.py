@@ -106,14 +106,14 @@ def quoted_name(node: ast.AST) -> Hashable | None:
 
 def function_nodes(tree: ast.AST) -> set[int]:
     """The ids of the nodes that are called, or that stand where C() takes a contrast."""
-    found = set()
+    called = set()
     for call in ast.walk(tree):
         if isinstance(call, ast.Call):
-            found.add(id(call.func))
+            called.add(id(call.func))
             if is_call_of(call, "C"):
                 contrasts = [one.value for one in call.keywords if one.arg == "contrast"]
-                found.update(map(id, call.args[1:2] + contrasts))
-    return found
+                called.update(map(id, call.args[1:2] + contrasts))
+    return called
 
 
 @dataclass(frozen=True)

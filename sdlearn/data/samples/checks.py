@@ -196,20 +196,20 @@ def _check_identified(sample: Sample, levels: Iterable[tuple[str, pd.Series]]) -
 
 
 def _lacking_levels(sample: Sample, factors: Iterable[tuple[str, pd.Series]]) -> str:
-    found = []
+    empty_cells = []
     for name, column in factors:
         codes, levels = cols.codes_and_used_levels(column)
         for position, arm in enumerate(sample.arms):
             absent = np.setdiff1d(codes[codes >= 0], codes[sample.arm == position])
             if len(absent):
-                found.append(
+                empty_cells.append(
                     f"arm {arm!r} has no row where {name} is {listing(levels[k] for k in absent)}"
                 )
-    if not found:
+    if not empty_cells:
         return ""
     return (
         "A level is seen in only some arms, so they cannot be compared there: "
-        f"{'; '.join(found[:5])}. Merge rare levels, or remove the term."
+        f"{'; '.join(empty_cells[:5])}. Merge rare levels, or remove the term."
     )
 
 

@@ -52,9 +52,9 @@ class Digests:
         return replace(self, values=(self.values + total) % 2**52)
 
 
-def imputation_concerns(found: Sequence[Digests | None]) -> list[Concern]:
+def imputation_concerns(digests: Sequence[Digests | None]) -> list[Concern]:
     """Results from older files have no digests, and are passed over."""
-    parts, messages = [one for one in found if one is not None], []
+    parts, messages = [one for one in digests if one is not None], []
     distinct = len({one.values for one in parts})
     if distinct < len(parts):
         messages.append(

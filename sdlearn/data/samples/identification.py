@@ -59,7 +59,7 @@ def with_observed_checks(data: Data) -> Data:
     sample, seen = data.sample, data.sample.missing.has_outcome
     if seen is None:
         return data
-    concerns, found = order_concerns(sample), []
+    concerns, empty_cells = order_concerns(sample), []
     if sample.visits.time is not None:
         visits, codes = np.unique(sample.visits.time, return_inverse=True)
         for level, arm, _ in _unobserved(data, codes)[:1]:
@@ -74,14 +74,14 @@ def with_observed_checks(data: Data) -> Data:
     for one in model_covariates(data).values():
         if not one.is_continuous and one.column.nunique() <= MOST_LEVELS:
             codes, levels = cols.codes_and_used_levels(one.column)
-            found += [
+            empty_cells += [
                 f"the {count} rows of arm {sample.arms[arm]!r} where {one.name} is {levels[level]}"
                 for level, arm, count in _unobserved(data, codes)
                 if lacking[arm] ** count < _BY_CHANCE
             ]
-    if found:
+    if empty_cells:
         message = (
-            f"No outcome was observed in {'; nor in '.join(found[:5])}. Their outcomes are "
+            f"No outcome was observed in {'; nor in '.join(empty_cells[:5])}. Their outcomes are "
             "extrapolated from other patients, and no interval allows for that. Leave that level "
             "out, or see tipping_point()."
         )

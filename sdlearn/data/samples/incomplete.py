@@ -51,13 +51,13 @@ class OptionalTerms:
 
     def matrix(self, columns: cols.Columns, seen: Array | None, n_rows: int) -> Array:
         """Given who is `seen`, a code such as "not done" is blank in every term of its column."""
-        found = {key: np.array(columns[key], dtype=float) for key in self.keys}
+        values = {key: np.array(columns[key], dtype=float) for key in self.keys}
         for keys, sources in self.terms:
             if seen is not None:
                 coded = _marks_leaving(np.column_stack([columns[key] for key in keys]), seen)
                 for key in (key for own, others in self.terms if others >= sources for key in own):
-                    found[key][coded] = np.nan
-        return np.column_stack([np.empty((n_rows, 0)), *found.values()])
+                    values[key][coded] = np.nan
+        return np.column_stack([np.empty((n_rows, 0)), *values.values()])
 
 
 def _marks_leaving(design: Array, seen: Array) -> Array:
@@ -76,7 +76,7 @@ def request_optional(
         raise InputError(
             f"{name}={text!r:.60} is not valid. Give {others}a formula such as '~ age + interim'."
         )
-    found = OptionalTerms(text, [], set(), {}, [])
+    optional = OptionalTerms(text, [], set(), {}, [])
     for term in filter(None, parse_terms(text, name)):
         own = rows.sibling()
         request = request_formula(":".join(term), own, namespace, name)
@@ -85,12 +85,12 @@ def request_optional(
             raise InputError(f"The term {':'.join(term)!r} of {name} is missing in every row.")
         design = spread(request.bind(columns, int(present.sum())).build()[:, 1:], present)
         for column in design.T:
-            found.keys.append(rows.computed(column, f"{name} {len(found.keys)}"))
+            optional.keys.append(rows.computed(column, f"{name} {len(optional.keys)}"))
         if design.shape[1]:
-            found.terms.append((found.keys[-design.shape[1] :], set(request.keys.values())))
-        found.sources.update(request.keys.values())
-        found.outside.update(request.outside)
-    return found
+            optional.terms.append((optional.keys[-design.shape[1] :], set(request.keys.values())))
+        optional.sources.update(request.keys.values())
+        optional.outside.update(request.outside)
+    return optional
 
 
 def _is_fixed_by(column: pd.Series, codes: Array) -> bool:
@@ -124,9 +124,9 @@ class AbsentVisits:
         for codes in orders:
             if _is_fixed_by(column, codes[:given]):
                 order, rows = np.argsort(blank, kind="stable"), np.arange(len(codes))
-                found, first = np.unique(codes[order], return_index=True)
+                distinct, first = np.unique(codes[order], return_index=True)
                 wanted &= codes >= 0
-                rows[wanted] = order[first][np.searchsorted(found, codes[wanted])]
+                rows[wanted] = order[first][np.searchsorted(distinct, codes[wanted])]
                 return column.iloc[rows].reset_index(drop=True)
         return None
 
@@ -162,9 +162,9 @@ def add_absent_visits(
         return None
 
     def extend(key: str, column: pd.Series) -> pd.Series:
-        found = None if key == outcome else absent.extended(column)
-        if found is not None or key == outcome or key in optional:
-            return absent.padded(column) if found is None else found
+        filled = None if key == outcome else absent.extended(column)
+        if filled is not None or key == outcome or key in optional:
+            return absent.padded(column) if filled is None else filled
         if absent.count:
             raise InputError(
                 f"{absent.count} visit(s) have no row, and dropout needs one for each. {key} "

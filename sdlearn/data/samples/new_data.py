@@ -131,10 +131,12 @@ def read_new_rows(
     kept[np.flatnonzero(kept)[~defined]] = False
 
     def variables() -> Columns:
-        found = {name: columns[key] for name, key in keys.items()}
+        covariates = {name: columns[key] for name, key in keys.items()}
         if layout.rule is None:
-            found |= dict(zip(layout.exog_labels or names, map(pd.Series, exog.T), strict=True))
-        return cols.take(found, defined)
+            covariates |= dict(
+                zip(layout.exog_labels or names, map(pd.Series, exog.T), strict=True)
+            )
+        return cols.take(covariates, defined)
 
     return Patients(exog if defined.all() else exog[defined], rows.index, kept, variables)
 
@@ -192,8 +194,8 @@ def read_trial(trained: Data, data: Any) -> Data:
     arm, arms = reading.arms(old.arms)
     matrix = build(reading.columns, reading.n)
     sample = reading.sample(outcome, matrix, list(old.names), list(old.terms), arm, arms)
-    found = reading.data(sample, layout)
-    return replace(found, rule_columns={name: reading.columns[key] for name, key in keys.items()})
+    trial = reading.data(sample, layout)
+    return replace(trial, rule_columns={name: reading.columns[key] for name, key in keys.items()})
 
 
 def _is_vector(value: Any) -> bool:

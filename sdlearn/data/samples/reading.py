@@ -99,10 +99,10 @@ class Reading:
             raise InputError(rows.why_empty())
 
     def formulas(self) -> list[tuple[str, FormulaRequest]]:
-        found = [(name, f) for name, source in self.sources.items() for f in source.formulas]
+        requests = [(name, f) for name, source in self.sources.items() for f in source.formulas]
         if isinstance(self.controls, FormulaRequest):
-            found.append(("controls", self.controls))
-        return found
+            requests.append(("controls", self.controls))
+        return requests
 
     def _labels(self, keys: Iterable[str]) -> list[pd.Series]:
         return [self.rows.labels(key, self.kept) for key in keys]
@@ -131,16 +131,18 @@ class Reading:
 
     def outcome(self, source: Formula | str, name: str, columns: Columns | None = None) -> Array:
         """From a column's key, or from a formula on its own rows or on the `columns` of others."""
-        found = self.columns[source] if isinstance(source, str) else source
+        response = self.columns[source] if isinstance(source, str) else source
         if self.arguments.status is not None:
-            times, self.time_unit = read_times(found, columns)
+            times, self.time_unit = read_times(response, columns)
             return times
-        if self.arguments.dropout is not None and isinstance(found, pd.Series):
-            values = cols.as_floats(found, name)
+        if self.arguments.dropout is not None and isinstance(response, pd.Series):
+            values = cols.as_floats(response, name)
             cols.check_finite(values[~np.isnan(values)], name)
             return values
         return (
-            found.outcome(columns) if isinstance(found, Formula) else cols.as_numbers(found, name)
+            response.outcome(columns)
+            if isinstance(response, Formula)
+            else cols.as_numbers(response, name)
         )
 
     def sample(
@@ -279,16 +281,16 @@ class Reading:
         self, sample: Sample, outcome_keys: Iterable[str], rule_keys: Iterable[str]
     ) -> list[Concern]:
         rows, given, status = self.rows, self.arguments, None
-        found = (
+        concerns = (
             []
             if sample.design.groups is None
             else combination_concerns(sample.design.groups, self._labels(self.groups_keys))
         )
-        found += strata.nesting_concerns(sample)
+        concerns += strata.nesting_concerns(sample)
         if key := self.vector_keys.get("status"):
             status, name = (key, given.event, given.competing), self._status[1]
             renamed = rows.has(name) and not rows.frame[name].equals(given.status)
-            found += check_status(
+            concerns += check_status(
                 *self._status, renamed=renamed and not isinstance(given.status, str)
             )
         no_outcome = cols.any_missing(map(rows.given, outcome_keys), len(self.kept))
@@ -304,7 +306,7 @@ class Reading:
             *(k for _, one in self.formulas() for k in one.keys.values()),
         ]
         is_rate = given.link == "log"
-        return found + dropped_classes(
+        return concerns + dropped_classes(
             rows, self.kept, sample, keys, status, no_outcome, is_rate=is_rate
         )
 

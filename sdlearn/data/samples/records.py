@@ -103,7 +103,7 @@ def on_all_rows(data: Data, values: Any) -> Any:
     if len(table) != len(given):
         return values
     columns = {
-        name: absent.padded(one) if (found := absent.extended(one)) is None else found
+        name: absent.padded(one) if (filled := absent.extended(one)) is None else filled
         for name, one in table.items()
     }
     table = pd.DataFrame(columns).set_axis(data.all_rows)

@@ -259,14 +259,14 @@ class Sample:
     @cached_property
     def all_covariates(self) -> Array:
         """`covariates`, then whatever else a nuisance formula names."""
-        found, arms = self.covariates, np.eye(self.n_arms)[self.arm]
+        covariates, arms = self.covariates, np.eye(self.n_arms)[self.arm]
         for design in self.nuisance_designs:
             matrix = design.matrix
             more = standardise(matrix if matrix.ndim == 2 else self.observed(matrix))
             by_arm = ((arms.T @ more) ** 2 / self.arm_sizes[:, None]).sum(axis=0)
-            alike = np.maximum(abs(found.T @ more).max(axis=0, initial=0), by_arm) / self.n
-            found = np.hstack([found, more[:, alike < 1 - 1e-9]])
-        return found
+            alike = np.maximum(abs(covariates.T @ more).max(axis=0, initial=0), by_arm) / self.n
+            covariates = np.hstack([covariates, more[:, alike < 1 - 1e-9]])
+        return covariates
 
     @cached_property
     def covariate_names(self) -> tuple[str, ...]:

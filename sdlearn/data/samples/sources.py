@@ -149,13 +149,13 @@ def _by_arm(values: dict[Hashable, Array], arms: Arms, request: SourceRequest) -
     by_text = {str(label): column for label, column in values.items()}
     by_position = {find_arm(label, labels): column for label, column in values.items()}
     matched = [by_position.get(k, by_text.get(str(arm))) for k, arm in enumerate(labels)]
-    found = [column for column in matched if column is not None]
-    if len(found) != len(labels) or len(values) != len(labels):
+    columns = [column for column in matched if column is not None]
+    if len(columns) != len(labels) or len(values) != len(labels):
         raise InputError(
             f"{name} must have one entry for each arm, {listing(labels)}, but it has "
             + (f"{len(values)} columns." if request.unlabelled else f"{listing(values)}.")
         )
-    return np.column_stack(found)
+    return np.column_stack(columns)
 
 
 def _propensity(values: dict[Hashable, Array], arms: Arms, request: SourceRequest) -> Array:

@@ -134,18 +134,20 @@ def read_covariates(data: Data, by: Any) -> list[Covariate]:
     listed = list(by) if isinstance(by, list | tuple) else [by]
     if len(listed) >= data.sample.n and not any(map(pd.api.types.is_list_like, listed)):
         listed = [np.array(listed, dtype=object)]
-    found: list[Covariate] = []
+    covariates: list[Covariate] = []
     for position, one in enumerate(listed):
         if isinstance(one, str) or is_number(one):
-            found.append(_named(data, one))
+            covariates.append(_named(data, one))
         elif pd.api.types.is_list_like(one) or is_frame(one):
-            found += _given(data, one, "subgroup" + (f" {position + 1}" if len(listed) > 1 else ""))
+            covariates += _given(
+                data, one, "subgroup" + (f" {position + 1}" if len(listed) > 1 else "")
+            )
         else:
             raise InputTypeError(
                 f"by must be a column's name, a Series, a DataFrame or a list of these, not "
                 f"{one!r:.60}."
             )
-    return found
+    return covariates
 
 
 def _shortest(low: float, high: float) -> str:

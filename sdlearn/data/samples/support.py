@@ -62,7 +62,7 @@ def _largest_region(
         :_MOST_IN_PAIRS
     ]
     starts = [((), axes), *(((first,), related) for axis in related for first in _halves(axis))]
-    best, found = least, None
+    best, largest = least, None
     for start, candidates in starts:
         rows = left & start[0].holds(columns) if start else left
         for axis in candidates:
@@ -71,8 +71,8 @@ def _largest_region(
                 if shares[inside].sum() < in_a_tail and (start or len(axis.values) > _MANY_VALUES):
                     continue
                 if (size := shares[inside].sum() / (1 + len(start))) > best:
-                    best, found = size, (Region(arm, (*start, condition)), inside)
-    return found
+                    best, largest = size, (Region(arm, (*start, condition)), inside)
+    return largest
 
 
 def with_support(data: Data) -> Data:
@@ -84,10 +84,10 @@ def with_support(data: Data) -> Data:
     unsupported = np.zeros((sample.n, sample.n_arms), dtype=bool)
     for arm in range(sample.n_arms if axes else 0):
         for _ in range(_MOST_REGIONS):
-            if (found := _largest_region(axes, data, arm, ~unsupported[:, arm])) is None:
+            if (largest := _largest_region(axes, data, arm, ~unsupported[:, arm])) is None:
                 break
-            regions.append(replace(found[0], n_rows=int(found[1].sum())))
-            unsupported[:, arm] |= found[1]
+            regions.append(replace(largest[0], n_rows=int(largest[1].sum())))
+            unsupported[:, arm] |= largest[1]
     if not regions:
         return data
     return replace(data, sample=replace(sample, unsupported=unsupported), regions=tuple(regions))

@@ -22,8 +22,8 @@ _MOST_NAMED = 40
 
 def axes_of(covariates: Mapping[Any, Covariate] | Data) -> list[Axis]:
     """Of these covariates, or of all of a model's. Dates and constants are left out."""
-    found = model_covariates(covariates) if isinstance(covariates, Data) else covariates
-    made = (Axis.of(name, one.column, is_factor=one.is_factor) for name, one in found.items())
+    by_name = model_covariates(covariates) if isinstance(covariates, Data) else covariates
+    made = (Axis.of(name, one.column, is_factor=one.is_factor) for name, one in by_name.items())
     return [axis for axis in made if axis is not None]
 
 
