@@ -88,3 +88,29 @@ def test_with_saturated_models_the_means_are_those_of_the_factored_likelihood(la
         overall = results.average_effect().summary_frame().iloc[0]
         assert overall.effect == pytest.approx(shares @ effects, abs=0.25 * error)
         assert overall.std_err == pytest.approx(error, rel=0.03)
+
+
+@pytest.mark.parametrize("missed", ["blank", "absent"])
+def test_a_column_stays_blank_at_a_visit_where_nobody_has_it(missed):
+    trial, came, stayed = two_visits()
+    first, last = trial["first"].where(came), trial.y.where(stayed)
+    data = pd.concat([trial.assign(visit=1, y=first), trial.assign(visit=2, y=last)])
+    data = data.reset_index(names="patient")
+    if missed == "absent":
+        data = data[data.y.notna() | (data.visit == 2)]
+    options = {"groups": "patient", "time": "visit", "dropout": "~ sick", "repeats": 1}
+    results = sdf.dlearning("y ~ sick * visit", data, "arm", **options).fit()
+
+    def by(values):
+        return results.subgroup_effects(values).summary_frame()
+
+    last_visit = by(data.sick.where(data.visit == 2)).tail(2)
+    assert list(last_visit.n_arm + last_visit.n_versus) == list(np.bincount(trial.sick))
+    rows = trial.assign(first=first, y=last).groupby(["sick", "arm"])
+    means = np.reshape([factored_likelihood(one)[0] for _, one in rows], (2, 2))
+    gaps = last_visit.effect - (means[:, 1] - means[:, 0])
+    assert (abs(gaps) < 0.25 * last_visit.std_err).all()
+    # One blank at an attended visit costs that row alone: the missed visits are still filled in.
+    blank = (data.index == np.argmax(came)) | (data.y.isna() & (data.visit == 1))
+    sporadic = by(data.sick.mask(blank))
+    assert (sporadic.n_arm + sporadic.n_versus).tail(2).sum() == 2 * N - 1

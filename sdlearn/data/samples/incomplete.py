@@ -115,7 +115,10 @@ class AbsentVisits:
     missed: Array | None = None
 
     def extended(self, column: pd.Series) -> pd.Series | None:
-        """On all rows, and filled in at missed visits, if the visit or the patient decides it."""
+        """On all rows, and filled in at missed visits, if the visit or the patient decides it.
+
+        It stays blank at a visit where it is blank for everyone who attended.
+        """
         given, blank = len(column), cols.is_missing(column)
         wanted = np.ones(len(self.patient), dtype=bool)
         wanted[:given] = False if self.missed is None else blank & self.missed
@@ -127,8 +130,15 @@ class AbsentVisits:
                 distinct, first = np.unique(codes[order], return_index=True)
                 wanted &= codes >= 0
                 rows[wanted] = order[first][np.searchsorted(distinct, codes[wanted])]
+                rows[wanted & self._unmeasured(blank)] = blank.argmax()
                 return column.iloc[rows].reset_index(drop=True)
         return None
+
+    def _unmeasured(self, blank: Array) -> Array:
+        """The rows of the visits that some attended, and all of them with a `blank`."""
+        visit = self.visit[: len(blank)]
+        attended = visit >= 0 if self.missed is None else (visit >= 0) & ~self.missed
+        return np.isin(self.visit, np.setdiff1d(visit[attended], visit[attended & ~blank]))
 
     def padded(self, column: pd.Series) -> pd.Series:
         return column.reset_index(drop=True).reindex(range(len(self.patient)))
