@@ -48,10 +48,8 @@ class TrialSplits:
         propensity: Mapping[Any, float | str] | None = None,
     ) -> None:
         rows = Rows.of_data(data)
-        outcome_key, treatment_key = (
-            rows.column(outcome, "outcome"),
-            rows.column(treatment, "treatment"),
-        )
+        outcome_key = rows.column(outcome, "outcome")
+        treatment_key = rows.column(treatment, "treatment")
         request = request_source("propensity", propensity, rows, {})
         if request.candidates:
             raise InputError("TrialSplits needs known propensities, or None for observed shares.")
@@ -64,15 +62,13 @@ class TrialSplits:
         check_count("n_train", n_train, 2)
         if n_train >= len(kept):
             raise InputError(f"n_train={n_train} leaves none of the {len(kept)} rows to test on.")
-        codes, arms = read_arms(rows.labels(treatment_key, kept), treatment, None)
+        arms = read_arms(rows.labels(treatment_key, kept), treatment, None)
         known = bind_source(request, columns, len(kept), arms, treatment).known
-        self.n_train = n_train
-        frame = rows.frame.copy()
-        outcomes = as_numbers(columns[outcome_key], outcome_key)
-        received = label_array(arms.labels)[codes]
+        outcomes, codes = as_numbers(columns[outcome_key], outcome_key), arms.codes
         shares = np.bincount(codes)[codes] / len(codes)
         chances = shares if known is None else known[np.arange(len(codes)), codes]
-        self._rows = frame, outcomes, received, chances
+        self.n_train = n_train
+        self._rows = rows.frame.copy(), outcomes, label_array(arms.labels)[codes], chances
 
 
 def rows_of(design: Any) -> tuple[pd.DataFrame, Array, Array, Array]:

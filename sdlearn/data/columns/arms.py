@@ -24,10 +24,11 @@ MAX_ARMS = 50
 _TYPO_RESEMBLANCE = 0.65
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Arms:
-    """The labels, reference first, and whether that is also their natural order."""
+    """Each row's position among the labels, reference first, and whether that is their order."""
 
+    codes: Array
     labels: tuple[Any, ...]
     in_natural_order: bool
 
@@ -43,8 +44,7 @@ def find_arm(label: Any, arms: Sequence[Any]) -> int | None:
 
 
 def arm_position(label: Any, arms: Sequence[Any], name: str) -> int:
-    position = find_arm(label, arms)
-    if position is not None:
+    if (position := find_arm(label, arms)) is not None:
         return position
     raise InputError(f"{name}={label!r} is not an arm. The arms are {listing(arms, MAX_ARMS)}.")
 
@@ -58,8 +58,7 @@ def typo_advice(position: int, arms: Sequence[Any], sizes: Array) -> str:
     return f"It looks like a typo for {closest!r}. Correct it, or leave those rows out."
 
 
-def read_arms(column: pd.Series, name: str, reference: Any) -> tuple[Array, Arms]:
-    """Each row's arm as a position among the labels."""
+def read_arms(column: pd.Series, name: str, reference: Any) -> Arms:
     codes, levels = codes_and_used_levels(column)
     if len(levels) > MAX_ARMS or (len(levels) > 10 and np.bincount(codes).min() < 5):
         raise InputError(
@@ -71,23 +70,21 @@ def read_arms(column: pd.Series, name: str, reference: Any) -> tuple[Array, Arms
     check_levels(levels, f"The treatment {name!r}")
     sizes = np.bincount(codes)
     for position in np.flatnonzero(sizes <= 2).tolist():
-        advice = typo_advice(position, levels, sizes)
-        if advice:
+        if advice := typo_advice(position, levels, sizes):
             raise InputError(
                 f"The treatment {name!r} has the label {levels[position]!r} in only "
                 f"{sizes[position]} row(s). {advice}"
             )
     first = 0 if reference is None else arm_position(reference, levels, "reference")
     order = [first] + [position for position in range(len(levels)) if position != first]
-    return np.argsort(order)[codes], Arms(tuple(levels[i] for i in order), first == 0)
+    return Arms(np.argsort(order)[codes], tuple(levels[i] for i in order), first == 0)
 
 
 def match_arms(column: pd.Series, name: str, arms: Sequence[Any]) -> Array:
     """Each row's position among arms that are already fixed."""
     codes, levels = codes_and_used_levels(column)
     positions = find_labels(levels, arms)
-    unknown = [level for level, position in zip(levels, positions, strict=True) if position < 0]
-    if unknown:
+    if unknown := [levels[k] for k in np.flatnonzero(positions < 0)]:
         raise InputError(
             f"{name} has the label(s) {listing(unknown)}, which are not among the fitted arms "
             f"{listing(arms, MAX_ARMS)}."

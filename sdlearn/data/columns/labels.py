@@ -54,9 +54,8 @@ def sort_labels(labels: Iterable[Any]) -> list[Any]:
 def _natural_key(label: str) -> list[Any]:
     """Numbers count by their size. A minus sign follows no letter or digit, as a hyphen does."""
     bound = re.match(r"\s*([<≤]|[>≥])?=?\s*(?=-?\d)", label)
-    parts: list[Any] = re.split(
-        r"((?:(?<![\w.])-)?\d+(?:\.\d+)?)", label[bound.end() if bound else 0 :]
-    )
+    rest = label[bound.end() :] if bound else label
+    parts: list[Any] = re.split(r"((?:(?<![\w.])-)?\d+(?:\.\d+)?)", rest)
     parts[1::2] = map(float, parts[1::2])
     if bound:  # "<65" comes before "65-80", and ">80" after "80"
         parts[2] = {None: "b", "<": "a", "≤": "a"}.get(bound[1], "c") + parts[2]

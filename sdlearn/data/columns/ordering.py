@@ -21,6 +21,11 @@ def joint_ranks(columns: Iterable[Array], n: int) -> Array:
     return ranks
 
 
+def count_distinct(*codes: Array) -> int:
+    """How many combinations of these codes occur."""
+    return len(np.unique(joint_ranks(codes, len(codes[0]))))
+
+
 def evenly_along(values: Array, most: int) -> Array | slice:
     """All rows, or at most so many of them, spread evenly over the sorted values."""
     step = -(-len(values) // most)

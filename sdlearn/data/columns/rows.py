@@ -4,23 +4,17 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.frames import as_frame, as_table
 from sdlearn.data.columns.labels import plain
-from sdlearn.data.columns.values import (
-    Columns,
-    as_labels,
-    is_missing,
-    is_text,
-    normalise,
-    note_dropped_cells,
-)
+from sdlearn.data.columns.values import Columns, is_missing
 from sdlearn.exceptions import Concern, InputError, InputTypeError
 from sdlearn.options import Array, listing, suggestion
 
@@ -55,7 +49,7 @@ class Rows:
         self._chosen: Array | None = None
         self._columns: dict[str, pd.Series] = {}
         self._required: set[str] = set()
-        self._screens: list[Screen] = []
+        self.screens: list[Screen] = []
         self.concerns: list[Concern] = []
         if subset is not None:
             self.choose(self._positions(subset))
@@ -154,8 +148,7 @@ class Rows:
         names = [str(name) for name in self.frame.columns]
         if absent is not None and absent in self.frame.index.names:
             return " It is in the index: call .reset_index() first."
-        padded = [name for name in names if name != name.strip() == str(absent)]
-        if padded:
+        if padded := [name for name in names if name != name.strip() == str(absent)]:
             return f" The column {padded[0]!r} has spaces in its name: strip them."
         if len(names) <= 2 and any(re.search(r"[;\t|,]", name) for name in names):
             return f" The columns are {listing(names)}: read the file with the right sep=."
@@ -165,9 +158,8 @@ class Rows:
                 f" The columns are {listing(names, 3)}. If the file has a title row, read it "
                 "with skiprows=."
             )
-        needs_quoting = [name for name in names if re.match(rf"{re.escape(str(absent))}\W", name)]
-        if needs_quoting:
-            return f' In a formula, a name with dots or symbols is written Q("{needs_quoting[0]}").'
+        if longer := [name for name in names if re.match(rf"{re.escape(str(absent))}\W", name)]:
+            return f' In a formula, a name with dots or symbols is written Q("{longer[0]}").'
         return suggestion(absent, names)
 
     def column(self, column: Hashable, needed_by: str, *, allow_missing: bool = False) -> str:
@@ -196,9 +188,6 @@ class Rows:
     def require(self, key: str) -> None:
         self._required.add(key)
 
-    def screen(self, screen: Screen) -> None:
-        self._screens.append(screen)
-
     def vector(self, values: Any, name: str, *, allow_missing: bool = False) -> str:
         """Ask for a column by name, or add a vector from outside the frame."""
         if isinstance(values, str):
@@ -219,22 +208,22 @@ class Rows:
         if table.columns.has_duplicates:
             repeated = table.columns[table.columns.duplicated()]
             raise InputError(f"{name} has several columns named {listing(repeated)}. Rename them.")
-        keys = {label: f"Column {label!r} of {name}" for label in table.columns}
-        for label, column in table.items():
-            self._add(keys[label], column, allow_missing=False)
-        return keys
+        return {
+            label: self._add(f"Column {label!r} of {name}", column, allow_missing=False)
+            for label, column in table.items()
+        }
 
     def complete(self, *, drop: bool) -> tuple[Array, dict[str, pd.Series]]:
         """The mask of rows with nothing needed missing, and every column normalised on them."""
         absent = {key: is_missing(column) for key, column in self._columns.items()}
         keep = np.ones(len(self.index), dtype=bool)
 
-        def leave_out(rows: Array, keys: list[str]) -> None:
+        def leave_out(rows: Array, keys: Iterable[str]) -> None:
             for key in keys if not drop else ():
-                if (rows & absent[key]).any():
+                if count := np.count_nonzero(rows & absent[key]):
                     raise InputError(
-                        f"{key} has {(rows & absent[key]).sum()} missing value(s). Pass "
-                        "missing='drop' to leave those rows out."
+                        f"{key} has {count} missing value(s). Pass missing='drop' to leave those "
+                        "rows out."
                     )
             keep[rows] = False
 
@@ -243,12 +232,12 @@ class Rows:
                 leave_out(absent[key], [key])
         # Every screen sees the same rows, so the order of the terms cannot matter.
         seen = keep.copy()
-        for screen in self._screens if seen.any() else ():
+        for screen in self.screens if seen.any() else ():
             if screen.always or any(absent[key][seen].any() for key in screen.keys.values()):
                 columns = {name: self._normalised(key, seen) for name, key in screen.keys.items()}
                 unusable = np.zeros_like(seen)
                 unusable[seen] = screen.unusable(columns, int(seen.sum()))
-                leave_out(unusable, list(screen.keys.values()))
+                leave_out(unusable, screen.keys.values())
                 if screen.explain is not None:
                     said = screen.explain(columns, unusable[seen])
                     self.concerns += [one for one in said if one not in self.concerns]
@@ -256,19 +245,23 @@ class Rows:
 
     def _normalised(self, key: str, rows: Array) -> pd.Series:
         given = self._columns[key]
-        column = normalise(given if rows.all() else given[rows], key)
-        if is_text(column) and not rows.all():
-            note_dropped_cells(column, given[~rows])
+        column = cols.normalise(given if rows.all() else given[rows], key)
+        if cols.is_text(column) and not rows.all():
+            cols.note_dropped_cells(column, given[~rows])
         return column
 
     def labels(self, key: str, rows: Array) -> pd.Series:
         """A column as labels, on those of `rows` that have one."""
         column = self._columns[key][rows]
-        return as_labels(column[~is_missing(column)], key)
+        return cols.as_labels(column[~is_missing(column)], key)
 
     def given(self, key: str) -> pd.Series:
         """A column on all rows, complete or not."""
         return self._columns[key]
+
+    def lacking(self, keys: Iterable[str]) -> Array:
+        """The rows in which any of these columns is missing."""
+        return cols.any_missing(map(self.given, keys), len(self.index))
 
     def why_empty(self) -> str:
         if not len(self.index):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from sdlearn.exceptions import BiasWarning, Concern, InputError, InputTypeError
 from sdlearn.options import Array, listing, suggestion
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
+_VERBS = {EVENT: "is the event", COMPETING: "competes with it", CENSORED: "is censoring"}
 _SAYS_CENSORING = re.compile(r"cnsr|(?<!un)(?<!no[nt])(?<!no[nt][_ .])cens(or|(?![a-z]))")
 
 
@@ -56,10 +58,8 @@ def _kinds(levels: Sequence[Any], name: str, event: Any, competing: Any) -> Arra
             f"event, or a list of them. {rest}"
         )
     check_levels((one for one in levels if isinstance(one, str) and not is_blank(one)), name)
-    is_event, competes = (
-        find_labels(levels, status_values(*one)) >= 0
-        for one in (("event", event), ("competing", competing))
-    )
+    is_event = find_labels(levels, status_values("event", event)) >= 0
+    competes = find_labels(levels, status_values("competing", competing)) >= 0
     return np.select([is_event, competes], [EVENT, COMPETING], CENSORED).astype(float)
 
 
@@ -73,13 +73,8 @@ def describe_status(column: pd.Series, name: str, event: Any, competing: Any) ->
     """Such as "status = 2 is the event; 1 competes with it; 0 is censoring"."""
     levels = _levels(column)[1]
     kinds, parts = _kinds(levels, name, event, competing), []
-    for kind, verb in (
-        (EVENT, "is the event"),
-        (COMPETING, "competes with it"),
-        (CENSORED, "is censoring"),
-    ):
-        own = [one for one, meaning in zip(levels, kinds, strict=True) if meaning == kind]
-        if own:
+    for kind, verb in _VERBS.items():
+        if own := list(compress(levels, kinds == kind)):
             parts.append(f"{listing(own).replace(', ', ' or ')} {verb}")
     return f"{name} = {'; '.join(parts)}"
 
@@ -99,13 +94,13 @@ def check_status(
         return [(message, BiasWarning)]
     kinds = _kinds(levels, name, event, competing)
     named = [*status_values("event", event), *status_values("competing", competing)]
-    absent = [one for one, k in zip(named, find_labels(named, levels), strict=True) if k < 0]
+    absent = list(compress(named, find_labels(named, levels) < 0))
     if EVENT not in kinds:
         raise InputError(
             f"event={event!r} is not among the values of {name!r} in the complete rows, which are "
             f"{listing(levels)}.{suggestion(event, levels) if isinstance(event, str) else ''}"
         )
-    censoring = [one for one, kind in zip(levels, kinds, strict=True) if kind == CENSORED]
+    censoring = list(compress(levels, kinds == CENSORED))
     if not absent or len(censoring) < 2:
         return []
     message = (

@@ -57,10 +57,6 @@ def is_partly_labelled(labels: Sequence[Any]) -> bool:
     return n_texts > 0 and sum(isinstance(label, Real) for label in labels) > _MOST_GRADES
 
 
-def _has_one_stray_cell(labels: Sequence[Any], counts: Array) -> bool:
-    return sum(n for label, n in zip(labels, counts, strict=True) if not _parses(label)) == 1
-
-
 def check_labels_are_not_values(
     labels: Sequence[Any], counts: Array, name: str, dropped: Sequence[Any] = ()
 ) -> None:
@@ -73,7 +69,8 @@ def check_labels_are_not_values(
     mostly_numbers = 2 * sum(bool(_NUMBER.fullmatch(text)) for text in texts) > len(texts)
     if not mostly_numbers or not strays(labels):
         return
-    if not _is_a_scale(texts) or _has_one_stray_cell(labels, counts):
+    n_stray_cells = counts[[not _parses(label) for label in labels]].sum()
+    if not _is_a_scale(texts) or n_stray_cells == 1:
         quoted = strays([*labels, *dropped] if all(map(_parses, labels)) else labels)[:3]
         raise InputError(
             f"{name} holds numbers as text, such as {listing(quoted)}. Convert it "

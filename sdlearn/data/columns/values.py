@@ -50,6 +50,11 @@ def any_missing(columns: Iterable[pd.Series], n_rows: int) -> Array:
     return np.logical_or.reduce([np.zeros(n_rows, dtype=bool), *map(is_missing, columns)])
 
 
+def pick(columns: Columns, keys: Mapping[Any, str]) -> dict[Any, pd.Series]:
+    """The columns that have these keys, by their names."""
+    return {name: columns[key] for name, key in keys.items()}
+
+
 def take(columns: Columns, rows: Any) -> dict[Hashable, pd.Series]:
     taken = {name: column.iloc[rows] for name, column in columns.items()}
     for column in taken.values():
@@ -99,7 +104,7 @@ def _floats(values: Array) -> pd.Series:
 
 
 def categorical(
-    codes: Array, levels: list[Any], *, ordered: bool = False, text: bool = False
+    codes: Array, levels: list[Any], ordered: bool = False, text: bool = False
 ) -> pd.Series:
     categories = pd.Index(label_array(levels), dtype=object)
     series = pd.Series(pd.Categorical.from_codes(codes, categories, ordered))
@@ -111,9 +116,7 @@ def _from_categories(column: pd.Series) -> pd.Series:
     labels = [plain(level) for level in column.array.categories]
     levels = [one for one in dict.fromkeys(labels) if not isinstance(one, StataMissingValue)]
     codes = _recoded(column.array.codes, labels, levels)
-    return categorical(
-        codes, levels, ordered=bool(column.dtype.ordered), text=is_partly_labelled(levels)
-    )
+    return categorical(codes, levels, bool(column.dtype.ordered), is_partly_labelled(levels))
 
 
 def _recoded(codes: Array, labels: list[Any], levels: list[Any]) -> Array:
@@ -147,18 +150,14 @@ def _from_objects(values: Array, name: str) -> pd.Series:
 
 def _from_labels(values: Array, name: str) -> pd.Series:
     try:
-        codes, distinct = pd.factorize(values)
+        return categorical(*_sorted_codes(values), text=True)
     except TypeError:
         raise InputTypeError(f"{name} holds lists or other containers, not values.") from None
-    labels = [plain(level) for level in distinct]
-    levels = sort_labels(dict.fromkeys(labels))
-    return categorical(_recoded(codes, labels, levels), levels, text=True)
 
 
 def as_labels(column: pd.Series, name: str) -> pd.Series:
     """Like `normalise` on a complete column, but no label is rounded to a float or an int64."""
-    kind = column.dtype.kind
-    if is_categorical(column) or kind in "bifcmM":
+    if is_categorical(column) or column.dtype.kind in "bifcmM":
         return normalise(column, name)
     return _from_labels(column.astype(object).to_numpy(), name)
 
@@ -175,7 +174,11 @@ def codes_and_levels(column: pd.Series) -> tuple[Array, list[Any]]:
     """The levels in category order, else sorted, and each row's position among them, or -1."""
     if is_categorical(column):
         return column.array.codes.astype(np.intp), list(column.array.categories)
-    codes, distinct = pd.factorize(column)
+    return _sorted_codes(column)
+
+
+def _sorted_codes(values: Array | pd.Series) -> tuple[Array, list[Any]]:
+    codes, distinct = pd.factorize(values)
     labels = [plain(level) for level in distinct]
     levels = sort_labels(dict.fromkeys(labels))
     return _recoded(codes, labels, levels), levels
@@ -218,8 +221,7 @@ def as_floats(column: pd.Series, name: str) -> Array:
     if not is_categorical(column):
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     codes, levels = codes_and_used_levels(column)
-    others = strays([level for level in levels if not isinstance(level, Decimal)])
-    if others:
+    if others := strays([level for level in levels if not isinstance(level, Decimal)]):
         raise InputError(
             f"{name} must be numeric, but holds labels such as {listing(others[:3])}. Recode "
             f"it as numbers, for example by comparing it with one label (== {levels[-1]!r})."
@@ -227,16 +229,15 @@ def as_floats(column: pd.Series, name: str) -> Array:
     return np.array([*levels, np.nan], dtype=np.float64)[codes]
 
 
-def as_numbers(column: pd.Series, name: str) -> Array:
+def as_numbers(column: pd.Series, name: str, *, allow_missing: bool = False) -> Array:
     """A normalised column as finite floats."""
     values = as_floats(column, name)
-    check_finite(values, name)
+    check_finite(values[~np.isnan(values)] if allow_missing else values, name)
     return values
 
 
 def check_finite(values: Array, name: str) -> None:
-    count = values.size - np.count_nonzero(np.isfinite(values))
-    if count:
+    if count := np.count_nonzero(~np.isfinite(values)):
         raise InputError(
             f"{name} has {count} infinite or undefined value(s). Correct them, or set them to "
             "missing (NaN) in the data."

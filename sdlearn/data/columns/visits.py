@@ -32,8 +32,7 @@ def read_visits(column: pd.Series, name: str) -> Array:
         return ((dates - dates.min()) / _DAY).to_numpy(dtype=np.float64)
     if levels := _levels(column):
         check_levels((level for level in levels if isinstance(level, str)), name)
-        place = np.argsort(shown_order(levels))
-        return place[cols.codes_and_levels(column)[0]].astype(np.float64)
+        return np.argsort(shown_order(levels))[column.array.codes].astype(np.float64)
     return tied(cols.as_numbers(column, name))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from patsy.contrasts import code_contrast_matrix
 
 from sdlearn.data.formulas.factors import Factor
 from sdlearn.data.formulas.parsing import Term, patsy_errors
@@ -21,22 +22,19 @@ class _Contrast:
     """Hands patsy the coding that a factor learned."""
 
     def __init__(self, factor: Factor) -> None:
-        self._factor = factor
+        self._factor, self._name = factor, factor.expression.name
 
     def code_with_intercept(self, _: Any) -> Any:
-        if self._factor.contrasts is None:
-            return patsy.Treatment().code_with_intercept(self._factor.level_names)
-        return self._learned("full")
+        return self._coded("full")
 
     def code_without_intercept(self, _: Any) -> Any:
-        if self._factor.contrasts is None:
-            return patsy.Treatment().code_without_intercept(self._factor.level_names)
-        return self._learned("reduced")
+        return self._coded("reduced")
 
-    def _learned(self, key: str) -> Any:
-        coding = (self._factor.contrasts or {}).get(key)
-        if coding is None:
-            raise patsy.PatsyError(f"the contrast of {self._factor.name} has no {key} coding")
+    def _coded(self, key: str) -> Any:
+        if self._factor.contrasts is None:
+            return code_contrast_matrix(key == "full", self._factor.level_names, patsy.Treatment)
+        if (coding := self._factor.contrasts.get(key)) is None:
+            raise patsy.PatsyError(f"the contrast of {self._name} has no {key} coding")
         return patsy.ContrastMatrix(coding["matrix"], coding["suffixes"])
 
 
@@ -56,15 +54,9 @@ class Coding:
             (self._info,) = patsy.design_matrix_builders(
                 [lookups], lambda: iter([outline]), patsy.EvalEnvironment([]), _KEEP_ALL_ROWS
             )
-
-    @property
-    def names(self) -> list[str]:
-        return list(self._info.column_names)
-
-    @property
-    def terms(self) -> list[str]:
+        self.names: list[str] = self._info.column_names
         slices = self._info.term_name_slices.items()
-        return [term for term, where in slices for _ in range(where.stop - where.start)]
+        self.terms = [term for term, where in slices for _ in self.names[where]]
 
     def matrix(self, values: Mapping[str, Array], n_rows: int) -> Array:
         """The design from encoded values. A row is NaN throughout if any factor is not finite."""
@@ -73,8 +65,7 @@ class Coding:
         undefined, data = np.zeros(n_rows, dtype=bool), {}
         for code, table in values.items():
             undefined |= ~np.isfinite(table).all(axis=1)
-            levels = self._factors[code].levels
-            if levels is not None:
+            if (levels := self._factors[code].levels) is not None:
                 codes = np.nan_to_num(table[:, 0]).astype(np.intp)
                 table = pd.Categorical.from_codes(codes, pd.RangeIndex(len(levels)))
             data[code] = table

@@ -15,24 +15,14 @@ import pandas as pd
 
 from sdlearn.data.columns.labels import plain
 from sdlearn.data.columns.values import Columns
+from sdlearn.data.formulas import operations as ops
 from sdlearn.data.formulas import transforms
 from sdlearn.data.formulas.namespaces import PATSY_NAMES
-from sdlearn.data.formulas.operations import (
-    COMPARISONS,
-    QUANTILES,
-    Operand,
-    Operation,
-    function_name,
-    has_rows,
-    is_row_by_row,
-    is_users_function,
-    member,
-    missing_rows,
-    trace_missing,
-)
+from sdlearn.data.formulas.operations import Operand, Operation, member, missing_rows
 from sdlearn.data.formulas.parsing import free_names, function_nodes, parse_factor, quoted_name
 from sdlearn.exceptions import InputError
 
+_Step = tuple[Operation, Callable[..., Any]]  # what is known of it, and what computes it
 _OPERATORS: dict[type, tuple[str, Callable[..., Any]]] = {
     ast.Add: ("+", operator.add),
     ast.Sub: ("-", operator.sub),
@@ -77,13 +67,18 @@ def _compares_with_itself(node: Any) -> bool:
 
 
 class Expression:
-    """The syntax of a factor. `columns` are the names in it that stand for columns."""
+    """The syntax of a factor. `columns` are the names in it that stand for columns.
+
+    `bare_column` is the name of the column that is all of it, if there is one.
+    """
 
     def __init__(self, code: str, names: Collection[Hashable], outside: Mapping[str, Any]) -> None:
         self.code, self.tree = code, parse_factor(code)
         self.columns = [name for name in free_names(self.tree).variables if name in names]
         self.scope = {**PATSY_NAMES, **outside}
         self._called = function_nodes(self.tree)
+        self.bare_column = self.column_at(self.tree)
+        self.name = code if self.bare_column is None else f"Column {self.bare_column!r}"
         self._varying: set[int] = set()
         self._compiled: dict[int, Any] = {}
         self._texts: dict[int, str] = {}
@@ -107,7 +102,7 @@ class Expression:
                 functions.append("the lambda")
             elif isinstance(node, ast.Name | ast.Attribute) and not self.varies(node):
                 with suppress(Exception):  # the argument of a lambda has no value here
-                    if is_users_function(self.whole(node, {})):
+                    if ops.is_users_function(self.whole(node, {})):
                         functions.append(f"{self.text(node)}()")
         return functions
 
@@ -179,8 +174,7 @@ class Evaluation:
 
     def _leaf(self, node: ast.expr) -> Operand | None:
         expression = self.expression
-        name = expression.column_at(node)
-        if name is not None:
+        if (name := expression.column_at(node)) is not None:
             column = self.columns[name]
             return Operand(column, "column", True, undefined=missing_rows(column, self.n_rows))
         if not expression.varies(node):
@@ -193,12 +187,10 @@ class Evaluation:
         for name in free_names(node).variables:
             undefined = undefined | missing_rows(self.columns.get(name), self.n_rows)
         value = expression.whole(node, {k: _widened(v) for k, v in self.columns.items()})
-        handles_missing = re.search(r"is(na|null)|not(na|null)|fillna", expression.text(node))
-        if handles_missing:
+        if re.search(r"is(na|null)|not(na|null)|fillna", expression.text(node)):
             undefined = missing_rows(value, self.n_rows)
-        return Operand(
-            value, "unknown", True, False, undefined, handles_missing=bool(handles_missing)
-        )
+            return Operand(value, "unknown", True, False, undefined, handles_missing=True)
+        return Operand(value, "unknown", True, False, undefined)
 
     def _step(self, node: ast.expr, parts: list[Operand]) -> Operand:
         if isinstance(node, ast.IfExp):
@@ -208,7 +200,7 @@ class Evaluation:
             self._check_caret(operation)
         if not any(one.varies for one in parts):  # all of its columns were summarised
             return Operand(_call(compute, operation))
-        undefined, fills_missing = trace_missing(operation, self.n_rows)
+        undefined, fills_missing = ops.trace_missing(operation, self.n_rows)
         try:
             value = _call(compute, operation)
         except Exception:
@@ -222,20 +214,12 @@ class Evaluation:
         made_by = operation.name
         if made_by == ".cat" and parts[0].made_by in ("column", "pd.cut"):
             made_by = "fixed categories"
-        by_row = self.learning and parts[0].by_row
-        return Operand(
-            value,
-            made_by,
-            varies=True,
-            by_row=by_row and is_row_by_row(operation),
-            undefined=undefined,
-            handles_missing=fills_missing or any(one.handles_missing for one in parts),
-            items=parts if operation.name == "list" else None,
-        )
+        by_row = self.learning and parts[0].by_row and ops.is_row_by_row(operation)
+        handles_missing = fills_missing or any(one.handles_missing for one in parts)
+        items = parts if operation.name == "list" else None
+        return Operand(value, made_by, True, by_row, undefined, handles_missing, items)
 
-    def _operation(
-        self, node: ast.expr, parts: list[Operand]
-    ) -> tuple[Operation, Callable[..., Any]]:
+    def _operation(self, node: ast.expr, parts: list[Operand]) -> _Step:
         if isinstance(node, ast.Call):
             return self._call_operation(node, parts)
         if isinstance(node, ast.Attribute):
@@ -250,9 +234,7 @@ class Evaluation:
         container = list if isinstance(node, ast.List) else tuple
         return Operation("list", parts), lambda *items: container(items)
 
-    def _call_operation(
-        self, node: ast.Call, parts: list[Operand]
-    ) -> tuple[Operation, Callable[..., Any]]:
+    def _call_operation(self, node: ast.Call, parts: list[Operand]) -> _Step:
         head, *rest = parts
         args: list[Operand] = []
         options: dict[str, Operand] = {}
@@ -271,7 +253,7 @@ class Evaluation:
         function = head.data
         if head.varies:
             return Operation("unknown", [head, *args], options), lambda f, *a, **k: f(*a, **k)
-        operation = Operation(function_name(function), args, options, function)
+        operation = Operation(ops.function_name(function), args, options, function)
         if transforms.is_stateful(function):
             return operation, lambda *a, **k: self._transform(node, function, a, k)
         return operation, function
@@ -284,7 +266,7 @@ class Evaluation:
 
     def _keep_statistic(self, node: ast.expr, operation: Operation, value: Any) -> bool:
         """Remember a summary of the rows, such as ``age.median()``, for use on new ones."""
-        is_quantiles = operation.name in QUANTILES and not has_rows(value, self.n_rows)
+        is_quantiles = operation.name in ops.QUANTILES and not ops.has_rows(value, self.n_rows)
         if value is None or not (is_quantiles or pd.api.types.is_scalar(value)):
             return False
         text = self.expression.text(node)
@@ -300,8 +282,7 @@ class Evaluation:
 
     def _check_caret(self, operation: Operation) -> None:
         for operand in operation.args:
-            values = pd.Series(np.ravel(operand.data)).dropna()
-            if not values.isin([0, 1]).all():
+            if not pd.Series(np.ravel(operand.data)).dropna().isin([0, 1]).all():
                 raise InputError(
                     f"In {self.expression.code}, ^ is Python's exclusive or, which suits only "
                     "true and false. A power is written **, as in I(age ** 2)."
@@ -316,8 +297,7 @@ def _recalled(statistic: Any) -> Any:
 
 
 def _inside(container: Operand, value: Any) -> Operand:
-    varies = container.varies
-    return Operand(value, "unknown", varies, not varies, container.undefined)
+    return Operand(value, "unknown", container.varies, not container.varies, container.undefined)
 
 
 def _widened(value: Any) -> Any:
@@ -345,7 +325,7 @@ def _method(name: str, attribute: str) -> Callable[..., Any]:
 def _call(compute: Callable[..., Any], operation: Operation) -> Any:
     def prepared(operand: Operand) -> Any:
         value = operand.data
-        if operand.made_by == "column" and operation.name not in COMPARISONS:
+        if operand.made_by == "column" and operation.name not in ops.COMPARISONS:
             value = _widened(value)
         if operation.name == "function" and operand.made_by == "column":
             value = value.copy()  # the user's function may change it in place

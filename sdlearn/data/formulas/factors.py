@@ -48,15 +48,6 @@ class Factor:
     def width(self) -> int:
         return self.n_columns or max(len(self.levels or ()) - 1, 1)
 
-    @property
-    def name(self) -> str:
-        return name_of(self.expression)
-
-
-def name_of(expression: Expression) -> str:
-    column = expression.column_at(expression.tree)
-    return expression.code if column is None else f"Column {column!r}"
-
 
 def tidies_labels(expression: Expression) -> bool:
     return bool(re.search(r"\.(str[.\[]|map\(|replace\()", expression.code))
@@ -68,7 +59,7 @@ def shown(expression: Expression, columns: Columns, converted: bool) -> Columns:
     def one(column: pd.Series) -> pd.Series:
         if converted:
             return pd.to_datetime(column) if holds_plain_dates(column) else column
-        if not cols.is_text(column) or expression.column_at(expression.tree) is not None:
+        if not cols.is_text(column) or expression.bare_column is not None:
             return column
         codes, levels = cols.codes_and_levels(column)
         held = pd.Series(label_array([*levels, np.nan])[codes], dtype=object)
@@ -98,14 +89,12 @@ def _first_pass(
             raise
         except Exception as error:  # the user's own code can raise anything
             errors.append(error)
-    for name in expression.columns:
-        if cols.is_text(columns[name]) and "to_datetime(" not in expression.code:
-            cols.check_not_text(columns[name], f"Column {name!r}")
+    used = {name: columns[name] for name in expression.columns}
+    for name, column in used.items():
+        if cols.is_text(column) and "to_datetime(" not in expression.code:
+            cols.check_not_text(column, f"Column {name!r}")
     advice = ""
-    if any(
-        columns[name].dtype.kind in "mM" or holds_plain_dates(columns[name])
-        for name in expression.columns
-    ):
+    if any(one.dtype.kind in "mM" or holds_plain_dates(one) for one in used.values()):
         advice = " To count days write (end - start).dt.days + 1, or add pd.Timedelta(days=1)."
     raise InputError(f"{expression.code} cannot be computed. {cause_of(errors[0])}.{advice}")
 
@@ -114,7 +103,7 @@ def unusable_rows(expression: Expression, columns: Columns, n_rows: int) -> Arra
     """The rows with a missing value that the factor does not deal with itself."""
     columns = {name: columns[name] for name in expression.columns}
     absent = cols.any_missing(columns.values(), n_rows)
-    if not absent.any() or expression.column_at(expression.tree) is not None:
+    if not absent.any() or expression.bare_column is not None:
         return absent
 
     def among(rows: Array) -> Array:
@@ -207,27 +196,24 @@ def _check_inputs(expression: Expression, columns: Columns) -> None:
 
 def _check_labels(expression: Expression, columns: Columns) -> None:
     """A comparison would read a blank or a misspelt label as False, unless it tidies them."""
-    if not tidies_labels(expression):
-        for name in expression.columns:
-            if cols.is_categorical(columns[name]):
-                check_levels(cols.codes_and_used_levels(columns[name])[1], f"Column {name!r}")
+    for name in expression.columns:
+        if cols.is_categorical(columns[name]) and not tidies_labels(expression):
+            check_levels(cols.codes_and_used_levels(columns[name])[1], f"Column {name!r}")
 
 
 def _check_no_text_passes(expression: Expression, columns: Columns, levels: list[Any]) -> None:
     """Numbers held as text must not come out of ``I(x)`` or ``x.fillna(0)`` as levels."""
+    labels = {one for one in levels if one not in (0, 1)}
     for name in expression.columns:
-        column = columns[name]
-        if cols.is_text(column) and not tidies_labels(expression):
-            passed = set(column.array.categories) & {one for one in levels if one not in (0, 1)}
-            if passed:
-                cols.check_not_text(column, f"Column {name!r}")
+        if cols.is_text(columns[name]) and labels & set(columns[name].array.categories):
+            cols.check_not_text(columns[name], f"Column {name!r}")
 
 
 def learn_factor(
     expression: Expression, columns: Columns, n_rows: int, native_types: bool
 ) -> tuple[Factor, Values]:
     """The factor and its values. A format-1 file passed the checks of its day, so skips ours."""
-    name = name_of(expression)
+    name = expression.name
     if native_types:
         _check_inputs(expression, columns)
     result, memory, converted = _first_pass(
@@ -254,7 +240,7 @@ def learn_factor(
             "set those values to missing (NaN) in the data."
         )
     levels, names = _levels(expression, columns, result.data, values)
-    if native_types and not declared:
+    if native_types and not declared and not tidies_labels(expression):
         _check_no_text_passes(expression, columns, levels)
     _check_labels(expression, columns)
     if len(levels) <= MAX_COLUMNS:
@@ -297,7 +283,7 @@ def _levels(
         labels = sort_labels(labels)
     else:
         if isinstance(unboxed(result), np.ndarray):
-            labels = list(np.array(labels, dtype=unboxed(result).dtype)) if labels else labels
+            labels = list(np.array(labels, dtype=unboxed(result).dtype))
         labels = sorted(labels, key=patsy.util.SortAnythingKey)
     levels = [plain(level) for level in labels]
     if from_columns:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, fields
 from functools import cached_property, partial
 from typing import Any
@@ -26,7 +26,7 @@ from sdlearn.data.formulas.factors import (
     tidies_labels,
     unusable_rows,
 )
-from sdlearn.data.formulas.namespaces import Resolver, capture_namespace
+from sdlearn.data.formulas.namespaces import Namespace, Resolver, capture_namespace
 from sdlearn.data.formulas.new_columns import Kind, kind_of, like_training
 from sdlearn.data.formulas.new_factors import at_once, encoded, holds_alone, on_new_rows
 from sdlearn.data.formulas.parsing import Term, factor_codes, is_call_of, parse_terms
@@ -51,13 +51,11 @@ class FormulaRequest:
     outside: dict[str, Any]
 
     def bind(self, columns: Columns, n_rows: int) -> Formula:
-        used = {name: columns[key] for name, key in self.keys.items()}
+        used = cols.pick(columns, self.keys)
         return Formula(self.text, used, self.outside, n_rows, native_types=True)
 
 
-def request_formula(
-    text: str, rows: Rows, namespace: Mapping[str, Any], needed_by: str
-) -> FormulaRequest:
+def request_formula(text: str, rows: Rows, namespace: Namespace, needed_by: str) -> FormulaRequest:
     """Ask for a formula's columns, and for the rows that it cannot use to be dropped."""
     codes = factor_codes(parse_terms(text, needed_by))
     resolver = Resolver(rows, namespace, needed_by)
@@ -65,16 +63,11 @@ def request_formula(
     for code in codes:
         expression = Expression(code, resolver.keys, resolver.outside)
         keys = {name: resolver.keys[name] for name in expression.columns}
-        if expression.column_at(expression.tree) is not None:
+        if expression.bare_column is not None:
             rows.require(*keys.values())
         else:
-            rows.screen(
-                Screen(
-                    keys,
-                    partial(unusable_rows, expression),
-                    explain=partial(guessed_rows, expression),
-                )
-            )
+            explain = partial(guessed_rows, expression)
+            rows.screens.append(Screen(keys, partial(unusable_rows, expression), explain=explain))
     return FormulaRequest(text, resolver.keys, resolver.outside)
 
 
@@ -141,9 +134,8 @@ class Formula:
             }
             for code, factor in self._factors.items()
         }
-        return copy.deepcopy(
-            {"as_held": self.native_types, "columns": self._kinds, "factors": factors}
-        )
+        learned = {"as_held": self.native_types, "columns": self._kinds, "factors": factors}
+        return copy.deepcopy(learned)
 
     @property
     def column_names(self) -> list[Hashable]:
@@ -165,7 +157,7 @@ class Formula:
             factor, raw = learn_factor(expression, self.columns, self.n_rows, self.native_types)
             factors[code] = factor
             try:
-                values[code] = encoded(factor, raw, factor.name)
+                values[code] = encoded(factor, raw)
             except InputError:
                 raise InputError(
                     f"{code} has values that are not among its levels. List every value."
@@ -199,7 +191,7 @@ class Formula:
 
     def _takes_any_label(self, column: Hashable) -> bool:
         return all(
-            tidies_labels(one.expression) and not one.converted and ".cat." not in one.name
+            tidies_labels(one.expression) and not (one.converted or ".cat." in one.expression.name)
             for one in self._users[column]
         )
 
@@ -230,12 +222,12 @@ class Formula:
 
     @property
     def names(self) -> list[str]:
-        return self._coding.names
+        return list(self._coding.names)
 
     @property
     def terms(self) -> list[str]:
         """The term to which each column belongs."""
-        return self._coding.terms
+        return list(self._coding.terms)
 
     @property
     def is_vectorised(self) -> bool:
@@ -245,7 +237,7 @@ class Formula:
     @property
     def is_plain(self) -> bool:
         """Whether every factor is a bare column, which is defined wherever it is not missing."""
-        return all(one.column_at(one.tree) is not None for one in self._expressions.values())
+        return all(one.bare_column is not None for one in self._expressions.values())
 
     def is_factor(self, column: Hashable) -> bool:
         """Whether the column enters only through its levels, as under ``C()``."""
@@ -272,11 +264,16 @@ class Formula:
             cols.check_finite(design, f"A product in {self.text!r:.200}")
         return design
 
+    @property
+    def expression(self) -> Expression:
+        """Of a formula that is one factor, as an outcome is."""
+        (expression,) = self._expressions.values()
+        return expression
+
     def outcome(self, columns: Columns | None = None) -> Array:
         """The values of a formula that is one numeric or boolean factor."""
-        (code,) = self._expressions
-        name, expression = f"The outcome {code!r}", self._expressions[code]
-        column = expression.column_at(expression.tree)
+        code, column = self.expression.code, self.expression.bare_column
+        name = f"The outcome {code!r}"
         if column is not None:
             return cols.as_numbers((columns or self.columns)[column], name)
         if columns is None:
@@ -285,8 +282,7 @@ class Formula:
             values = self._new_values(columns, len(next(iter(columns.values()), ())))[code]
         if values.shape[1] != 1:
             raise InputError(f"{name} must be one number for each row.")
-        levels = self._factors[code].levels
-        if levels is None:
+        if (levels := self._factors[code].levels) is None:
             return cols.as_numbers(pd.Series(values[:, 0]), name)
         codes = np.nan_to_num(values[:, 0], nan=-1).astype(np.intp)
         return cols.as_numbers(cols.categorical(codes, levels), name)
@@ -305,10 +301,8 @@ class Formula:
         return self._coding.matrix(self._new_values(columns, n_rows), n_rows)
 
     def undefined_rows(self, columns: Columns, n_rows: int) -> Array:
-        undefined = np.zeros(n_rows, dtype=bool)
-        for values in self._new_values(columns, n_rows).values():
-            undefined |= ~np.isfinite(values).all(axis=1)
-        return undefined
+        tables = self._new_values(columns, n_rows).values()
+        return ~np.isfinite(np.hstack([np.empty((n_rows, 0)), *tables])).all(axis=1)
 
     def guessed_new_rows(self, columns: Columns, n_rows: int) -> list[Concern]:
         """What a user's function made of the missing values among new rows."""
@@ -322,8 +316,7 @@ class Formula:
         return concerns
 
     def _all_defined(self, design: Array) -> Array:
-        count = np.count_nonzero(np.isnan(design).any(axis=1))
-        if count:
+        if count := np.count_nonzero(np.isnan(design).any(axis=1)):
             raise InputError(
                 f"A term of {self.text!r:.200} is undefined in {count} of the new rows. Leave "
                 "those rows out, or make the term cover their values."
@@ -331,8 +324,7 @@ class Formula:
         return design
 
     def _new_values(self, columns: Columns, n_rows: int) -> dict[str, Array]:
-        refused = [code for code, how in self._on_new_rows.items() if how == "refused"]
-        if refused:
+        if refused := [code for code, how in self._on_new_rows.items() if how == "refused"]:
             raise InputError(
                 f"The term(s) {listing(refused)} depend on the other rows, so they would mean "
                 "something else on new data. Use center(), standardize(), bs() or pd.cut() with "
@@ -340,16 +332,10 @@ class Formula:
             )
         if not n_rows:
             return {code: np.empty((0, 1)) for code in self._factors}
-        matched = {
-            name: like_training(
-                columns[name],
-                kind,
-                name,
-                any_label=self._takes_any_label(name),
-                native_types=self.native_types,
-            )
-            for name, kind in self._kinds.items()
-        }
+        matched = {}
+        for name, kind in self._kinds.items():
+            any_label = self._takes_any_label(name)
+            matched[name] = like_training(columns[name], kind, name, any_label, self.native_types)
         integers = {name for name, kind in self._kinds.items() if kind["kind"] == "integer"}
         values = {}
         for code, factor in self._factors.items():

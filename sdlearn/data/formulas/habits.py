@@ -7,6 +7,7 @@ import re
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sdlearn.exceptions import InputError
@@ -37,24 +38,18 @@ def function_advice(name: Hashable) -> str:
     return f" Formulas here have no {name}(). {_FUNCTIONS[name]}" if name in _FUNCTIONS else ""
 
 
-def _random_effect(code: str) -> InputError:
-    return InputError(
-        f"Formulas here have no random effects or blocks such as ({code}). {_GROUPS} For a "
-        "logical 'or' of two conditions write I(a | b)."
-    )
+def _is_no_flag(name: str, frame: pd.DataFrame) -> bool:
+    return name.isdigit() or (name in frame and not np.all(frame[name].dropna().isin((0, 1))))
 
 
 def refuse_bar(code: str, frame: pd.DataFrame) -> None:
     """Python would run lme4's ``(1 | id)`` as a bitwise or. One of two flags is a real "or"."""
-    if re.fullmatch(r"[\w.\s]+\|\|[\w.\s]+", code):
-        raise _random_effect(code)
-    if not re.fullmatch(r"[\w\s]+(\|[\w\s]+)+", code):
-        return
-    for side in map(str.strip, code.split("|")):
-        if side.isdigit() or (
-            side in frame and not frame[side].dropna().isin((0, 1)).to_numpy().all()
-        ):
-            raise _random_effect(code)
+    sides = map(str.strip, code.split("|")) if re.fullmatch(r"[\w\s]+(\|[\w\s]+)+", code) else ()
+    if re.fullmatch(r"[\w.\s]+\|\|[\w.\s]+", code) or any(_is_no_flag(one, frame) for one in sides):
+        raise InputError(
+            f"Formulas here have no random effects or blocks such as ({code}). {_GROUPS} For a "
+            "logical 'or' of two conditions write I(a | b)."
+        )
 
 
 def refuse_surv(formula: Any) -> None:

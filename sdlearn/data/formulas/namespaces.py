@@ -17,11 +17,11 @@ import patsy.builtins
 from sdlearn.data.columns.rows import Rows
 from sdlearn.data.formulas.habits import function_advice, refuse_bar
 from sdlearn.data.formulas.parsing import free_names, parse_factor
+from sdlearn.data.formulas.transforms import is_stateful
 from sdlearn.exceptions import InputError, InputTypeError
 
-PATSY_NAMES: dict[str, Any] = {
-    name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__
-}
+Namespace = Mapping[str, Any]
+PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 
 def patsy_name(value: Any) -> str | None:
@@ -29,7 +29,7 @@ def patsy_name(value: Any) -> str | None:
     return next((name for name, one in PATSY_NAMES.items() if one is value), None)
 
 
-def capture_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
+def capture_namespace(eval_env: Any, depth: int) -> Namespace:
     """The names that a formula may use; `depth` counts frames from the caller to the user."""
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
@@ -64,7 +64,7 @@ def _private_copy(value: Any) -> Any:
 class Resolver:
     """Sorts names into columns, which it asks `rows` for, and outside objects."""
 
-    def __init__(self, rows: Rows, namespace: Mapping[str, Any], needed_by: str) -> None:
+    def __init__(self, rows: Rows, namespace: Namespace, needed_by: str) -> None:
         self._rows, self._namespace, self._needed_by = rows, namespace, needed_by
         self.keys: dict[Hashable, str] = {}
         self.outside: dict[str, Any] = {}
@@ -86,9 +86,8 @@ class Resolver:
             values.update(names.values)
             functions.update(names.functions)
         for name in values & functions & set(self.keys):
-            function = self.outside.get(name, PATSY_NAMES.get(name))
             # patsy itself tells its stateful transforms from columns of the same name.
-            if not hasattr(function, "__patsy_stateful_transform__"):
+            if not is_stateful(self.outside.get(name, PATSY_NAMES.get(name))):
                 raise InputError(
                     f"{self._needed_by} uses {name!r} both as a function and as a column, which "
                     f'hides the function. Rename the column, or write it as Q("{name}").'
@@ -112,9 +111,8 @@ class Resolver:
             self.keys[name] = rows.column(name, self._needed_by, allow_missing=True)
         elif self._is_defined(name) and _is_column(self._namespace[name], rows.n_given):
             self._refuse_a_table(name)
-            self.keys[name] = rows.vector(
-                self._namespace[name], f"Variable {name!r}", allow_missing=True
-            )
+            values = self._namespace[name]
+            self.keys[name] = rows.vector(values, f"Variable {name!r}", allow_missing=True)
         elif not self._outside(name) and (bare or not _is_built_in(name)):
             raise self._unknown(name)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,10 @@ _KINDS = {"f": "float", "i": "integer", "b": "boolean", "M": "datetime", "m": "d
 
 def kind_of(column: pd.Series, *, with_levels: bool) -> Kind:
     """A normalised column's type as plain data."""
-    if cols.is_text(column):
-        return {"kind": "text", "levels": cols.codes_and_levels(column)[1] if with_levels else None}
     if cols.is_categorical(column):
         levels = cols.codes_and_levels(column)[1]
+        if cols.is_text(column):
+            return {"kind": "text", "levels": levels if with_levels else None}
         return {"kind": "category", "levels": levels, "ordered": bool(column.dtype.ordered)}
     if column.dtype == object:
         return {"kind": "date" if holds_plain_dates(column) else "mixed times"}
@@ -42,8 +43,7 @@ def positions_among(column: pd.Series, levels: Sequence[Any], name: str) -> Arra
     """Each row's position among the levels seen at fit, or -1 where it is missing."""
     codes, observed = cols.codes_and_used_levels(column)
     positions = find_labels(observed, levels)
-    if (positions < 0).any():
-        unseen = [level for level, place in zip(observed, positions, strict=True) if place < 0]
+    if unseen := list(compress(observed, positions < 0)):
         raise InputError(
             f"{name} has the level(s) {listing(unseen)} in the new data, unseen at fit. "
             f"The fitted levels are {listing(levels)}."
@@ -52,7 +52,7 @@ def positions_among(column: pd.Series, levels: Sequence[Any], name: str) -> Arra
 
 
 def like_training(
-    column: pd.Series, trained: Kind, name: Any, *, any_label: bool, native_types: bool
+    column: pd.Series, trained: Kind, name: Any, any_label: bool, native_types: bool
 ) -> pd.Series:
     """`any_label` lets unseen labels through, for terms that translate them."""
     kind, label = trained["kind"], f"Column {name!r}"
@@ -77,12 +77,9 @@ def like_training(
     levels = trained["levels"] or []
     if any_label:
         observed = cols.codes_and_used_levels(column)[1]
-        places = find_labels(observed, levels)
-        levels = levels + [level for level, k in zip(observed, places, strict=True) if k < 0]
+        levels = [*levels, *compress(observed, find_labels(observed, levels) < 0)]
     codes = positions_among(column, levels, label)
-    return cols.categorical(
-        codes, levels, ordered=bool(trained.get("ordered")), text=kind == "text"
-    )
+    return cols.categorical(codes, levels, bool(trained.get("ordered")), text=kind == "text")
 
 
 def _like_times(column: pd.Series, trained: Kind, name: str, native_types: bool) -> pd.Series:
@@ -93,9 +90,8 @@ def _like_times(column: pd.Series, trained: Kind, name: str, native_types: bool)
         column = pd.Series(pd.NaT, column.index, "m8[ns]" if kind == "duration" else "M8[ns]")
         if "epoch" in trained:  # a time that fills the gap is read in the column's zone
             column = column.dt.tz_localize(trained["epoch"].tz)
-    if cols.is_categorical(column) or column.dtype.kind not in (
-        "m" if kind == "duration" else "MO"
-    ):
+    dtype_kinds = "m" if kind == "duration" else "MO"
+    if cols.is_categorical(column) or column.dtype.kind not in dtype_kinds:
         what, how = ("durations", "timedelta") if kind == "duration" else ("dates", "datetime")
         raise InputError(f"{name} must hold {what}, as at fit. Convert it with pd.to_{how}.")
     if kind == "mixed times":

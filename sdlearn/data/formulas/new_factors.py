@@ -18,11 +18,13 @@ from sdlearn.data.formulas.new_columns import positions_among
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array
 
+_Names = Collection[Hashable]
 _PROBES = 200
 
 
-def encoded(factor: Factor, values: Values, name: str) -> Array:
+def encoded(factor: Factor, values: Values) -> Array:
     """Values as n×k floats: the numbers, or the position of the level. NaN is undefined."""
+    name = factor.expression.name
     if factor.levels is not None:
         if not isinstance(values, pd.Series):
             raise InputError(f"{name} does not give one label for each row of the new data.")
@@ -37,7 +39,7 @@ def encoded(factor: Factor, values: Values, name: str) -> Array:
 
 def at_once(factor: Factor, columns: Columns, n_rows: int) -> Array:
     """The encoded values on these rows, evaluated together."""
-    expression = factor.expression
+    expression, code = factor.expression, factor.expression.code
     try:
         view = shown(expression, columns, factor.converted)
         result = Evaluation(expression, view, n_rows, factor.memory, strict=factor.strict).run()
@@ -45,14 +47,11 @@ def at_once(factor: Factor, columns: Columns, n_rows: int) -> Array:
         cause = cause_of(error)
         if "outermost knots" in cause:
             cause += ". Give bs() a lower_bound and an upper_bound that cover the new data"
-        raise InputError(
-            f"{expression.code} cannot be computed on the new data. {cause}."
-        ) from None
+        raise InputError(f"{code} cannot be computed on the new data. {cause}.") from None
     defined = ~np.broadcast_to(result.undefined, n_rows)
     table = _undefined(factor, n_rows)
     if defined.any():
-        values = as_values(result.data, n_rows, expression.code)
-        table[defined] = encoded(factor, values[defined], factor.name)
+        table[defined] = encoded(factor, as_values(result.data, n_rows, code)[defined])
     return table
 
 
@@ -80,9 +79,7 @@ def _is_whole(column: pd.Series) -> Array:
     return (values == np.round(values)) & (abs(values) < 2**63)
 
 
-def _of_one_type(
-    factor: Factor, columns: Columns, rows: Array, integers: Collection[Hashable]
-) -> Array:
+def _of_one_type(factor: Factor, columns: Columns, rows: Array, integers: _Names) -> Array:
     """Rows that agree on which cells are missing or fractional, in the types that they had at fit.
 
     So a missing value in one row cannot turn another row's 1 into 1.0.
@@ -104,15 +101,12 @@ def _of_one_type(
         raise
 
 
-def on_new_rows(
-    factor: Factor, columns: Columns, n_rows: int, integers: Collection[Hashable]
-) -> Array:
+def on_new_rows(factor: Factor, columns: Columns, n_rows: int, integers: _Names) -> Array:
     """The encoded values. `integers` names the columns that held integers at fit."""
     expression = factor.expression
     columns = {name: columns[name] for name in expression.columns}
-    if expression.column_at(expression.tree) is not None:
-        (column,) = columns.values()
-        return encoded(factor, column, factor.name)
+    if expression.bare_column is not None:
+        return encoded(factor, columns[expression.bare_column])
     alike = partial(_by_type, factor, columns, integers)
     if factor.by_row:
         return alike(np.arange(n_rows))
@@ -128,9 +122,7 @@ def on_new_rows(
     return table
 
 
-def _by_type(
-    factor: Factor, columns: Columns, integers: Collection[Hashable], rows: Array
-) -> Array:
+def _by_type(factor: Factor, columns: Columns, integers: _Names, rows: Array) -> Array:
     """These rows, evaluated together with those that agree on what is missing or fractional."""
     some, table = cols.take(columns, rows), _undefined(factor, len(rows))
     keys = [column.isna() for column in some.values() if column.hasnans]

@@ -7,7 +7,7 @@ import functools
 import inspect
 import re
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -121,8 +121,7 @@ def _is_elementwise(function: Any) -> bool:
     """A ufunc, or a method of one of SciPy's univariate distributions."""
     if isinstance(function, np.ufunc):
         return function.signature is None
-    home = getattr(function, "__module__", None)
-    is_distribution = home == "scipy.stats._distn_infrastructure"
+    is_distribution = getattr(function, "__module__", "") == "scipy.stats._distn_infrastructure"
     return is_distribution and getattr(function, "__name__", "") in _DISTRIBUTION_METHODS
 
 
@@ -217,6 +216,13 @@ def _compares_with_itself(code: types.CodeType) -> bool:
     return False
 
 
+def nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from nested_code(constant)
+
+
 def _mentions_missing(function: Any, depth: int = 0) -> bool:
     """Whether a user's function, or one that it calls, tests for missing values or fills them."""
     function = inspect.unwrap(getattr(function, "func", function))
@@ -225,16 +231,12 @@ def _mentions_missing(function: Any, depth: int = 0) -> bool:
     home = str(getattr(function, "__module__", "")).partition(".")[0]
     if not inspect.isfunction(function) or home in _LIBRARIES:
         return False
-    codes, names = [function.__code__], set[str]()
-    for code in codes:
-        codes.extend(one for one in code.co_consts if isinstance(one, types.CodeType))
-        names.update(code.co_names)
+    codes = list(nested_code(function.__code__))
+    names = {name for code in codes for name in code.co_names}
     if any(map(_MISSING_WORDS.fullmatch, names)) or any(map(_compares_with_itself, codes)):
         return True
-    called = [function.__globals__.get(name) for name in names]
-    return depth < 3 and any(
-        _mentions_missing(one, depth + 1) for one in called if inspect.isfunction(one)
-    )
+    called = filter(inspect.isfunction, map(function.__globals__.get, names))
+    return depth < 3 and any(_mentions_missing(one, depth + 1) for one in called)
 
 
 def _lists_missing(table: Any) -> bool:

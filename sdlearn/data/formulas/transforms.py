@@ -63,8 +63,7 @@ def _memorised(function: Any, args: Sequence[Any], options: State) -> Any:
 
 def learn(function: Any, args: Sequence[Any], options: State) -> State:
     """What the transform remembers of the rows on which its input is defined."""
-    kind = kind_of(function)
-    if kind is None:
+    if (kind := kind_of(function)) is None:
         return {"object": _memorised(function, args, options)}
     data, rest, options = _data_and_options(kind, args, options)
     arrays = [_numbers(one) for one in data]
@@ -84,17 +83,13 @@ def learn(function: Any, args: Sequence[Any], options: State) -> State:
         return state | {"knots": knots[1:-1], "constraints": transform._constraints}
     order = int(transform._degree) + 1
     intercept = bool(rest[3] if len(rest) > 3 else options.get("include_intercept"))
-    return state | {
-        "knots": knots[order:-order],
-        "degree": order - 1,
-        "include_intercept": intercept,
-    }
+    inner = knots[order:-order]
+    return state | {"knots": inner, "degree": order - 1, "include_intercept": intercept}
 
 
 def apply(function: Any, state: State, args: Sequence[Any], options: State) -> Any:
     """The transform with a remembered state; undefined where its input is."""
-    kind = kind_of(function)
-    if kind is None:
+    if (kind := kind_of(function)) is None:
         return _restored(function, state).transform(*args, **options)
     data = _data_and_options(kind, args, options)[0]
     arrays = [_numbers(one) for one in data]

@@ -30,8 +30,7 @@ def _is_a_rate(outcome: Array, exposure: Array) -> bool:
 
     def counts(values: Array) -> bool:
         steps = values[values > 0] / np.min(values[values > 0], initial=np.inf)
-        whole = (np.allclose(one, one.round(), rtol=0, atol=1e-3) for one in (values, steps))
-        return any(whole)
+        return any(np.allclose(one, one.round(), rtol=0, atol=1e-3) for one in (values, steps))
 
     varied = len(np.unique(exposure[outcome > 0])) > 2 and np.count_nonzero(outcome) >= 10
     rounded = np.allclose(outcome, outcome.round(2), rtol=0, atol=1e-6)  # as costs are
@@ -69,13 +68,11 @@ def check_sample(sample: Sample, outcome_name: str) -> None:
 
 
 def _check_no_treatment(sample: Sample, names: Array) -> None:
-    indicators = np.eye(sample.n_arms)[sample.arm]
-    sums = indicators.T @ sample.covariates
+    sums = np.eye(sample.n_arms)[sample.arm].T @ sample.covariates
     explained = (sums**2 / np.maximum(sample.arm_sizes, 1)[:, None]).sum(axis=0) / sample.n
-    copies = explained > 1 - 1e-10
-    if copies.any():
+    if copies := listing(names[explained > 1 - 1e-10]):
         raise InputError(
-            f"The covariate(s) {listing(names[copies])} are fixed by the arm, so they are the "
+            f"The covariate(s) {copies} are fixed by the arm, so they are the "
             "treatment under another name. Remove them."
         )
 
@@ -133,13 +130,11 @@ def _check_collinearity(sample: Sample) -> None:
 
 
 def _gap_in_an_arm(sample: Sample) -> str | None:
+    intercept = None if sample.scaling.constant is None else sample.names[sample.scaling.constant]
     for position, arm in enumerate(sample.arms):
         rows = sample.standard_exog[sample.arm == position]
         if len(rows) > len(sample.names):
-            dependent = _dependent_columns(rows, sample.names)
-            constant = sample.scaling.constant
-            if constant is not None:
-                dependent = [name for name in dependent if name != sample.names[constant]]
+            dependent = [one for one in _dependent_columns(rows, sample.names) if one != intercept]
             if dependent:
                 return _far_value(sample, dependent) or (
                     f"In arm {arm!r} the column(s) {listing(dependent)} are constant or collinear, "
@@ -179,10 +174,9 @@ def check_unpenalised(sample: Sample, levels: Iterable[tuple[str, pd.Series]] = 
     levels, seen = list(levels), _with_outcome(sample)
     _check_identified(sample, levels)
     if seen is not sample:
+        has_outcome = sample.missing.has_outcome
         try:
-            _check_identified(
-                seen, [(name, one[sample.missing.has_outcome]) for name, one in levels]
-            )
+            _check_identified(seen, [(name, one[has_outcome]) for name, one in levels])
         except InputError as error:
             raise InputError(f"Among the rows that have an outcome: {error}") from None
 
@@ -190,8 +184,7 @@ def check_unpenalised(sample: Sample, levels: Iterable[tuple[str, pd.Series]] = 
 def _check_identified(sample: Sample, levels: Iterable[tuple[str, pd.Series]]) -> None:
     check_enough_rows(sample)
     _check_collinearity(sample)
-    gap = _gap_in_an_arm(sample)
-    if gap:
+    if gap := _gap_in_an_arm(sample):
         raise InputError(f"{_lacking_levels(sample, levels) or gap} {_SHRINKING}")
 
 
@@ -201,10 +194,8 @@ def _lacking_levels(sample: Sample, factors: Iterable[tuple[str, pd.Series]]) ->
         codes, levels = cols.codes_and_used_levels(column)
         for position, arm in enumerate(sample.arms):
             absent = np.setdiff1d(codes[codes >= 0], codes[sample.arm == position])
-            if len(absent):
-                empty_cells.append(
-                    f"arm {arm!r} has no row where {name} is {listing(levels[k] for k in absent)}"
-                )
+            if lacking := listing(levels[k] for k in absent):
+                empty_cells.append(f"arm {arm!r} has no row where {name} is {lacking}")
     if not empty_cells:
         return ""
     return (
@@ -215,6 +206,5 @@ def _lacking_levels(sample: Sample, factors: Iterable[tuple[str, pd.Series]]) ->
 
 def check_penalised(sample: Sample) -> None:
     """A penalty copes with a gap in one arm, but the user should know of it."""
-    gap = _gap_in_an_arm(_with_outcome(sample))
-    if gap:
+    if gap := _gap_in_an_arm(_with_outcome(sample)):
         warn(gap, DesignWarning)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -129,8 +130,6 @@ class Axis:
     def among(self, codes: Array) -> Condition:
         """One more than the last value's code stands for a missing value."""
         inside = np.isin(np.arange(len(self.values)), codes)
-        levels, others = (
-            tuple(self.values[k] for k in np.flatnonzero(one)) for one in (inside, ~inside)
-        )
+        levels, others = (tuple(compress(self.values, one)) for one in (inside, ~inside))
         missing = self._takes_missing(bool(len(self.values) in codes))
         return Condition(self.variable, None, levels, others, missing=missing)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.rows import Rows
 from sdlearn.data.columns.status import CENSORED, read_status
-from sdlearn.data.samples.sample import Sample
-from sdlearn.exceptions import BiasWarning, Concern, InputError
+from sdlearn.exceptions import InputError
 from sdlearn.options import Array, listing
 
 _LEAST_ROWS, _MOST_LEVELS = 5, 30
@@ -22,7 +21,7 @@ MERGED = (
 )
 
 
-def _lost_levels(rows: Rows, kept: Array, key: str) -> list[str]:
+def lost_levels(rows: Rows, kept: Array, key: str) -> list[str]:
     """The levels of a column that lost every row, which chance would not have done."""
     column = rows.given(key)
     if column.dtype.kind in "fi" and column.iloc[:1_000].nunique() > _MOST_LEVELS:
@@ -30,11 +29,10 @@ def _lost_levels(rows: Rows, kept: Array, key: str) -> list[str]:
     codes, levels = cols.codes_and_used_levels(cols.normalise(column, key))
     if len(levels) > _MOST_LEVELS:
         return []
-    sizes, left = (
-        np.bincount(one + 1, minlength=len(levels) + 1)[1:] for one in (codes, codes[kept])
-    )
+    sizes = np.bincount(codes + 1, minlength=len(levels) + 1)[1:]
     rate = np.mean(~kept[codes >= 0])
-    lost = np.flatnonzero((left == 0) & (sizes >= _LEAST_ROWS) & (rate**sizes < _BY_CHANCE))
+    too_many = (sizes >= _LEAST_ROWS) & (rate**sizes < _BY_CHANCE)
+    lost = np.setdiff1d(np.flatnonzero(too_many), codes[kept])
     if not len(lost):
         return []
     return [
@@ -44,12 +42,10 @@ def _lost_levels(rows: Rows, kept: Array, key: str) -> list[str]:
     ]
 
 
-def _lost_follow_up(
-    rows: Rows, kept: Array, key: str, sample: Sample, coding: Iterable[object]
-) -> list[str]:
-    assert sample.follow_up.status is not None
+def lost_follow_up(rows: Rows, kept: Array, key: str, censored: Array, *coding: Any) -> list[str]:
+    """`censored` marks those among the kept rows. `coding` is the event and what competes."""
     flag = rows.given(key)
-    blank, censored = cols.is_missing(flag) & ~kept, sample.follow_up.status == CENSORED
+    blank = cols.is_missing(flag) & ~kept
     if not censored.any() and blank.any():
         return [
             f"{blank.sum()} row(s) were dropped because the status is missing, and no row that "
@@ -59,52 +55,27 @@ def _lost_follow_up(
     with suppress(InputError):  # a dropped row may have a code that no other has
         status = read_status(cols.as_labels(flag[~kept & ~blank], key), key, *coding)
     lost = np.count_nonzero(status == CENSORED)
-    shares = [
-        gone / max(gone + left, 1)
-        for gone, left in ((lost, censored.sum()), (len(status) - lost, (~censored).sum()))
-    ]
-    if abs(shares[0] - shares[1]) < 0.4 or len(status) < _LEAST_ROWS:
+    of_censored = lost / max(lost + censored.sum(), 1)
+    of_events = (len(status) - lost) / max(len(status) - lost + (~censored).sum(), 1)
+    if abs(of_censored - of_events) < 0.4 or len(status) < _LEAST_ROWS:
         return []
     return [
-        f"Of the censored patients {shares[0]:.0%} were dropped, against {shares[1]:.0%} of those "
-        f"with an event, which biases every result. {rows.most_missing(~kept)} A censored patient "
-        "needs the time of last follow-up, and no covariate may depend on the event."
+        f"Of the censored patients {of_censored:.0%} were dropped, against {of_events:.0%} of "
+        f"those with an event, which biases every result. {rows.most_missing(~kept)} A censored "
+        "patient needs the time of last follow-up, and no covariate may depend on the event."
     ]
 
 
-def _lost_zeros(outcome: Array, n_missing: int, *, is_rate: bool) -> list[str]:
+def lost_zeros(outcome: Array, n_missing: int, *, is_rate: bool) -> list[str]:
     """Counts that start at 1, and thin out as counts do and ratings do not."""
     if n_missing < max(_LEAST_ROWS, 0.02 * len(outcome)) or outcome.min() <= 0:
         return []
     counts = outcome.min() == 1 and not (outcome % 1).any()
-    thins = (
-        np.mean(outcome == 1) > 0.03
-        and np.mean(outcome == outcome.max()) < np.mean(outcome == 1) / 4
-    )
+    ones = np.mean(outcome == 1)
+    thins = ones > 0.03 and np.mean(outcome == outcome.max()) < ones / 4
     if not (is_rate or (counts and thins)):
         return []
     return [
         f"{n_missing} rows were dropped because the outcome is missing, and no row that is "
         f"left has a 0. {MERGED}"
     ]
-
-
-def dropped_classes(
-    rows: Rows,
-    kept: Array,
-    sample: Sample,
-    keys: Iterable[str],
-    status: tuple[str, object, object] | None,
-    no_outcome: Array,
-    *,
-    is_rate: bool,
-) -> list[Concern]:
-    """`keys` name the columns whose levels are classes. `status` is a key and its coding."""
-    if kept.all():
-        return []
-    messages = [one for key in dict.fromkeys(keys) for one in _lost_levels(rows, kept, key)]
-    if status is not None:
-        messages += _lost_follow_up(rows, kept, status[0], sample, status[1:])
-    else:
-        messages += _lost_zeros(sample.outcome, int((no_outcome & ~kept).sum()), is_rate=is_rate)
-    return [(message, BiasWarning) for message in messages]

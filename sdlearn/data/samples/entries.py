@@ -19,9 +19,7 @@ from sdlearn.data.columns.weights import leave_out_zero_weights
 from sdlearn.data.formulas.formula import FormulaRequest, request_formula
 from sdlearn.data.formulas.parsing import split_formula
 from sdlearn.data.samples.checks import ALREADY_A_RATE
-from sdlearn.data.samples.incomplete import (
-    spread,
-)
+from sdlearn.data.samples.incomplete import spread
 from sdlearn.data.samples.reading import Reading, name_of
 from sdlearn.data.samples.records import Data, Layout
 from sdlearn.data.samples.sample import is_flat
@@ -52,20 +50,17 @@ def read_formula(
         key = rows.computed(spread(outcome.outcome(), seen), "The outcome")
     reading = Reading(rows, treatment, arguments, namespace, key)
     _check_roles(reading, outcome_request, rule_request)
-    arm, arms = reading.arms()
+    arms = reading.arms()
     if not key:
         outcome = outcome_request.bind(reading.columns, reading.n)
     rule = rule_request.bind(reading.columns, reading.n)
     endog = reading.outcome(key or outcome, "The outcome")
     exog = rule.build(copies=len(arms.labels) - 1)
-    sample = reading.sample(endog, exog, rule.names, rule.terms, arm, arms)
+    sample = reading.sample(endog, exog, rule.names, rule.terms, arms)
     outcome_name = re.sub(r"""^Q\(["']([^"']*)["']\)$""", r"\1", outcome_text.removeprefix("0 + "))
-    layout = Layout(
-        outcome_name, reading.treatment_name, outcome, rule, None, True, {}, {}, formula
-    )
-    return reading.finish(
-        sample, layout, [key] if key else outcome_request.keys.values(), rule_request.keys.values()
-    )
+    layout = Layout(outcome_name, reading.treatment_name, outcome, rule, formula=formula)
+    outcome_keys = [key] if key else outcome_request.keys.values()
+    return reading.finish(sample, layout, outcome_keys, rule_request.keys.values())
 
 
 def _check_roles(reading: Reading, outcome: FormulaRequest, rule: FormulaRequest) -> None:
@@ -115,28 +110,21 @@ def read_arrays(
     outcome_key = rows.vector(endog, "endog", allow_missing=arguments.dropout is not None)
     exog_keys = rows.table(exog, "exog")
     reading = Reading(rows, treatment, arguments, namespace, outcome_key)
-    arm, arms = reading.arms()
+    arms = reading.arms()
     check_size({"exog": len(exog_keys)}, reading.n, len(arms.labels) - 1)
     outcome = reading.outcome(outcome_key, "The outcome (endog)")
     matrix = stack_columns(exog_keys, reading.columns, reading.n)
     named = is_frame(exog) or getattr(exog, "name", None) is not None
     names = [str(label) for label in exog_keys] if named else _default_names(matrix)
-    sample = reading.sample(outcome, matrix, names, names, arm, arms)
+    sample = reading.sample(outcome, matrix, names, names, arms)
+    labels = tuple(one if isinstance(one, bytes) else plain(one) for one in exog_keys)
     layout = Layout(
-        outcome_name=name_of(endog, "y"),
-        treatment_name=reading.treatment_name,
-        outcome=None,
-        rule=None,
-        exog_labels=tuple(_column_label(label) for label in exog_keys) if named else None,
+        name_of(endog, "y"),
+        reading.treatment_name,
+        exog_labels=labels if named else None,
         labelled_output=named or isinstance(endog, pd.Series | pd.DataFrame),
-        portable={},
-        outside={},
     )
     return reading.finish(sample, layout, [outcome_key], exog_keys.values())
-
-
-def _column_label(label: Hashable) -> Hashable:
-    return label if isinstance(label, bytes) else plain(label)  # type: ignore[no-any-return]
 
 
 def _default_names(matrix: Array) -> list[str]:

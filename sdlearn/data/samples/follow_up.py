@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import datetime
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -15,9 +15,7 @@ from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.rows import Rows
 from sdlearn.data.columns.times import is_single_precision, tied
 from sdlearn.data.columns.values import Columns
-from sdlearn.data.formulas.expressions import Expression
 from sdlearn.data.formulas.formula import Formula, request_formula
-from sdlearn.data.formulas.parsing import factor_codes, parse_factor, parse_terms
 from sdlearn.data.samples.sources import SourceRequest, is_formula
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, is_number
@@ -31,28 +29,19 @@ def _durations(source: Formula | pd.Series, columns: Columns) -> pd.Series | Non
     """The outcome if it is a column of durations, or a difference of dates."""
     if isinstance(source, pd.Series):
         return source if source.dtype.kind == "m" else None
-    if not any(
-        one.dtype.kind in "mMO" and not cols.is_categorical(one) for one in columns.values()
-    ):
+    if all(one.dtype.kind not in "mMO" or cols.is_categorical(one) for one in columns.values()):
         return None
-    (code,) = factor_codes(parse_terms(source.text))
-    expression = Expression(code, list(columns), source.outside)
+    expression = source.expression
     with suppress(Exception):  # it runs the user's code, whose errors the formula will word
-        values = cols.normalise(pd.Series(expression.whole(expression.tree, columns)), code)
-        return _durations(values, {})
+        values = pd.Series(expression.whole(expression.tree, columns))
+        return _durations(cols.normalise(values, expression.code), {})
     return None
-
-
-def request_durations(outcome: Formula, rows: Rows) -> Callable[[Columns], Columns]:
-    """Ask new data for an outcome's columns. The formula itself cannot evaluate durations."""
-    keys = {name: rows.column(name, "The outcome") for name in outcome.column_names}
-    return lambda columns: {name: columns[key] for name, key in keys.items()}
 
 
 def read_times(source: Formula | pd.Series, columns: Columns | None = None) -> tuple[Array, str]:
     """The times, and their unit if they were durations. `columns` are those of new rows."""
-    own = source.columns if isinstance(source, Formula) else {}
-    durations = _durations(source, own if columns is None else columns)
+    inputs = (columns or source.columns) if isinstance(source, Formula) else {}
+    durations = _durations(source, inputs)
     if durations is not None:
         times = cols.as_numbers(durations / _DAY, "The outcome")
     elif isinstance(source, Formula):
@@ -65,15 +54,9 @@ def read_times(source: Formula | pd.Series, columns: Columns | None = None) -> t
             f"down to {times.min():g}. Count it from the start of treatment, without taking "
             "logs, and set any code for an unknown time to missing (NaN)."
         )
-    used = [
-        one.to_numpy()
-        for one in (own if columns is None else columns).values()
-        if one.dtype.kind == "f"
-    ]
-    single = max(
-        (float(np.nanmax(abs(one))) for one in used if is_single_precision(one[np.isfinite(one)])),
-        default=0.0,
-    )
+    floats = [one.to_numpy() for one in inputs.values() if one.dtype.kind == "f"]
+    singles = [one for one in floats if is_single_precision(one[np.isfinite(one)])]
+    single = max((float(np.nanmax(abs(one))) for one in singles), default=0.0)
     # A sum or a difference keeps the error of its parts. Any other function scales it.
     if single and isinstance(source, Formula) and not _has(source, ast.Sub):
         single = float(np.median(times))
@@ -81,8 +64,7 @@ def read_times(source: Formula | pd.Series, columns: Columns | None = None) -> t
 
 
 def _has(outcome: Formula, *operators: type) -> bool:
-    (code,) = factor_codes(parse_terms(outcome.text))
-    nodes = ast.walk(parse_factor(code))
+    nodes = ast.walk(outcome.expression.tree)
     return any(isinstance(one, ast.BinOp) and isinstance(one.op, operators) for one in nodes)
 
 
@@ -124,11 +106,9 @@ def read_horizon(horizon: Any) -> tuple[float | None, str]:
 
 
 def request_censoring(value: Any, rows: Rows, namespace: Mapping[str, Any]) -> SourceRequest:
-    if is_formula(value):
-        formula = request_formula(value, rows, namespace, "censoring")
-        return SourceRequest("censoring", value, candidates=[formula])
-    if isinstance(value, str) and value == "auto":
-        return SourceRequest("censoring", value, candidates=[value])
+    if is_formula(value) or (isinstance(value, str) and value == "auto"):
+        model = value if value == "auto" else request_formula(value, rows, namespace, "censoring")
+        return SourceRequest("censoring", value, candidates=[model])
     raise (InputError if isinstance(value, str) else InputTypeError)(
         f"censoring={value!r:.60} is not valid. Give 'auto', or a formula for its hazard such as "
         "'~ age + site'; '~ 1' is Kaplan-Meier within each arm. The column that says who was "

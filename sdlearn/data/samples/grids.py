@@ -13,6 +13,7 @@ from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.bulk import bulk
 from sdlearn.data.columns.labels import label_array
 from sdlearn.data.samples.records import Data
+from sdlearn.data.samples.subgroups import Covariate
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array, listing
 
@@ -20,10 +21,9 @@ _ROWS_AT_ONCE = 10_000
 
 
 def covariate_values(trained: Data, name: Any) -> pd.Series:
-    rule, sample = trained.layout.rule, trained.sample
-    return (
-        pd.Series(sample.exog[:, sample.names.index(name)]) if rule is None else rule.columns[name]
-    )
+    if trained.layout.rule is not None:
+        return trained.layout.rule.columns[name]
+    return pd.Series(trained.sample.exog[:, trained.sample.names.index(name)])
 
 
 def with_values(
@@ -45,9 +45,7 @@ def with_values(
             for name, values in given.items():
                 exog[:, sample.names.index(name)] = values
         else:
-            changed = {
-                name: cols.normalise(pd.Series(one), str(name)) for name, one in given.items()
-            }
+            changed = {key: cols.normalise(pd.Series(one), str(key)) for key, one in given.items()}
             exog = rule.new_matrix({**cols.take(rule.columns, repeated), **changed}, len(repeated))
         yield from np.split(exog, len(some))
 
@@ -69,8 +67,7 @@ def sweep_covariate(trained: Data, name: Any) -> Sweep:
     if name not in available:
         raise InputError(f"{name!r} is not a covariate of the rule: choose {listing(available)}.")
     column = covariate_values(trained, name)
-    discrete = column.dtype.kind not in "fi" or column.nunique() <= 2
-    discrete = discrete or (rule is not None and rule.is_factor(name))
+    discrete = not Covariate(name, column, rule is not None and rule.is_factor(name)).is_measured
     if discrete:
         grid = cols.codes_and_shown_levels(column)[1]
     else:

@@ -10,6 +10,7 @@ from scipy import stats
 
 from sdlearn.data.columns import values as cols
 from sdlearn.data.samples.records import Data
+from sdlearn.data.samples.sample import Sample
 from sdlearn.data.samples.subgroups import MOST_LEVELS, model_covariates
 from sdlearn.data.samples.visit_checks import order_concerns, visit_names
 from sdlearn.exceptions import BiasWarning, InputError
@@ -24,14 +25,12 @@ _CARRIED_FORWARD = (
 )
 
 
-def _unobserved(data: Data, codes: Array) -> list[tuple[int, int, int]]:
+def _unobserved(sample: Sample, codes: Array) -> list[tuple[int, int, int]]:
     """Each level and arm that has rows but no outcome, with their number."""
-    sample, known = data.sample, codes >= 0
-    cells, seen = (
-        (codes * sample.n_arms + sample.arm)[known],
-        np.asarray(sample.missing.has_outcome)[known],
-    )
-    rows, outcomes = np.bincount(cells), np.bincount(cells, seen)
+    known = codes >= 0
+    cells = (codes * sample.n_arms + sample.arm)[known]
+    rows = np.bincount(cells)
+    outcomes = np.bincount(cells, np.asarray(sample.missing.has_outcome)[known])
     empty = np.flatnonzero((rows > 0) & (outcomes == 0)).tolist()
     return [(*divmod(cell, sample.n_arms), int(rows[cell])) for cell in empty]
 
@@ -46,10 +45,9 @@ def _carried_forward(values: Array, seen: Array) -> bool:
         inside = (one > np.nanmin(one)) & (one < np.nanmax(one)) & ~np.isnan(other)
         left, stayed = (one == other)[inside & ~seen], (one == other)[inside & seen]
         if len(stayed) and left.sum() >= _LEAST_TO_COMPARE:
-            clear = stats.binom.sf(
-                left.sum() - 1, len(left), (stayed.sum() + 1) / (len(stayed) + 1)
-            )
-            if left.mean() > stayed.mean() + _MORE_TIES and clear < _BY_CHANCE**2:
+            rate = (stayed.sum() + 1) / (len(stayed) + 1)
+            pvalue = stats.binom.sf(left.sum() - 1, len(left), rate)
+            if left.mean() > stayed.mean() + _MORE_TIES and pvalue < _BY_CHANCE**2:
                 return True
     return False
 
@@ -62,7 +60,7 @@ def with_observed_checks(data: Data) -> Data:
     concerns, empty_cells = order_concerns(sample), []
     if sample.visits.time is not None:
         visits, codes = np.unique(sample.visits.time, return_inverse=True)
-        for level, arm, _ in _unobserved(data, codes)[:1]:
+        for level, arm, _ in _unobserved(sample, codes)[:1]:
             raise InputError(
                 f"Nobody in arm {sample.arms[arm]!r} has an outcome at visit "
                 f"{listing(visit_names(sample, visits[[level]]))}, so the arms cannot be compared "
@@ -76,7 +74,7 @@ def with_observed_checks(data: Data) -> Data:
             codes, levels = cols.codes_and_used_levels(one.column)
             empty_cells += [
                 f"the {count} rows of arm {sample.arms[arm]!r} where {one.name} is {levels[level]}"
-                for level, arm, count in _unobserved(data, codes)
+                for level, arm, count in _unobserved(sample, codes)
                 if lacking[arm] ** count < _BY_CHANCE
             ]
     if empty_cells:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.columns import values as cols
-from sdlearn.data.columns.ordering import joint_ranks
+from sdlearn.data.columns.ordering import count_distinct, joint_ranks
 from sdlearn.data.columns.rows import Rows
 from sdlearn.data.columns.visits import read_visits
 from sdlearn.data.formulas.formula import request_formula
@@ -52,8 +52,8 @@ class OptionalTerms:
     def matrix(self, columns: cols.Columns, seen: Array | None, n_rows: int) -> Array:
         """Given who is `seen`, a code such as "not done" is blank in every term of its column."""
         values = {key: np.array(columns[key], dtype=float) for key in self.keys}
-        for keys, sources in self.terms:
-            if seen is not None:
+        if seen is not None:
+            for keys, sources in self.terms:
                 coded = _marks_leaving(np.column_stack([columns[key] for key in keys]), seen)
                 for key in (key for own, others in self.terms if others >= sources for key in own):
                     values[key][coded] = np.nan
@@ -96,9 +96,7 @@ def request_optional(
 def _is_fixed_by(column: pd.Series, codes: Array) -> bool:
     known = ~cols.is_missing(column) & (codes >= 0)
     values = pd.factorize(column[known])[0]
-    return len(np.unique(joint_ranks([codes[known], values], len(values)))) == len(
-        np.unique(codes[known])
-    )
+    return count_distinct(codes[known], values) == count_distinct(codes[known])
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +143,7 @@ class AbsentVisits:
 
 
 def _absent_visits(rows: Rows, groups: Sequence[str], time: str, outcome: str) -> AbsentVisits:
-    known = ~cols.any_missing(map(rows.given, [*groups, time]), len(rows.index))
+    known = ~rows.lacking([*groups, time])
     patient, visit = np.full((2, len(known)), -1)
     labels = (cols.codes_and_levels(rows.labels(key, known))[0] for key in groups)
     patient[known] = joint_ranks(labels, int(known.sum()))
@@ -172,9 +170,10 @@ def add_absent_visits(
         return None
 
     def extend(key: str, column: pd.Series) -> pd.Series:
-        filled = None if key == outcome else absent.extended(column)
-        if filled is not None or key == outcome or key in optional:
-            return absent.padded(column) if filled is None else filled
+        if key != outcome and (filled := absent.extended(column)) is not None:
+            return filled
+        if key == outcome or key in optional:
+            return absent.padded(column)
         if absent.count:
             raise InputError(
                 f"{absent.count} visit(s) have no row, and dropout needs one for each. {key} "

@@ -67,15 +67,13 @@ def check_learner(name: str, value: Any) -> None:
             f"{name} was given the class {value.__name__}. Pass an instance: {value.__name__}()."
         )
     if name == "propensity":
-        if not _will_have(value, "predict_proba") or _role(value) == "regressor":
-            raise InputTypeError(
-                f"propensity needs a classifier with predict_proba, not {value!r:.60}."
-            )
+        needed = "a classifier with predict_proba"
+        is_able = _will_have(value, "predict_proba") and _role(value) != "regressor"
     elif name == "main_effect" and is_classifier(value):
-        if not _will_have(value, "predict_proba"):
-            raise InputTypeError(
-                f"main_effect needs a regressor, or a classifier with predict_proba, not "
-                f"{value!r:.60}."
-            )
-    elif is_classifier(value) or not _will_have(value, "predict"):
-        raise InputTypeError(f"{name} needs a regressor with fit and predict, not {value!r:.60}.")
+        needed = "a regressor, or a classifier with predict_proba"
+        is_able = _will_have(value, "predict_proba")
+    else:
+        needed = "a regressor with fit and predict"
+        is_able = not is_classifier(value) and _will_have(value, "predict")
+    if not is_able:
+        raise InputTypeError(f"{name} needs {needed}, not {value!r:.60}.")

@@ -19,7 +19,7 @@ from sdlearn.data.columns.weights import leave_out_zero_weights
 from sdlearn.data.formulas.formula import Formula
 from sdlearn.data.samples.clusters import cluster_codes
 from sdlearn.data.samples.entries import stack_columns
-from sdlearn.data.samples.follow_up import is_duration, request_durations
+from sdlearn.data.samples.follow_up import is_duration
 from sdlearn.data.samples.incomplete import spread
 from sdlearn.data.samples.reading import Reading
 from sdlearn.data.samples.records import Data, Layout, on_all_rows
@@ -29,6 +29,7 @@ from sdlearn.exceptions import InputError, InputTypeError, warn
 from sdlearn.model_options import ModelOptions
 from sdlearn.options import Array
 
+_Keys = dict[Hashable, str]
 Builder = Callable[[Columns, int], Array]
 
 
@@ -49,17 +50,15 @@ class Patients:
         return spread(values, self.kept)
 
 
-def _request_formula(
-    formula: Formula, rows: Rows, needed_by: str, *, screen: bool
-) -> Callable[[Columns], Columns]:
+def _request_formula(formula: Formula, rows: Rows, needed_by: str, *, screen: bool) -> _Keys:
     """With `screen`, the rows for which a term is undefined are dropped with the incomplete."""
     keys = {
         name: rows.column(name, needed_by, allow_missing=formula.fills_missing(name))
         for name in formula.column_names
     }
     if screen and not formula.is_plain:
-        rows.screen(Screen(keys, formula.undefined_rows, always=True))
-    return lambda columns: {name: columns[key] for name, key in keys.items()}
+        rows.screens.append(Screen(keys, formula.undefined_rows, always=True))
+    return keys
 
 
 def _request_rule(
@@ -68,16 +67,15 @@ def _request_rule(
     """Ask for the rule's columns by name, or by position in `array`."""
     rule, labels = layout.rule, layout.exog_labels
     if rule is not None:
-        pick = _request_formula(rule, rows, "The rule", screen=screen)
+        keys = _request_formula(rule, rows, "The rule", screen=screen)
 
         def build(columns: Columns, n_rows: int) -> Array:
-            matrix = rule.partial_matrix(pick(columns), n_rows)
-            for message, category in rule.guessed_new_rows(pick(columns), n_rows):
+            matrix = rule.partial_matrix(cols.pick(columns, keys), n_rows)
+            for message, category in rule.guessed_new_rows(cols.pick(columns, keys), n_rows):
                 warn(message, category)
             return matrix
 
         return build
-    keys: Mapping[Hashable, str]
     if array is None and labels is not None:
         keys = {label: rows.column(label, "The rule") for label in labels}
     else:
@@ -131,7 +129,7 @@ def read_new_rows(
     kept[np.flatnonzero(kept)[~defined]] = False
 
     def variables() -> Columns:
-        covariates = {name: columns[key] for name, key in keys.items()}
+        covariates = cols.pick(columns, keys)
         if layout.rule is None:
             covariates |= dict(
                 zip(layout.exog_labels or names, map(pd.Series, exog.T), strict=True)
@@ -143,12 +141,12 @@ def read_new_rows(
 
 def read_trial(trained: Data, data: Any) -> Data:
     """New rows with their outcomes and arms: a frame, or ``(endog, exog, treatment)``."""
-    layout = trained.layout
+    layout, fitted = trained.layout, trained.sample
     portable = dict(layout.portable)
     if not isinstance(portable["main_effect"], list):
         portable["main_effect"] = None
     for name, value in portable.items():
-        if _is_vector(value):
+        if isinstance(value, str) and value == BY_VALUE:
             raise InputError(
                 f"{name} was given as values, so it cannot be found in new data. Give it by "
                 f"column name when you fit, or pass a model built on the new data with its {name}."
@@ -173,50 +171,42 @@ def read_trial(trained: Data, data: Any) -> Data:
     own, key = rows if arguments.dropout is None else rows.sibling(), ""
     if layout.outcome is None:
         key = rows.vector(endog, "The outcome", allow_missing=own is not rows)
-    elif trained.sample.follow_up.status is not None and is_duration(layout.outcome):
-        pick_outcome = request_durations(layout.outcome, rows)
+    elif fitted.follow_up.status is not None and is_duration(layout.outcome):
+        # The formula itself cannot evaluate durations.
+        inputs = {name: rows.column(name, "The outcome") for name in layout.outcome.column_names}
     else:
-        pick_outcome = _request_formula(layout.outcome, own, "The outcome", screen=True)
+        inputs = _request_formula(layout.outcome, own, "The outcome", screen=True)
         if own is not rows:
             seen, columns = own.complete(drop=True)
-            key = rows.computed(
-                spread(layout.outcome.outcome(pick_outcome(columns)), seen), "The outcome"
-            )
-    build = _request_rule(layout, len(trained.sample.names), rows, exog, screen=True)
+            observed = layout.outcome.outcome(cols.pick(columns, inputs))
+            key = rows.computed(spread(observed, seen), "The outcome")
+    build = _request_rule(layout, len(fitted.names), rows, exog, screen=True)
     names = layout.rule.column_names if layout.rule is not None else []
     keys = {name: rows.column(name, "The rule", allow_missing=True) for name in names}
     reading = Reading(rows, treatment, arguments, layout.outside, key)
     if layout.outcome is None or key:
         outcome = reading.outcome(key, "The outcome")
     else:
-        outcome = reading.outcome(layout.outcome, "The outcome", pick_outcome(reading.columns))
-    old = trained.sample
-    arm, arms = reading.arms(old.arms)
+        outcome = reading.outcome(layout.outcome, "The outcome", cols.pick(reading.columns, inputs))
+    arms = reading.arms(fitted.arms)
     matrix = build(reading.columns, reading.n)
-    sample = reading.sample(outcome, matrix, list(old.names), list(old.terms), arm, arms)
-    trial = reading.data(sample, layout)
-    return replace(trial, rule_columns={name: reading.columns[key] for name, key in keys.items()})
-
-
-def _is_vector(value: Any) -> bool:
-    return isinstance(value, str) and value == BY_VALUE
+    sample = reading.sample(outcome, matrix, fitted.names, fitted.terms, arms)
+    return replace(reading.data(sample, layout), rule_columns=cols.pick(reading.columns, keys))
 
 
 def _on_complete_rows(data: Data, values: Any, name: str) -> pd.Series:
     """A vector given for all of the rows, or for the complete ones, on the complete ones."""
     values = on_all_rows(data, values)
-    given = len(as_table(values, name))
-    whole = given != data.sample.n and not isinstance(values, pd.Series)
     if isinstance(values, pd.Series):
         whole = values.index.equals(data.all_rows)
-    frame = pd.DataFrame(index=data.all_rows if whole else data.index)
-    rows = Rows(frame, labelled=data.layout.labelled_output, subset=data.kept if whole else None)
-    return _complete(rows, values, name)
+    else:
+        whole = len(as_table(values, name)) != data.sample.n
+    return _complete(data.rows(whole=whole, labelled=data.layout.labelled_output), values, name)
 
 
 def _complete(rows: Rows, values: Any, name: str) -> pd.Series:
     key = rows.vector(values, name)
-    kept, _ = rows.complete(drop=True)
+    kept = rows.complete(drop=True)[0]
     if not kept.all():
         raise InputError(f"{name} is missing in {np.count_nonzero(~kept)} of the rows in use.")
     return rows.labels(key, kept)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sdlearn.data.columns import status
 from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.arms import Arms, count_by_arm, match_arms, read_arms
 from sdlearn.data.columns.frames import is_frame
@@ -17,34 +18,19 @@ from sdlearn.data.columns.labels import check_levels, plain
 from sdlearn.data.columns.limits import check_size
 from sdlearn.data.columns.ordering import joint_ranks
 from sdlearn.data.columns.rows import Rows
-from sdlearn.data.columns.status import check_status, describe_status, read_status, status_values
 from sdlearn.data.columns.values import Columns
 from sdlearn.data.columns.visits import described_visits
 from sdlearn.data.columns.weights import read_weights
 from sdlearn.data.formulas.formula import Formula, FormulaRequest, request_formula
-from sdlearn.data.samples import strata
+from sdlearn.data.samples import clusters, dropped, sources, strata
 from sdlearn.data.samples.checks import check_sample
-from sdlearn.data.samples.clusters import (
-    cluster_codes,
-    combination_codes,
-    combination_concerns,
-    request_labels,
-)
 from sdlearn.data.samples.design import StudyDesign
-from sdlearn.data.samples.dropped import MERGED, dropped_classes
 from sdlearn.data.samples.follow_up import read_times, request_censoring
 from sdlearn.data.samples.incomplete import add_absent_visits, request_optional
 from sdlearn.data.samples.learner_roles import check_classifiers
 from sdlearn.data.samples.records import Data, Layout
 from sdlearn.data.samples.sample import FollowUp, FormulaMatrix, Missingness, Sample, Source, Visits
-from sdlearn.data.samples.sources import (
-    BY_VALUE,
-    SourceRequest,
-    bind_source,
-    is_formula,
-    request_source,
-)
-from sdlearn.exceptions import Concern, InputError
+from sdlearn.exceptions import BiasWarning, Concern, InputError
 from sdlearn.model_options import ModelOptions
 from sdlearn.options import Array, listing
 
@@ -66,16 +52,16 @@ class Reading:
         self.rows, self.arguments = rows, arguments
         self.treatment_key = rows.vector(treatment, "treatment")
         self.treatment_name = name_of(treatment, "treatment")
-        self.groups_keys = request_labels(arguments.groups, "groups", rows)
-        self.strata_keys = request_labels(arguments.strata, "strata", rows)
+        self.groups_keys = clusters.request_labels(arguments.groups, "groups", rows)
+        self.strata_keys = clusters.request_labels(arguments.strata, "strata", rows)
         self.vector_keys = {
             name: rows.vector(getattr(arguments, name), name)
             for name in ("exposure", "status", "time", "sample_weight")
             if getattr(arguments, name) is not None
         }
         self.controls = _request_controls(arguments.controls, rows, namespace)
-        self.sources: dict[str, SourceRequest] = {
-            name: request_source(name, given, rows, namespace)
+        self.sources = {
+            name: sources.request_source(name, given, rows, namespace)
             for name, given in arguments.nuisance.items()
         }
         if arguments.status is not None:
@@ -107,13 +93,13 @@ class Reading:
     def _labels(self, keys: Iterable[str]) -> list[pd.Series]:
         return [self.rows.labels(key, self.kept) for key in keys]
 
-    @property
+    @cached_property
     def _status(self) -> tuple[pd.Series, str, Any, Any]:
         given = self.arguments
         column = self.columns[self.vector_keys["status"]]
         return column, name_of(given.status, "status"), given.event, given.competing
 
-    def arms(self, fitted: tuple[Any, ...] | None = None) -> tuple[Array, Arms]:
+    def arms(self, fitted: tuple[Any, ...] | None = None) -> Arms:
         column = self.rows.labels(self.treatment_key, self.kept)
         if fitted is None:
             if column.nunique() == 1:
@@ -124,10 +110,9 @@ class Reading:
                 )
             return read_arms(column, self.treatment_name, self.arguments.reference)
         codes = match_arms(column, f"The treatment {self.treatment_name!r}", fitted)
-        absent = [arm for code, arm in enumerate(fitted) if code not in codes]
-        if absent:
+        if absent := [arm for code, arm in enumerate(fitted) if code not in codes]:
             raise InputError(f"The new data have no rows in the arm(s) {listing(absent)}.")
-        return codes, Arms(fitted, True)
+        return Arms(codes, fitted, True)
 
     def outcome(self, source: Formula | str, name: str, columns: Columns | None = None) -> Array:
         """From a column's key, or from a formula on its own rows or on the `columns` of others."""
@@ -135,28 +120,16 @@ class Reading:
         if self.arguments.status is not None:
             times, self.time_unit = read_times(response, columns)
             return times
-        if self.arguments.dropout is not None and isinstance(response, pd.Series):
-            values = cols.as_floats(response, name)
-            cols.check_finite(values[~np.isnan(values)], name)
-            return values
-        return (
-            response.outcome(columns)
-            if isinstance(response, Formula)
-            else cols.as_numbers(response, name)
-        )
+        if isinstance(response, Formula):
+            return response.outcome(columns)
+        return cols.as_numbers(response, name, allow_missing=self.arguments.dropout is not None)
 
     def sample(
-        self,
-        outcome: Array,
-        exog: Array,
-        names: list[str],
-        terms: list[str],
-        arm: Array,
-        arms: Arms,
+        self, outcome: Array, exog: Array, names: Sequence[str], terms: Sequence[str], arms: Arms
     ) -> Sample:
         controls, control_names = self._controls()
-        sources: dict[str, Any] = {
-            name: bind_source(request, self.columns, self.n, arms, self.treatment_name)
+        nuisance: dict[str, Any] = {
+            name: sources.bind_source(request, self.columns, self.n, arms, self.treatment_name)
             for name, request in self.sources.items()
         }
         design, exposure = self._design(), self._vector("exposure", cols.as_numbers)
@@ -165,9 +138,9 @@ class Reading:
             controls, control_names = np.hstack([controls, more]), [*control_names, *more_names]
         follow_up, missing = FollowUp(), Missingness()
         if "status" in self.vector_keys:
-            status = self._vector("status", read_status, *self._status[2:])
-            coding = describe_status(*self._status)
-            follow_up = FollowUp(status, coding, self.time_unit, sources.pop("censoring"))
+            ends = self._vector("status", status.read_status, *self._status[2:])
+            coding = status.describe_status(*self._status)
+            follow_up = FollowUp(ends, coding, self.time_unit, nuisance.pop("censoring"))
         if self.arguments.dropout is not None:
             seen = ~np.isnan(outcome)
             if not seen.any():
@@ -176,7 +149,7 @@ class Reading:
             missing = self._missingness(seen)
         return Sample(
             outcome,
-            arm,
+            arms.codes,
             arms.labels,
             exog,
             tuple(names),
@@ -188,7 +161,7 @@ class Reading:
             visits=Visits(*self._vector("time", described_visits) or ()),
             follow_up=follow_up,
             missing=missing,
-            **sources,
+            **nuisance,
         )
 
     def _vector(self, argument: str, read: Callable[..., Any], *coding: Any) -> Any:
@@ -196,7 +169,8 @@ class Reading:
         return None if key is None else read(self.columns[key], key, *coding)
 
     def _design(self) -> StudyDesign:
-        groups = cluster_codes(*self._labels(self.groups_keys)) if self.groups_keys else None
+        labels = self._labels(self.groups_keys)
+        groups = clusters.cluster_codes(*labels) if labels else None
         weights = self._vector("sample_weight", read_weights)
         if not self.strata_keys:
             return StudyDesign(self.n, groups, weights)
@@ -207,7 +181,7 @@ class Reading:
     def _strata(self) -> tuple[Array, list[str], str]:
         """Each row's stratum, their labels, and the name of them all."""
         columns = self._labels(self.strata_keys)
-        codes = combination_codes(columns, "strata")
+        codes = clusters.combination_codes(columns, "strata")
         return codes, strata.stratum_labels(codes, columns), " × ".join(self._strata_columns)
 
     @property
@@ -216,11 +190,11 @@ class Reading:
         if self.kept.all():
             return False
         keys = self.treatment_key, *self.strata_keys
-        known = ~cols.any_missing(map(self.rows.given, keys), len(self.kept))
+        known = ~self.rows.lacking(keys)
         arm, *others = (cols.codes_and_levels(self.rows.labels(key, known))[0] for key in keys)
         return strata.is_one_allocation(joint_ranks(others, len(arm)), arm)
 
-    @property
+    @cached_property
     def _strata_columns(self) -> dict[str, str]:
         names = [name_of(self.rows.given(key), "strata") for key in self.strata_keys]
         return dict(zip(names, self.strata_keys, strict=True))
@@ -236,36 +210,27 @@ class Reading:
             return Missingness(seen, dropout, auxiliary.matrix, auxiliary.text)
         return Missingness(seen, dropout)
 
-    def data(self, sample: Sample, layout: Layout) -> Data:
-        dropped = count_by_arm(self.rows.labels(self.treatment_key, ~self.kept), sample.arms)
+    def data(self, sample: Sample, layout: Layout, n_no_outcome: int = 0) -> Data:
+        lost = count_by_arm(self.rows.labels(self.treatment_key, ~self.kept), sample.arms)
         keys = {name: key for _, one in self.formulas() for name, key in one.keys.items()}
         keys |= {} if isinstance(self.controls, FormulaRequest) else self.controls
         used = {name: self.columns[key] for name, key in keys.items() if key != self.treatment_key}
         for name, key in self._strata_columns.items():
             used.setdefault(name, cols.categorical(*cols.codes_and_used_levels(self.columns[key])))
         index, concerns = self.rows.index.copy(deep=True), tuple(self.rows.concerns)
-        return Data(
-            sample,
-            layout,
-            index,
-            self.kept,
-            dropped,
-            used,
-            concerns,
-            absent_visits=self.absent_visits,
-        )
+        absent = self.absent_visits
+        return Data(sample, layout, index, self.kept, lost, used, concerns, n_no_outcome, absent)
 
     def _controls(self) -> tuple[Array, list[str]]:
         if isinstance(self.controls, FormulaRequest):
             formula = self.controls.bind(self.columns, self.n)
             return formula.build(), formula.names
-        blocks, names = [np.empty((self.n, 0))], []
-        widths = {}
+        blocks, names, widths = [np.empty((self.n, 0))], [], {}
         for label, key in self.controls.items():
-            cols.check_not_text(self.columns[key], key)
-            widths[str(label)] = max(_n_levels(self.columns[key]) - 1, 1)
-        if widths:
-            check_size(widths, self.n, 1)
+            column = self.columns[key]
+            cols.check_not_text(column, key)
+            widths[str(label)] = max(column.nunique() - 1, 1) if cols.is_categorical(column) else 1
+        check_size(widths, self.n, 1)
         for label, key in self.controls.items():
             if cols.is_categorical(self.columns[key]):
                 codes, levels = cols.codes_and_used_levels(self.columns[key])
@@ -277,80 +242,66 @@ class Reading:
                 names.append(str(label))
         return np.hstack(blocks), names
 
-    def _concerns(
-        self, sample: Sample, outcome_keys: Iterable[str], rule_keys: Iterable[str]
-    ) -> list[Concern]:
-        rows, given, status = self.rows, self.arguments, None
-        concerns = (
-            []
-            if sample.design.groups is None
-            else combination_concerns(sample.design.groups, self._labels(self.groups_keys))
-        )
+    def _design_concerns(self, sample: Sample) -> list[Concern]:
+        rows, groups, concerns = self.rows, sample.design.groups, []
+        if groups is not None:
+            concerns += clusters.combination_concerns(groups, self._labels(self.groups_keys))
         concerns += strata.nesting_concerns(sample)
-        if key := self.vector_keys.get("status"):
-            status, name = (key, given.event, given.competing), self._status[1]
-            renamed = rows.has(name) and not rows.frame[name].equals(given.status)
-            concerns += check_status(
-                *self._status, renamed=renamed and not isinstance(given.status, str)
-            )
-        no_outcome = cols.any_missing(map(rows.given, outcome_keys), len(self.kept))
-        no_outcome &= given.dropout is None
-        if no_outcome.any() and sample.follow_up.status is None and (sample.outcome == 1).all():
-            raise InputError(
-                f"The outcome is 1 in every complete row, and missing in {no_outcome.sum()}. "
-                + MERGED
-            )
-        keys = [
-            self.treatment_key,
-            *rule_keys,
-            *(k for _, one in self.formulas() for k in one.keys.values()),
-        ]
-        is_rate = given.link == "log"
-        return concerns + dropped_classes(
-            rows, self.kept, sample, keys, status, no_outcome, is_rate=is_rate
-        )
+        if (given := self.arguments.status) is not None:
+            name = self._status[1]
+            differs = rows.has(name) and not rows.frame[name].equals(given)
+            renamed = differs and not isinstance(given, str)
+            concerns += status.check_status(*self._status, renamed=renamed)
+        return concerns
+
+    def _lost_classes(self, sample: Sample, keys: Iterable[str], n_no_outcome: int) -> list[str]:
+        """The levels of the columns with these `keys` are classes, as are the censored and 0s."""
+        rows, kept = self.rows, self.kept
+        messages = [m for key in dict.fromkeys(keys) for m in dropped.lost_levels(rows, kept, key)]
+        if sample.follow_up.status is None:
+            is_rate = self.arguments.link == "log"
+            return messages + dropped.lost_zeros(sample.outcome, n_no_outcome, is_rate=is_rate)
+        key, censored = self.vector_keys["status"], sample.follow_up.status == status.CENSORED
+        return messages + dropped.lost_follow_up(rows, kept, key, censored, *self._status[2:])
 
     def finish(
         self, sample: Sample, layout: Layout, outcome_keys: Iterable[str], rule_keys: Iterable[str]
     ) -> Data:
         """At fit. The keys are those of the columns behind the outcome and the rule."""
-        self.rows.concerns += self._concerns(sample, outcome_keys, rule_keys)
+        rows, arguments = self.rows, self.arguments
+        rows.concerns += self._design_concerns(sample)
+        no_outcome = rows.lacking(outcome_keys) & (arguments.dropout is None)
+        if no_outcome.any() and sample.follow_up.status is None and (sample.outcome == 1).all():
+            raise InputError(
+                f"The outcome is 1 in every complete row, and missing in {no_outcome.sum()}. "
+                + dropped.MERGED
+            )
+        n_no_outcome = int((no_outcome & ~self.kept).sum())
+        if not self.kept.all():
+            others = (key for _, one in self.formulas() for key in one.keys.values())
+            keys = self.treatment_key, *rule_keys, *others
+            messages = self._lost_classes(sample, keys, n_no_outcome)
+            rows.concerns += [(message, BiasWarning) for message in messages]
         check_sample(sample, layout.outcome_name)
         check_classifiers(sample)
         if self.strata_keys:
             strata.check_strata(sample, self._strata[1])
+        return self.data(sample, self._with_arguments(layout), n_no_outcome)
+
+    def _with_arguments(self, layout: Layout) -> Layout:
+        """With what it takes to find the same arguments in new data."""
         arguments = self.arguments
         portable = {name: one.portable for name, one in self.sources.items() if name != "variance"}
-        portable["controls"] = _portable(arguments.controls)
-        for name in (
-            "groups",
-            *(one for one in _IF_GIVEN if getattr(arguments, one) is not None),
-            *self.vector_keys,
-        ):
+        given = [name for name in _IF_GIVEN if getattr(arguments, name) is not None]
+        for name in ("controls", "groups", *given, *self.vector_keys):
             portable[name] = _portable(getattr(arguments, name))
         if arguments.event is not None:
-            portable |= {
-                name: status_values(name, getattr(arguments, name)) or None
-                for name in ("event", "competing")
-            }
-        outside = {
-            key: value
-            for name, formula in self.formulas()
-            if name != "variance"
-            for key, value in formula.outside.items()
-        }
-        outside |= {
-            key: value for one in self.optional.values() for key, value in one.outside.items()
-        }
-        data = self.data(sample, replace(layout, portable=portable, outside=outside))
-        lacking = cols.any_missing(map(self.rows.given, outcome_keys), len(self.kept)) & ~self.kept
-        return replace(
-            data, n_no_outcome=0 if arguments.dropout is not None else int(lacking.sum())
-        )
-
-
-def _n_levels(column: pd.Series) -> int:
-    return column.nunique() if cols.is_categorical(column) else 0
+            portable["event"] = status.status_values("event", arguments.event)
+            portable["competing"] = status.status_values("competing", arguments.competing) or None
+        formulas = [one for name, one in self.formulas() if name != "variance"]
+        scopes = [one.outside for one in formulas] + [one.outside for one in self.optional.values()]
+        outside = {name: value for scope in scopes for name, value in scope.items()}
+        return replace(layout, portable=portable, outside=outside)
 
 
 def name_of(values: Any, default: str) -> str:
@@ -367,7 +318,7 @@ def _is_name_list(value: Any) -> bool:
 def _portable(value: Any) -> Any:
     if _is_name_list(value):
         return list(value)
-    return value if value is None or isinstance(value, str) else BY_VALUE
+    return value if value is None or isinstance(value, str) else sources.BY_VALUE
 
 
 def _request_controls(
@@ -375,7 +326,7 @@ def _request_controls(
 ) -> FormulaRequest | dict[Hashable, str]:
     if controls is None:
         return {}
-    if is_formula(controls):
+    if sources.is_formula(controls):
         return request_formula(controls, rows, namespace, "controls")
     if isinstance(controls, str) and not rows.has(controls):
         raise InputError(f"controls={controls!r} is not a formula. Write it as '~ {controls}'.")

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.columns.frames import as_table, is_frame
+from sdlearn.data.columns.rows import Rows
 from sdlearn.data.formulas.formula import Formula
 from sdlearn.data.samples.conditions import Condition
-from sdlearn.data.samples.incomplete import (
-    AbsentVisits,
-)
+from sdlearn.data.samples.incomplete import AbsentVisits
 from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import Concern
 from sdlearn.options import Array
@@ -31,12 +30,12 @@ class Layout:
 
     outcome_name: str
     treatment_name: str
-    outcome: Formula | None
-    rule: Formula | None
-    exog_labels: tuple[Hashable, ...] | None
-    labelled_output: bool
-    portable: dict[str, Any]
-    outside: dict[str, Any]
+    outcome: Formula | None = None
+    rule: Formula | None = None
+    exog_labels: tuple[Hashable, ...] | None = None
+    labelled_output: bool = True
+    portable: dict[str, Any] = field(default_factory=dict)
+    outside: dict[str, Any] = field(default_factory=dict)
     formula: str | None = None
 
     def __deepcopy__(self, _: Any) -> Layout:
@@ -84,20 +83,21 @@ class Data:
     def n_dropped(self) -> int:
         return int(np.count_nonzero(~self.kept))
 
+    def rows(self, *, whole: bool, labelled: bool) -> Rows:
+        """The complete rows, for values that are given on the `whole` data or on those alone."""
+        frame = pd.DataFrame(index=self.all_rows if whole else self.index)
+        return Rows(frame, labelled=labelled, subset=self.kept if whole else None)
+
 
 def on_all_rows(data: Data, values: Any) -> Any:
     """Values for the rows that were given, extended to those added for absent visits."""
-    absent = data.absent_visits
-    if absent is None:
+    if (absent := data.absent_visits) is None:
         return values
-    given, table = (
-        data.all_rows[: len(data.all_rows) - absent.count],
-        as_table(values, "The values"),
-    )
+    given = data.all_rows[: len(data.all_rows) - absent.count]
+    table = as_table(values, "The values")
     if isinstance(values, pd.Series | pd.DataFrame) and not table.index.equals(given):
-        if (absent.count and data.all_rows.isin(table.index).all()) or not (
-            table.index.is_unique and given.isin(table.index).all()
-        ):
+        has_added = absent.count and data.all_rows.isin(table.index).all()
+        if has_added or not (table.index.is_unique and given.isin(table.index).all()):
             return values
         table = table.loc[given]
     if len(table) != len(given):

@@ -38,14 +38,15 @@ class Source:
     def absent(self) -> bool:
         return self.known is None and not self.candidates
 
+    @property
+    def formulas(self) -> list[FormulaMatrix]:
+        return [one for one in self.candidates if isinstance(one, FormulaMatrix)]
+
     def take(self, rows: Array) -> Source:
-        return Source(
-            None if self.known is None else self.known[rows],
-            tuple(
-                FormulaMatrix(one.text, one.matrix[rows]) if isinstance(one, FormulaMatrix) else one
-                for one in self.candidates
-            ),
+        candidates = tuple(
+            _taken(one, rows) if isinstance(one, FormulaMatrix) else one for one in self.candidates
         )
+        return Source(_taken(self.known, rows), candidates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,11 +225,8 @@ class Sample:
     @property
     def seen_outcome(self) -> Array:
         """To tell which rows differ, as an adjusted response does even with no event."""
-        return (
-            self.given_outcome
-            if self.follow_up.adjustment is None
-            else self.follow_up.adjustment.seen
-        )
+        adjustment = self.follow_up.adjustment
+        return self.given_outcome if adjustment is None else adjustment.seen
 
     @property
     def given_outcome(self) -> Array:
@@ -268,11 +266,15 @@ class Sample:
             covariates = np.hstack([covariates, more[:, alike < 1 - 1e-9]])
         return covariates
 
+    @property
+    def control_labels(self) -> tuple[str, ...]:
+        """Older files have no `control_names`, and their controls are numbered."""
+        return self.control_names or tuple(f"control{k + 1}" for k in range(self.controls.shape[1]))
+
     @cached_property
     def covariate_names(self) -> tuple[str, ...]:
         """A distinct name for each column of `covariates`."""
-        numbered = [f"control{k + 1}" for k in range(self.controls.shape[1])]
-        names = [*self.names, *(self.control_names or numbered)]
+        names = [*self.names, *self.control_labels]
         flat = np.concatenate([is_flat(self.exog), is_flat(self.controls)])
         distinct: dict[str, None] = {}
         for position in np.flatnonzero(~flat):
@@ -291,14 +293,11 @@ class Sample:
     def nuisance_designs(self) -> list[FormulaMatrix]:
         """The formulas of the models that adjust the comparison of the arms."""
         sources = self.follow_up.censoring, self.propensity, self.main_effect
-        return [
-            one for source in sources for one in source.candidates if isinstance(one, FormulaMatrix)
-        ]
+        return [formula for source in sources for formula in source.formulas]
 
     def columns(self) -> Iterator[Array]:
         """All that a row holds but its arm and cluster, with the outcome last."""
-        formulas = [one for one in self.variance.candidates if isinstance(one, FormulaMatrix)]
-        matrices = [one.matrix for one in (*self.nuisance_designs, *formulas)]
+        matrices = [one.matrix for one in (*self.nuisance_designs, *self.variance.formulas)]
         for matrix in (self.exog, self.controls, *(one for one in matrices if one.ndim == 2)):
             yield from matrix.T
         tables = [one for one in (self.propensity.known, self.variance.known) if one is not None]
@@ -322,8 +321,7 @@ class Sample:
     @cached_property
     def arm_appearance(self) -> Array:
         """Each arm's rank by first appearance."""
-        first = [np.argmax(self.arm == arm) for arm in range(self.n_arms)]
-        return np.argsort(np.argsort(first))
+        return np.argsort(np.argsort([np.argmax(self.arm == arm) for arm in range(self.n_arms)]))
 
     def shuffled_rows(self, *ties: Array) -> Array:
         """The row numbers in a random order, which is the same however the data were sorted.

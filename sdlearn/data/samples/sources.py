@@ -105,27 +105,28 @@ def bind_source(
     request: SourceRequest, columns: Columns, n_rows: int, arms: Arms, treatment: str
 ) -> Source:
     if not request.known:
-        return Source(
-            candidates=tuple(
-                _design(one, columns, n_rows, arms, treatment)
-                if isinstance(one, FormulaRequest)
-                else one
-                for one in request.candidates
-            )
-        )
+        bound = (_bound(one, columns, n_rows, arms, treatment) for one in request.candidates)
+        return Source(candidates=tuple(bound))
     values = {
         label: as_numbers(columns[one], one) if isinstance(one, str) else np.full(n_rows, one)
         for label, one in request.known.items()
     }
     if not all(np.isfinite(column).all() for column in values.values()):
         raise InputError(f"{request.name} has values that are infinite or undefined.")
-    check = {"propensity": _propensity, "variance": _variance, "main_effect": _main_effect}
-    return Source(known=check[request.name](values, arms, request))
+    if request.name != "main_effect":
+        read = _propensity if request.name == "propensity" else _variance
+        return Source(read(values, arms, request))
+    if None not in values:
+        raise InputError(
+            "A known main_effect is one value per row: the mean over arms of the expected outcome."
+        )
+    return Source(values[None])
 
 
-def _design(
-    request: FormulaRequest, columns: Columns, n_rows: int, arms: Arms, treatment: str
-) -> FormulaMatrix:
+def _bound(request: Any, columns: Columns, n_rows: int, arms: Arms, treatment: str) -> Any:
+    """A formula as its matrix, and any other candidate as it is."""
+    if not isinstance(request, FormulaRequest):
+        return request
     formula = request.bind(columns, n_rows)
     matrix = formula.build()
     if treatment in formula.columns:
@@ -168,11 +169,10 @@ def _propensity(values: dict[Hashable, Array], arms: Arms, request: SourceReques
             f"With {len(arms.labels)} arms, propensity needs a value for each arm: give a dict "
             "from arm to a number or a column, or an n×K table."
         )
-    outside = ((table <= 0) | (table >= 1)).any(axis=1)
-    if outside.any():
+    if outside := np.count_nonzero(((table <= 0) | (table >= 1)).any(axis=1)):
         raise InputError(
             f"propensity must lie strictly between 0 and 1, but is outside (0, 1) in "
-            f"{outside.sum()} row(s). Give probabilities, not percentages or weights."
+            f"{outside} row(s). Give probabilities, not percentages or weights."
         )
     total = table.sum(axis=1)
     wrong = abs(total - 1) > _SUM_TOLERANCE
@@ -190,18 +190,8 @@ def _variance(values: dict[Hashable, Array], arms: Arms, request: SourceRequest)
     else:
         table = _by_arm(values, arms, request)
     # The weights are reciprocals, and one infinite weight hangs LAPACK.
-    wrong = (table < 1e-290).any(axis=1)
-    if wrong.any():
+    if count := np.count_nonzero((table < 1e-290).any(axis=1)):
         raise InputError(
-            f"Known variances must be positive, but variance is zero or negative in "
-            f"{wrong.sum()} row(s)."
+            f"Known variances must be positive, but variance is zero or negative in {count} row(s)."
         )
     return table
-
-
-def _main_effect(values: dict[Hashable, Array], arms: Arms, request: SourceRequest) -> Array:
-    if None not in values:
-        raise InputError(
-            "A known main_effect is one value per row: the mean over arms of the expected outcome."
-        )
-    return values[None]

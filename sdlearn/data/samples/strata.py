@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from scipy import stats
 
 from sdlearn.data.columns.labels import plain
 from sdlearn.data.columns.limits import check_size
-from sdlearn.data.columns.ordering import joint_ranks
+from sdlearn.data.columns.ordering import count_distinct, joint_ranks
 from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import Concern, CovarianceWarning, InputError
 from sdlearn.options import Array, listing
@@ -42,28 +41,21 @@ def cell_totals(sample: Sample, values: Array | None = None) -> Array:
 
 def cell_units(sample: Sample) -> Array:
     """Strata × arms: the number of patients, or of clusters where each has one arm."""
-    if sample.design.groups is None:
+    groups = sample.design.groups
+    if groups is None or count_distinct(groups, sample.arm) > count_distinct(groups):
         return cell_totals(sample)
-    if len(np.unique(sample.design.groups * sample.n_arms + sample.arm)) > len(
-        np.unique(sample.design.groups)
-    ):
-        return cell_totals(sample)
-    cells = joint_ranks([sample.design.groups, np.asarray(sample.design.strata)], sample.n)
+    cells = joint_ranks([groups, np.asarray(sample.design.strata)], sample.n)
     return cell_totals(sample, 1 / np.bincount(cells)[cells])
 
 
 def nesting_concerns(sample: Sample) -> list[Concern]:
     """A cluster that was given one arm lies in one stratum, unless its label was used again."""
-    if sample.design.groups is None or sample.design.strata is None:
+    groups, strata = sample.design.groups, sample.design.strata
+    if groups is None or strata is None:
         return []
-
-    def count(*codes: Any) -> int:
-        return int(joint_ranks(codes, sample.n).max()) + 1
-
-    cells = count(sample.design.groups, sample.design.strata)
-    if cells == sample.design.n_units or 2 * cells > sample.n:
-        return []
-    if count(sample.design.groups, sample.design.strata, sample.arm) > cells:
+    cells = count_distinct(groups, strata)
+    has_one_arm = count_distinct(groups, strata, sample.arm) == cells
+    if cells == sample.design.n_units or 2 * cells > sample.n or not has_one_arm:
         return []
     message = (
         f"The {sample.design.n_units} labels of groups occur in {cells} combinations with the "
@@ -99,9 +91,8 @@ def is_one_allocation(strata: Array, arm: Array) -> bool:
 def _pearson(counts: Array) -> tuple[float, int]:
     counts = counts[counts.any(axis=1)][:, counts.any(axis=0)]
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
-    return float(np.sum((counts - expected) ** 2 / expected)), (len(counts) - 1) * (
-        counts.shape[1] - 1
-    )
+    df = (counts.shape[0] - 1) * (counts.shape[1] - 1)
+    return float(np.sum((counts - expected) ** 2 / expected)), df
 
 
 def allocation_differs(sample: Sample) -> bool:

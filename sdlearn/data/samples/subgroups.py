@@ -14,7 +14,6 @@ import pandas as pd
 from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.frames import as_table, is_frame
 from sdlearn.data.columns.labels import check_levels
-from sdlearn.data.columns.rows import Rows
 from sdlearn.data.samples.records import Data, on_all_rows
 from sdlearn.data.samples.sample import is_flat
 from sdlearn.exceptions import InputError, InputTypeError
@@ -104,11 +103,7 @@ def _given(data: Data, values: Any, default_name: str) -> list[Covariate]:
     table = as_table(values, "by")
     labelled = data.layout.labelled_output and isinstance(values, pd.Series | pd.DataFrame)
     whole = table.index.equals(data.all_rows) if labelled else len(table) != data.sample.n
-    rows = Rows(
-        pd.DataFrame(index=data.all_rows if whole else data.index),
-        labelled=labelled,
-        subset=data.kept if whole else None,
-    )
+    rows = data.rows(whole=whole, labelled=labelled)
     has_names = is_frame(values) or getattr(values, "name", None) not in (None, "")
     names = [
         str(label) if has_names else default_name + (f"_{k + 1}" if table.shape[1] > 1 else "")
@@ -118,10 +113,8 @@ def _given(data: Data, values: Any, default_name: str) -> list[Covariate]:
         rows.vector(table.iloc[:, k], f"by ({name})", allow_missing=True)
         for k, name in enumerate(names)
     ]
-    columns = rows.complete(drop=True)[1]
-    return [
-        Covariate(name, columns[key], by_value=True) for name, key in zip(names, keys, strict=True)
-    ]
+    columns = map(rows.complete(drop=True)[1].get, keys)
+    return [Covariate(name, one, by_value=True) for name, one in zip(names, columns, strict=True)]
 
 
 def read_covariates(data: Data, by: Any) -> list[Covariate]:
@@ -191,9 +184,7 @@ def split(versions: Sequence[Covariate], count: int = 3) -> list[Partition]:
     """One variable in each of several versions of the data, all cut at the same points."""
     name = versions[0].name
     if any(one.is_continuous for one in versions):
-        columns = [cols.as_floats(one.column, repr(name)) for one in versions]
-        for column in columns:
-            cols.check_finite(column[~np.isnan(column)], repr(name))
+        columns = [cols.as_numbers(one.column, repr(name), allow_missing=True) for one in versions]
         all_codes, labels = _quantile_groups(columns, count)
         coded = [(codes, labels) for codes in all_codes]
     else:

@@ -40,9 +40,8 @@ def _halves(axis: Axis) -> Iterator[Condition]:
     if axis.kind == "levels":
         yield from (axis.among(np.array([k])) for k in range(min(len(axis.values), _FIRST_CUTS)))
         return
-    cuts = np.quantile(
-        axis.codes, np.arange(1, _FIRST_CUTS + 1) / (_FIRST_CUTS + 1), method="lower"
-    )
+    probabilities = np.arange(1, _FIRST_CUTS + 1) / (_FIRST_CUTS + 1)
+    cuts = np.quantile(axis.codes, probabilities, method="lower")
     for code in np.unique(cuts[cuts < len(axis.values) - 1]):
         yield (condition := axis.up_to(int(code)))
         yield condition.opposite()
@@ -53,14 +52,12 @@ def _largest_region(
 ) -> tuple[Region, Array] | None:
     """Among the rows that are `left`. A second condition must double its size."""
     columns = {name: one.column for name, one in model_covariates(data).items()}
-    sample, has_arm = data.sample, data.sample.arm == arm
-    units = sample.design.units
+    units, has_arm = data.sample.design.units, data.sample.arm == arm
     shares = 1 / np.bincount(units)[units]
     share, chance = min(np.average(has_arm, weights=shares), 0.5), np.log(_BY_CHANCE / len(axes))
     least, in_a_tail = chance / np.log1p(-share), chance / np.log1p(-min(share, _RARE))
-    related = sorted(axes, key=lambda one: -abs(np.corrcoef(one.codes, has_arm)[0, 1]))[
-        :_MOST_IN_PAIRS
-    ]
+    ranked = sorted(axes, key=lambda one: -abs(np.corrcoef(one.codes, has_arm)[0, 1]))
+    related = ranked[:_MOST_IN_PAIRS]
     starts = [((), axes), *(((first,), related) for axis in related for first in _halves(axis))]
     best, largest = least, None
     for start, candidates in starts:

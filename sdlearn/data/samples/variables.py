@@ -12,7 +12,7 @@ import numpy as np
 from sdlearn.data.formulas.parsing import parse_terms
 from sdlearn.data.samples.conditions import Axis
 from sdlearn.data.samples.records import Data
-from sdlearn.data.samples.sample import FormulaMatrix, Sample, Source, is_flat, standardise
+from sdlearn.data.samples.sample import Sample, Source, is_flat, standardise
 from sdlearn.data.samples.subgroups import Covariate, model_covariates
 from sdlearn.options import Array
 
@@ -36,38 +36,20 @@ def linear_columns(axis: Axis) -> Array:
     """Standardised: a number and a mark where it is missing, or a factor's commonest levels."""
     if axis.kind == "number":
         values = numbers_of(axis)
-        return standardise(
-            np.column_stack(
-                [np.nan_to_num(values, nan=float(np.nanmean(values))), np.isnan(values)]
-            )
-        )
+        filled = np.nan_to_num(values, nan=float(np.nanmean(values)))
+        return standardise(np.column_stack([filled, np.isnan(values)]))
     common = np.argsort(-np.bincount(axis.codes), kind="stable")[1:_MOST_LEVELS]
     return standardise(1.0 * (axis.codes[:, None] == common))
 
 
 def adjusted_for(sample: Sample, sources: Sequence[Source] | None = None) -> str:
     """The covariates that these nuisance models see; by default the terms, controls and strata."""
-    candidates = [one for source in sources or () for one in source.candidates]
-    names = [
-        ":".join(term)
-        for one in candidates
-        if isinstance(one, FormulaMatrix)
-        for term in parse_terms(one.text)
-        if term
-    ]
-    if sources is None or not all(isinstance(one, FormulaMatrix) for one in candidates):
+    formulas = [one for source in sources or () for one in source.formulas]
+    names = [":".join(term) for one in formulas for term in parse_terms(one.text)]
+    if sources is None or len(formulas) < sum(len(one.candidates) for one in sources):
         varying = compress(sample.terms, ~is_flat(sample.exog))
-        controls = sample.control_names or [
-            f"control{k + 1}" for k in range(sample.controls.shape[1])
-        ]
-        names = [
-            *varying,
-            *(
-                re.sub(r"\[(T\.[^\]]*|\d+)\]", "", one)
-                for one in compress(controls, ~is_flat(sample.controls))
-            ),
-            *names,
-        ]
+        controls = compress(sample.control_labels, ~is_flat(sample.controls))
+        names = [*varying, *(re.sub(r"\[(T\.[^\]]*|\d+)\]", "", one) for one in controls), *names]
     names += ["known values"] if any(one.known is not None for one in (sources or ())[:1]) else []
     names = list(dict.fromkeys(filter(None, [*names, sample.design.strata_name])))
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""

@@ -56,19 +56,15 @@ def check_visits(sample: Sample, cov_struct: str) -> None:
 
 def order_concerns(sample: Sample) -> list[Concern]:
     """Dropout takes the visits in turn, and text need not say which comes first."""
-    labels, seen = sample.visits.labels, sample.missing.has_outcome
-    if sample.visits.time is None or seen is None or seen.all() or sample.visits.ordered:
-        return []
-    if are_numbered(labels):
+    time, labels, seen = sample.visits.time, sample.visits.labels, sample.missing.has_outcome
+    if time is None or seen is None or seen.all() or sample.visits.ordered or are_numbered(labels):
         return []
     message = (
         f"dropout needs the order of the visits, and the labels of time do not give it: "
         f"{listing(labels)}."
     )
     remedy = "Give time as numbers, or as an ordered categorical."
-    attended = np.bincount(sample.visits.time.astype(int), seen)[
-        np.unique(sample.visits.time).astype(int)
-    ]
+    attended = np.bincount(np.unique(time, return_inverse=True)[1], seen)
     if (np.diff(attended) > 0).any() and list(labels) == sorted_naturally(labels):
         raise InputError(f"{message} {remedy}")
     return [(f"{message} They were taken in that order. {remedy}", BiasWarning)]
