@@ -35,10 +35,8 @@ def _as_path(path: Any) -> Path:
 def replacing(path: Any) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is whole and on disk."""
     target = _as_path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot write {target}: the folder {target.parent} does not exist."
-        )
+    if not (folder := target.parent).is_dir():
+        raise FileNotFoundError(f"Cannot write {target}: the folder {folder} does not exist.")
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {target}: it is a folder. Give a file name.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")

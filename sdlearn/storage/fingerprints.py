@@ -14,12 +14,14 @@ import linecache
 import re
 import sys
 import types
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from sdlearn.data.formulas.operations import nested_code
 
 _LIBRARIES = {"numpy", "scipy", "pandas", "patsy", "sklearn", "statsmodels", "sdlearn"}
 _COSMETIC = {"ctx", "kind", "type_comment", "annotation", "returns", "decorator_list"}
@@ -124,9 +126,8 @@ class _Walk:
         elif is_class:
             self.parts.append("class")
             for name, member in sorted(vars(value).items()):
-                is_written = (
-                    getattr(getattr(member, "__code__", None), "co_filename", "<")[0] != "<"
-                )
+                file = getattr(getattr(member, "__code__", None), "co_filename", "<")
+                is_written = file[0] != "<"
                 if is_written or not re.fullmatch(r"__.*__|_.*_|_abc_impl", name):
                     self.add((name, member), ())
             self.add([one for one in value.__bases__ if self._is_users(one.__module__, True)], ())
@@ -136,9 +137,10 @@ class _Walk:
     def _add_function(self, function: types.FunctionType) -> None:
         self.parts.append("function")
         self.functions.append(function)
-        codes = list(_nested_code(function.__code__))
+        codes = list(nested_code(function.__code__))
         attributes = {name for code in codes for name in code.co_names}
-        variables = {name: function.__globals__.get(name) for name in _globals_read(codes)}
+        read = {one.argval for code in codes for one in _steps(code) if one.opname == "LOAD_GLOBAL"}
+        variables = {name: function.__globals__.get(name) for name in read}
         for name, cell in zip(codes[0].co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):  # an empty cell
                 variables[name] = cell.cell_contents
@@ -152,19 +154,8 @@ def _constant(value: Any) -> str:
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
-def _nested_code(code: types.CodeType) -> Iterator[types.CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _nested_code(constant)
-
-
 def _steps(code: types.CodeType) -> list[dis.Instruction]:
     return [one for one in dis.get_instructions(code) if one.opname not in ("NOP", "EXTENDED_ARG")]
-
-
-def _globals_read(codes: list[types.CodeType]) -> set[str]:
-    return {one.argval for code in codes for one in _steps(code) if one.opname == "LOAD_GLOBAL"}
 
 
 def _names_written(codes: list[types.CodeType]) -> set[str]:
@@ -172,12 +163,10 @@ def _names_written(codes: list[types.CodeType]) -> set[str]:
     written = set()
     for steps in map(_steps, codes):
         for step, second, third in zip(steps, steps[1:], [*steps[2:], steps[0]], strict=False):
-            is_changed = third.opname == "STORE_SUBSCR" or (
-                second.opname in ("LOAD_ATTR", "LOAD_METHOD") and second.argval in _MUTATORS
-            )
-            if step.opname in ("STORE_GLOBAL", "STORE_DEREF") or (
-                step.opname in ("LOAD_GLOBAL", "LOAD_DEREF") and is_changed
-            ):
+            mutates = second.opname in ("LOAD_ATTR", "LOAD_METHOD") and second.argval in _MUTATORS
+            is_changed = mutates or third.opname == "STORE_SUBSCR"
+            is_loaded = step.opname in ("LOAD_GLOBAL", "LOAD_DEREF")
+            if step.opname in ("STORE_GLOBAL", "STORE_DEREF") or (is_loaded and is_changed):
                 written.add(step.argval)
     return written
 
@@ -202,7 +191,7 @@ def _instructions(code: types.CodeType) -> list[Any]:
 @functools.lru_cache(maxsize=8)
 def _parsed(text: str) -> tuple[ast.Module, list[types.CodeType]]:
     compiled = compile(text, "<helper>", "exec", dont_inherit=True)
-    return ast.parse(text), list(_nested_code(compiled))
+    return ast.parse(text), list(nested_code(compiled))
 
 
 def _source(function: types.FunctionType) -> list[Any] | None:

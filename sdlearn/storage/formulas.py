@@ -107,8 +107,7 @@ def _mismatch(formula: Formula, compute: Callable[[], Array], fitted: Array) -> 
 
 def rule_fault(layout: Layout, data: Data | None) -> str | None:
     """Why the rule cannot be trusted on new rows, if it cannot. `data` has the fitted rows."""
-    rule = layout.rule
-    if rule is None:
+    if (rule := layout.rule) is None:
         return None
     fault = _lost_helper(rule.outside)
     if fault or data is None or data.layout.rule is None or rule.is_plain:
@@ -123,13 +122,9 @@ def trial_fault(layout: Layout, data: Data | None) -> str | None:
     fault = _lost_helper(layout.outside) or _lost_helper(outcome.outside if outcome else {})
     if fault or data is None or outcome is None or not outcome.outside:
         return fault
-    if (
-        data.sample.missing.has_outcome is not None
-    ):  # its rows are those with an outcome, kept or not
-        seen = data.sample.outcome[data.sample.missing.has_outcome]
-        return _mismatch(
-            outcome,
-            lambda: 1.0 * np.isin(seen, outcome.outcome(outcome.columns)),
-            np.ones(len(seen)),
-        )
-    return _mismatch(outcome, lambda: outcome.outcome(outcome.columns), data.sample.outcome)
+    if data.sample.missing.has_outcome is None:
+        return _mismatch(outcome, lambda: outcome.outcome(outcome.columns), data.sample.outcome)
+    # Its rows are those with an outcome, kept or not.
+    seen = data.sample.outcome[data.sample.missing.has_outcome]
+    ones = np.ones(len(seen))
+    return _mismatch(outcome, lambda: 1.0 * np.isin(seen, outcome.outcome(outcome.columns)), ones)

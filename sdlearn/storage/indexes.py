@@ -68,8 +68,6 @@ BUILDERS: dict[str, Callable[..., Any]] = {
         pd.Categorical.from_codes(codes, levels, ordered), name=name
     ),
     "zoned_index": _zoned_index,
-    "categories": lambda codes, levels, ordered, text: cols.categorical(
-        codes, levels, ordered=ordered, text=text
-    ),
+    "categories": cols.categorical,
     "series": lambda index, values: pd.Series(values, dtype=values.dtype).set_axis(index),
 }

@@ -12,6 +12,7 @@ import pandas as pd
 
 from sdlearn.data.formulas.formula import Formula
 from sdlearn.estimation.kernel.basis import Joint
+from sdlearn.evaluation.counts import Counts
 from sdlearn.evaluation.effects import Effects, Estimates
 from sdlearn.evaluation.profile import LEAST_PATIENTS
 from sdlearn.evaluation.subgroups import Subgroups
@@ -57,27 +58,26 @@ def check_holds_no_rows(formula: Formula, learned: dict[str, Any]) -> None:
             )
 
 
+def _blanked_counts(counts: Counts, hidden: Array) -> Counts:
+    events = None if counts.events is None else np.where(hidden, np.nan, counts.events)
+    return replace(counts, mean=np.where(hidden, np.nan, counts.mean), events=events)
+
+
+def _blanked_estimates(estimates: Estimates, hidden: Array) -> Estimates:
+    covariance = np.where(hidden | hidden[:, None], 0.0, estimates.covariance)
+    risks = estimates.proportions
+    risks = risks and replace(risks, risks=np.where(hidden, 0.5, risks.risks))
+    values = np.where(hidden, np.nan, estimates.values)
+    return replace(estimates, values=values, covariance=covariance, proportions=risks)
+
+
 def _blanked(effects: Effects, small: Array) -> Effects:
     """`small` marks cells, sets × arms."""
-
-    def blank(values: Array, hidden: Array) -> Array:
-        return np.where(hidden, np.nan, values)
-
-    def without(estimates: Estimates, hidden: Array) -> Estimates:
-        covariance = np.where(hidden | hidden[:, None], 0.0, estimates.covariance)
-        risks = estimates.proportions
-        risks = risks and replace(risks, risks=np.where(hidden, 0.5, risks.risks))
-        values = blank(estimates.values, hidden)
-        return replace(estimates, values=values, covariance=covariance, proportions=risks)
-
-    counts, pairs = effects.counts, (small[:, effects.others] | small[:, [effects.versus]]).ravel()
-    events = None if counts.events is None else blank(counts.events, small)
-    return replace(
-        effects,
-        estimates=without(effects.estimates, pairs),
-        means=without(effects.means, small.ravel()),
-        counts=replace(counts, mean=blank(counts.mean, small), events=events),
-    )
+    pairs = small[:, effects.others] | small[:, [effects.versus]]
+    estimates = _blanked_estimates(effects.estimates, pairs.ravel())
+    means = _blanked_estimates(effects.means, small.ravel())
+    counts = _blanked_counts(effects.counts, small)
+    return replace(effects, estimates=estimates, means=means, counts=counts)
 
 
 def without_small_cells(subgroups: Subgroups, keep_rows: bool) -> dict[str, Any]:
@@ -90,13 +90,9 @@ def without_small_cells(subgroups: Subgroups, keep_rows: bool) -> dict[str, Any]
     if keep_rows or not small.any():
         return {}
     # The arm's total less its other levels would give them back.
-    total, hidden = subgroups.overall.counts, small.any(axis=0)
-    events = None if total.events is None else np.where(hidden, np.nan, total.events)
-    total = replace(total, mean=np.where(hidden, np.nan, total.mean), events=events)
-    return {
-        "effects": _blanked(subgroups.effects, small),
-        "overall": replace(subgroups.overall, counts=total),
-    }
+    total = _blanked_counts(subgroups.overall.counts, np.asarray(small.any(axis=0)))
+    overall = replace(subgroups.overall, counts=total)
+    return {"effects": _blanked(subgroups.effects, small), "overall": overall}
 
 
 def without_landmark_rows(joint: Joint, keep_rows: bool) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import importlib
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NoReturn
 
 from sdlearn.exceptions import StorageError
@@ -59,10 +60,7 @@ def import_path(value: Any) -> list[str]:
 
 def imported(module: str, name: str = "") -> Any:
     try:
-        member = importlib.import_module(module)
-        for attribute in filter(None, name.split(".")):
-            member = getattr(member, attribute)
+        return reduce(getattr, filter(None, name.split(".")), importlib.import_module(module))
     except Exception as error:  # importing runs the user's code
         full_name = f"{module}.{name}".rstrip(".")
         raise StorageError(f"{full_name} cannot be imported: {error}") from None
-    return member

@@ -102,8 +102,6 @@ def encode_scalar(value: Any, encode: Encode, where: str) -> list[Any] | None:
     if isinstance(value, datetime.datetime | np.datetime64):
         moment = pd.Timestamp(value)
         return ["timestamp", moment.isoformat(), moment.tz and encode_zone(moment.tz)]
-    if isinstance(value, datetime.tzinfo):
-        return encode_zone(value)
     if isinstance(value, pd.Interval):
         return ["interval", encode(value.left, where), encode(value.right, where), value.closed]
     if isinstance(value, range | slice):
@@ -124,6 +122,7 @@ _SIMPLE: dict[str, tuple[Any, Callable[[Any], list[Any]], Callable[..., Any]]] =
         lambda span: [pd.Timedelta(span).value],
         pd.Timedelta,
     ),
+    "zone": (datetime.tzinfo, lambda zone: encode_zone(zone)[1:], _zone),
     "period": (pd.Period, lambda period: [str(period), period.freqstr], _period),
     "decimal": (Decimal, lambda number: [str(number)], Decimal),
     "fraction": (Fraction, lambda number: [str(number)], Fraction),
@@ -142,7 +141,6 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "missing_time": lambda: pd.NaT,
     "enum": _member,
     "timestamp": _timestamp,
-    "zone": _zone,
     "interval": pd.Interval,
     "range": range,
     "slice": slice,
