@@ -64,8 +64,7 @@ def one_job() -> Iterator[None]:
 
 
 def first_time_in_this_job(key: Hashable) -> bool:
-    said = _said.get()
-    if said is None:
+    if (said := _said.get()) is None:
         return True
     is_new = key not in said
     said.add(key)

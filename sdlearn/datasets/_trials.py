@@ -143,11 +143,8 @@ def _actg175_path() -> Path:
     import pooch
 
     try:
-        return Path(
-            pooch.retrieve(
-                ACTG175_URL, f"sha256:{ACTG175_SHA256}", _ACTG175_FILE, pooch.os_cache("sdlearn")
-            )
-        )
+        cache = pooch.os_cache("sdlearn")
+        return Path(pooch.retrieve(ACTG175_URL, f"sha256:{ACTG175_SHA256}", _ACTG175_FILE, cache))
     except (OSError, ValueError) as error:
         cause = "its checksum differs" if "SHA256" in str(error) else type(error).__name__
         raise OSError(

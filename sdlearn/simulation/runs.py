@@ -21,6 +21,7 @@ from sdlearn.simulation import metrics
 from sdlearn.simulation.scenarios import Scenario, draw_trial
 from sdlearn.simulation.splits import TrialSplits, rows_of
 
+Design = Scenario | TrialSplits
 Method = Callable[[pd.DataFrame], Any]
 # Warning filters and thread limits belong to the whole process. Runs that overlapped in threads
 # would take each other's warnings, and leave both changed.
@@ -39,18 +40,16 @@ class Split:
     effects: Array | None = None
 
 
-def draw_split(
-    design: Scenario | TrialSplits, name: str, run: int, seed: int, n_test: int
-) -> Split:
+def draw_split(design: Design, name: str, run: int, seed: int, n_test: int) -> Split:
     """The seed comes from names and numbers alone, so no worker or order can change it."""
     rng = np.random.default_rng([seed, zlib.crc32(name.encode()), run])
     if isinstance(design, Scenario):
         train, test = design.sample(random_state=rng), draw_trial(design, n_test, rng)
         chance = test.propensity[np.arange(n_test), test.arm]
         return Split(train, test.frame(), test.outcome, test.arm, chance, test.effects)
-    data, *known = rows_of(design)
+    data, outcome, arm, chance = rows_of(design)
     chosen, rest = np.split(rng.permutation(len(data)), [design.n_train])
-    return Split(data.iloc[chosen], data.iloc[rest], known[0][rest], known[1][rest], known[2][rest])
+    return Split(data.iloc[chosen], data.iloc[rest], outcome[rest], arm[rest], chance[rest])
 
 
 def _score(rule: Any, split: Split) -> dict[str, float]:
@@ -70,19 +69,13 @@ def _score(rule: Any, split: Split) -> dict[str, float]:
         effects = np.zeros_like(split.effects)
         effects[:, rule.arms[1:]] = np.asarray(rule.predict(test)).reshape(len(test), -1)
         u = vertices(effects.shape[1])
-        scores["prediction_error"] = metrics.average_prediction_error(
-            split.effects @ u, effects @ u
-        )
+        true, estimated = split.effects @ u, effects @ u
+        scores["prediction_error"] = metrics.average_prediction_error(true, estimated)
     return scores
 
 
 def run_once(
-    design: Scenario | TrialSplits,
-    name: str,
-    methods: Mapping[str, Method],
-    run: int,
-    seed: int,
-    n_test: int,
+    design: Design, name: str, methods: Mapping[str, Method], run: int, seed: int, n_test: int
 ) -> list[dict[str, Any]]:
     with _ONE_RUN_AT_A_TIME:
         split = draw_split(design, name, run, seed, n_test)

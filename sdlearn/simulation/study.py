@@ -15,7 +15,7 @@ from sdlearn.exceptions import InputError, InputTypeError, SDLearnWarning, warn
 from sdlearn.options import check_count, check_option
 from sdlearn.runtime import progress
 from sdlearn.simulation.checkpoint import Checkpoint, fingerprint
-from sdlearn.simulation.runs import Method, run_once
+from sdlearn.simulation.runs import Design, Method, run_once
 from sdlearn.simulation.scenarios import Scenario
 from sdlearn.simulation.splits import TrialSplits
 
@@ -84,8 +84,8 @@ def run_study(
     >>> table.metric.tolist()
     ['value', 'misclassification', 'prediction_error']
     """
-    _check_named("designs", designs, "a Scenario or TrialSplits", _is_design)
-    _check_named("methods", methods, "a function of the training frame", callable)
+    _check_named("designs", designs, "a Scenario or TrialSplits", Design)
+    _check_named("methods", methods, "a function of the training frame", Callable)
     check_count("runs", runs, 1)
     check_count("n_test", n_test, 1)
     check_count("random_state", random_state, 0)
@@ -102,13 +102,10 @@ def run_study(
         marks[name, label], kept = checkpoint.resume(mark, partial(rerun, name, label))
         done |= {(name, label, run): record for run, record in kept.items()}
     jobs: list[_Job] = []
-    for run in range(runs):
-        for name, design in designs.items():
-            wanted = {
-                label: one for label, one in methods.items() if (name, label, run) not in done
-            }
-            if wanted:
-                jobs.append(partial(run_once, design, name, wanted, run, random_state, n_test))
+    for run, name in product(range(runs), designs):
+        wanted = {label: one for label, one in methods.items() if (name, label, run) not in done}
+        if wanted:
+            jobs.append(partial(run_once, designs[name], name, wanted, run, random_state, n_test))
     with progress("Simulating", len(jobs)) as advance:
         for records in _as_they_finish(jobs, n_jobs):
             for record in records:
@@ -118,9 +115,8 @@ def run_study(
             advance()
 
     columns = ["design", "method", "run", *_METRICS, "seconds", "warning", "error"]
-    table = pd.DataFrame(
-        [done[name, label, run] for name, label in marks for run in range(runs)], columns=columns
-    )
+    in_order = [done[name, label, run] for name, label in marks for run in range(runs)]
+    table = pd.DataFrame(in_order, columns=columns)
     failed = table[table["error"].notna()]
     if len(failed):
         first_failure = failed.iloc[0]
@@ -154,13 +150,9 @@ def _run(job: _Job) -> list[dict[str, Any]]:
     return job()
 
 
-def _is_design(value: Any) -> bool:
-    return isinstance(value, Scenario | TrialSplits)
-
-
-def _check_named(name: str, named: Any, kind: str, is_valid: Any) -> None:
+def _check_named(name: str, named: Any, kind: str, types: Any) -> None:
     if not isinstance(named, Mapping) or not all(
-        isinstance(key, str) and is_valid(value) for key, value in named.items()
+        isinstance(key, str) and isinstance(value, types) for key, value in named.items()
     ):
         raise InputTypeError(f"{name} must be a dict from a name to {kind}.")
     if not named:
