@@ -27,10 +27,6 @@ IMPLIED = "hazard models"
 _IMPLIED_POWER, _POWER_SPREAD = 0.8, 0.25  # the prior's mean, and its standard deviation
 
 
-def _with_mean_ratio_one(by_arm: Array, observed: Array, squares: Array) -> Array:
-    return by_arm * np.mean(squares / observed)
-
-
 def blend(task: Task, results: Sequence[HeldOut]) -> tuple[Array, Array]:
     """Gamma regression of the squared residuals on the logs of the predictions, powers ≥ 0.
 
@@ -38,24 +34,21 @@ def blend(task: Task, results: Sequence[HeldOut]) -> tuple[Array, Array]:
     """
     some = evenly_along(task.target, _MAX_ROWS)
     logs = np.column_stack([np.log(task.observed(one.by_arm)[some]) for one in results])
-    means = logs.mean(axis=0)
+    squares, means = task.target[some], logs.mean(axis=0)
     # A weak prior keeps a candidate that is nearly constant from having its noise blown up.
     ridge, likely = 4.0, _IMPLIED_POWER * np.array([one.name == IMPLIED for one in results])
     if likely.any():  # the heavier the squares' tail, the less they can add to it
-        ratios = task.target[some] / np.exp(logs @ likely)
+        ratios = squares / np.exp(logs @ likely)
         ridge = ratios.var() / ratios.mean() ** 2 / _POWER_SPREAD**2
-    powers = _gamma_slopes(
-        logs - means, task.target[some], ridge / len(logs), likely, positive=True
-    )
+    powers = _gamma_slopes(logs - means, squares, ridge / len(logs), likely, positive=True)
     powers = np.where(powers > 1e-6, powers, 0.0)
-    linear = np.zeros_like(results[0].by_arm)
-    for power, mean, one in zip(powers, means, results, strict=True):
-        if power:
-            linear += power * (np.log(one.by_arm) - mean)
+    terms = zip(powers, means, results, strict=True)
+    parts = (power * (np.log(one.by_arm) - mean) for power, mean, one in terms if power)
+    linear = sum(parts, np.zeros_like(results[0].by_arm))
     # The smallest variances carry the most weight and have the least support.
     linear = np.maximum(linear, np.quantile(linear[some], _TRIMMED_SHARE / task.n_arms, axis=0))
     by_arm = np.exp(np.minimum(linear, 50))
-    return _with_mean_ratio_one(by_arm, task.observed(by_arm), task.target), powers
+    return by_arm * np.mean(task.target / task.observed(by_arm)), powers
 
 
 def _gamma_slopes(
@@ -63,7 +56,7 @@ def _gamma_slopes(
 ) -> Array:
     """Newton steps on the deviance of a log link, with the intercept profiled out.
 
-    The ridge pulls the slopes towards the `likely` ones.
+    The ridge shrinks the slopes towards the `likely` ones.
     """
 
     def objective(slopes: Array) -> tuple[float, Array]:
@@ -131,7 +124,7 @@ def along_terms(sample: Sample, squares: Array, by_arm: Array) -> Array:
     ratios = (squares / sample.observed(by_arm))[some]
     slopes = _gamma_slopes(columns[some], ratios, ridge, positive=False)
     by_arm = by_arm * np.exp(columns @ slopes)[:, None]
-    return _with_mean_ratio_one(by_arm, sample.observed(by_arm), squares)
+    return by_arm * np.mean(squares / sample.observed(by_arm))
 
 
 def _leverage(exog: Array, variance: Array) -> Array:

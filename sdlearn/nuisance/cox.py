@@ -30,8 +30,7 @@ def _newton(
     """Ridge coefficients. To `tune` is to move the penalty to the marginal likelihood's peak."""
     coefficients, identity = start, np.eye(len(start))
     for _ in range(_MOST_STEPS if len(start) else 0):
-        log_risk = features @ coefficients
-        score, information = sets.derivatives(features, log_risk)
+        score, information = sets.derivatives(features, features @ coefficients)
         if tune:
             penalty = _best_penalty(information, score + information @ coefficients, penalty)
         slope = score - penalty * coefficients

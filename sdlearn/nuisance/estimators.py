@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,28 +75,23 @@ def weight_argument(estimator: Any) -> str | None:
 
 
 def _search_weight_argument(search: Any) -> str | None:
-    name = weight_argument(search.estimator)
-    if name is None:
+    if (name := weight_argument(search.estimator)) is None:
         return None
     # A grid may swap the step that gets the weights for one that takes none.
     grids = getattr(search, "param_grid", None) or getattr(search, "param_distributions", {})
     step = name.rpartition("__")[0]
-    swaps = [
-        one
-        for grid in ([grids] if isinstance(grids, dict) else grids)
-        for one in grid.get(step, ())
-    ]
+    grids = [grids] if isinstance(grids, dict) else grids
+    swaps = [one for grid in grids for one in grid.get(step, ())]
     return name if all(weight_argument(one) == "sample_weight" for one in swaps) else None
 
 
 def _hand_over_groups(estimator: Any, rows: TrainingRows) -> None:
     """Deal the outermost splitter's folds here, as few estimators pass groups on to it."""
     for one in _nested(estimator):
-        splitter = getattr(one, "cv", None)
-        if splitter is not None and hasattr(splitter, "split"):
-            kind = type(splitter)
+        if hasattr(getattr(one, "cv", None), "split"):
+            kind = type(one.cv)
             if "Group" in kind.__name__ or not kind.__module__.startswith("sklearn."):
-                one.cv = list(splitter.split(rows.features, rows.target, rows.groups))
+                one.cv = list(one.cv.split(rows.features, rows.target, rows.groups))
             return
 
 
@@ -126,30 +122,25 @@ def fit_estimator(
     # Some learners refuse patsy's names, and some index their input as an array.
     for present in (named, lambda features: features):
         try:
-            predict = attempt(present)
+            return partial(_checked_prediction, attempt(present), label)
         except StorageError:
             raise
         except Exception as error:
             failures.append(error)
-        else:
-            return _with_our_errors(predict, label)
     raise InputError(
         f"The learner {label} failed on a training fold of {len(rows.features)} rows and the "
         f"standardised columns {list(rows.names)!r:.300}: {failures[0]}"
     ) from failures[0]
 
 
-def _with_our_errors(predict: Callable[[Array], Any], label: str) -> Callable[[Array], Array]:
-    def checked(features: Array) -> Array:
-        try:
-            predicted = np.asarray(predict(features), dtype=float)
-        except Exception as error:
-            raise InputError(f"The learner {label} failed to predict: {error}") from error
-        if not np.isfinite(predicted).all():
-            raise InputError(f"The learner {label} predicted infinite or undefined values.")
-        return predicted
-
-    return checked
+def _checked_prediction(predict: Callable[[Array], Any], label: str, features: Array) -> Array:
+    try:
+        predicted = np.asarray(predict(features), dtype=float)
+    except Exception as error:
+        raise InputError(f"The learner {label} failed to predict: {error}") from error
+    if not np.isfinite(predicted).all():
+        raise InputError(f"The learner {label} predicted infinite or undefined values.")
+    return predicted
 
 
 @contextmanager

@@ -32,9 +32,7 @@ def exposure_by_arm(sample: Sample, propensity: Array) -> Array:
     means = (shares * own).sum(axis=0)
     errors = (sample.design.sums(shares * (own - means)) ** 2).sum(axis=0)
     if ((means - means[:, None]) ** 2 <= _ARMS_DIFFER**2 * (errors + errors[:, None])).all():
-        means = np.full(
-            sample.n_arms, np.average(sample.exposure, weights=sample.design.sample_weight)
-        )
+        means[:] = np.average(sample.exposure, weights=sample.design.sample_weight)
     return np.tile(means, (sample.n, 1))
 
 

@@ -38,6 +38,13 @@ class Fold:
     tuning: Array
     seed: int
 
+    def train_at_most(self, limit: int) -> Array:
+        return _at_most(self.capped_train, limit, np.random.default_rng(self.seed))
+
+
+def _at_most(rows: Array, limit: int, rng: np.random.Generator) -> Array:
+    return rows if len(rows) <= limit else rng.choice(rows, limit, replace=False)
+
 
 @dataclass(frozen=True, eq=False)
 class Folds:
@@ -75,30 +82,22 @@ class Folds:
     def trained_on(self, among: Array) -> Folds:
         """Learning and tuning use only the marked rows. Every row is still predicted."""
 
-        def marked(rows: Array) -> Array:
-            return rows[among[rows]]
+        def marked(fold: Fold) -> Fold:
+            parts = fold.train, fold.capped_train, fold.tuning
+            train, capped_train, tuning = (rows[among[rows]] for rows in parts)
+            return Fold(train, fold.test, capped_train, tuning, fold.seed)
 
-        each = (
-            Fold(
-                marked(one.train), one.test, marked(one.capped_train), marked(one.tuning), one.seed
-            )
-            for one in self.each
-        )
-        return replace(self, each=tuple(each))
+        return replace(self, each=tuple(map(marked, self.each)))
 
     def of_rows(self, rows: Array) -> Folds:
         """For the sample of just these rows."""
         place = pd.Index(rows)
 
-        def within(part: Array) -> Array:
-            found = place.get_indexer(part)
-            return found[found >= 0]
+        def within(fold: Fold) -> Fold:
+            train, test = (one[one >= 0] for one in map(place.get_indexer, (fold.train, fold.test)))
+            return Fold(train, test, train, test, fold.seed)
 
-        each = (
-            Fold(within(one.train), within(one.test), within(one.train), within(one.test), one.seed)
-            for one in self.each
-        )
-        return replace(self, each=tuple(each))
+        return replace(self, each=tuple(map(within, self.each)))
 
     def average(self, by_fold: Sequence[Array]) -> Array:
         """From values for each fold's held-out rows, each row's mean over the splits."""
@@ -121,13 +120,10 @@ class Folds:
 
 def _units(sample: Sample, divided: Array | None) -> Array:
     """What a fold takes whole: a cluster, or a row where there is none or it is `divided`."""
-    if sample.design.groups is None:
-        return np.arange(sample.n)
-    if divided is None:
-        return sample.design.groups
-    return recode(
-        np.where(divided[sample.design.groups], -1 - np.arange(sample.n), sample.design.groups)
-    )
+    groups = sample.design.groups
+    if groups is None or divided is None:
+        return sample.design.units
+    return recode(np.where(divided[groups], -1 - np.arange(sample.n), groups))
 
 
 def deal(
@@ -215,19 +211,12 @@ def _one_split(
     def shuffled(rows: Array) -> Array:
         return np.repeat(order, np.bincount(rows, minlength=sample.n)[order])
 
-    def at_most(rows: Array, limit: int) -> Array:
-        return rows if len(rows) <= limit else rng.choice(rows, limit, replace=False)
+    def fold(train: Array, test: Array) -> Fold:
+        capped = _at_most(train, MAX_TRAINING_ROWS, rng)
+        tuning = _at_most(shuffled(test), MAX_TUNING_ROWS, rng)
+        return Fold(train, test, capped, tuning, int(rng.integers(2**31 - 1)))
 
-    return [
-        Fold(
-            train,
-            test,
-            at_most(train, MAX_TRAINING_ROWS),
-            at_most(shuffled(test), MAX_TUNING_ROWS),
-            int(rng.integers(2**31 - 1)),
-        )
-        for train, test in ((shuffled(train), test) for train, test in splits)
-    ]
+    return [fold(shuffled(train), test) for train, test in splits]
 
 
 def reshuffles(cv: Any) -> bool:

@@ -55,9 +55,9 @@ class Glm:
 
     def fit(self, matrix: Array) -> tuple[float, Array]:
         """The intercept and slopes on standardised columns."""
-        columns = np.vstack([np.ones(len(matrix)), matrix.T])
-        found = self.improve(columns, np.zeros(len(columns)), np.full(len(columns), self.ridge))
-        return self.level + found[0], found[1:]
+        columns, width = np.vstack([np.ones(len(matrix)), matrix.T]), 1 + matrix.shape[1]
+        coefficients = self.improve(columns, np.zeros(width), np.full(width, self.ridge))
+        return self.level + coefficients[0], coefficients[1:]
 
     def rough_information(self, matrix: Array) -> Array:
         """Each row's information under a GLM on the few most telling columns."""
@@ -77,15 +77,14 @@ class Glm:
             means, mean = shares @ matrix, shares @ linear + score.sum() / information.sum()
             design = np.asfortranarray((matrix - means) * root[:, None])
             response = (linear - mean) * root + score / root
-            found = elastic_net_path(design, response, some, coef_init=slopes.copy(), max_iter=300)
-            intercepts.append(mean - means @ found)
-            path.append(found)
-            slopes = found[:, -1]
+            path.append(elastic_net_path(design, response, some, coef_init=slopes, max_iter=300))
+            intercepts.append(mean - means @ path[-1])
+            slopes = path[-1][:, -1].copy()  # the solver writes into its start
             move = intercepts[-1][-1] + matrix @ slopes - linear
             linear = linear + shortened(move) * move
         return np.concatenate(intercepts), np.hstack(path)
 
 
-def bounds_of(linear: Array) -> Array:
+def bounds_of(linear: Array, margin: float = _MARGIN) -> Array:
     """From a column of training predictions for each fit, what its predictions are held to."""
-    return np.array([linear.min(axis=0) - _MARGIN, linear.max(axis=0) + _MARGIN])
+    return np.array([linear.min(axis=0) - margin, linear.max(axis=0) + margin])

@@ -57,19 +57,14 @@ class _Boosting:
         import xgboost
 
         self.process, self.base, self.rounds = process, base, 0
-        rows = fold.capped_train
-        if len(rows) > _MOST_BOOSTED_ROWS:
-            rows = np.random.default_rng(fold.seed).choice(rows, _MOST_BOOSTED_ROWS, replace=False)
+        rows = fold.train_at_most(_MOST_BOOSTED_ROWS)
         episodes = process.episodes(rows, process.cuts)
         arm = process.arm[episodes.rows]
         expected = episodes.sets.expected(base(episodes.rows, arm)[:, 0]) + 1e-6
         # A Poisson count with an offset is a rate with a weight.
-        self.matrix = xgboost.DMatrix(
-            self._features(episodes.rows, arm, episodes.period),
-            episodes.sets.events / expected,
-            weight=expected,
-            nthread=1,
-        )
+        features = self._features(episodes.rows, arm, episodes.period)
+        rates = episodes.sets.events / expected
+        self.matrix = xgboost.DMatrix(features, rates, weight=expected, nthread=1)
         parameters = {
             "objective": "count:poisson",
             "base_score": 1.0,
@@ -215,23 +210,16 @@ def learn_hazard(
     entered = [contest.run(one) for one in offered or [KAPLAN_MEIER]]
     best = int(np.argmin([one.loss + _HANDICAP.get(one.name, 0.0) for one in entered]))
     winner = entered[best]
+    cuts = process.cuts if winner.name == BOOSTED else ONE_PERIOD
 
     def hazard(fold: Fold, trained: Episodes | None, risks: PeriodRisks | None) -> Hazard:
         trained = trained or process.episodes(fold.capped_train)
         risks = risks or winner.fit(fold, trained)
-        if winner.name != BOOSTED:
-            return Hazard.of(process, trained, risks, ONE_PERIOD)
-        by_period = process.episodes(fold.capped_train, process.cuts)
-        return Hazard.of(process, by_period, risks, process.cuts)
+        by_period = process.episodes(fold.capped_train, cuts) if len(cuts) else trained
+        return Hazard.of(process, by_period, risks, cuts)
 
     later = [None] * (len(folds.each) - folds.per_split)
     n_failures = max(sum(tested.sets.n_failures for tested in contest.tested), 1)
-    scores = CandidateScores(
-        "partial_log_loss",
-        tuple(one.name for one in entered),
-        tuple(one.tuning for one in entered),
-        tuple(one.loss / n_failures for one in entered),
-        tuple(np.eye(len(entered))[best].tolist()),
-        winner.name,
-    )
+    losses, weights = [one.loss / n_failures for one in entered], np.eye(len(entered))[best]
+    scores = CandidateScores.of("partial_log_loss", entered, losses, weights, best)
     return folds.map(hazard, [*contest.trained, *later], [*winner.risks, *later]), scores

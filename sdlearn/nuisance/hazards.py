@@ -86,13 +86,7 @@ class Hazard:
     totals: tuple[Array, ...]
 
     @classmethod
-    def of(
-        cls,
-        process: Process,
-        trained: Episodes,
-        log_risk: RowFunction,
-        cuts: Array = ONE_PERIOD,
-    ) -> Hazard:
+    def of(cls, process: Process, trained: Episodes, log_risk: RowFunction, cuts: Array) -> Hazard:
         rows, position = np.unique(trained.rows, return_inverse=True)
         own_risk = log_risk(rows, process.arm[rows])[position, trained.period]
         first, jumps = trained.sets.baseline_jumps(own_risk)

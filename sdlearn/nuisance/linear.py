@@ -23,32 +23,26 @@ _RIDGE_GRID = np.array([100, 10, 3, 1, 0.3, 0.1, 0.03, 0.003])
 class Path:
     """One fold's fits along a tuning grid: a column of `coefficients` for each grid point.
 
-    With `log_range` the link is the log, held to its range on the training rows so that an
-    outlying covariate cannot earn a huge weight. `bounds` do the same for a prediction that
-    stays on a link's scale.
+    The linear predictor is held to any `bounds`, which follow its range on the training rows. So
+    under the log link of a variance, `is_log`, an outlying covariate cannot earn a huge weight.
     """
 
     features: RowFunction
     intercepts: Array
     coefficients: Array
-    log_range: Array | None = None
     bounds: Array | None = None
+    is_log: bool = False
 
     def predict(self, rows: Array, arm: Array) -> Array:
         linear = self.features(rows, arm) @ self.coefficients + self.intercepts
         if self.bounds is not None:
-            return np.clip(linear, *self.bounds)
-        return linear if self.log_range is None else np.exp(np.clip(linear, *self.log_range))
+            linear = np.clip(linear, *self.bounds)
+        return np.exp(linear) if self.is_log else linear
 
     def at(self, point: int) -> RowFunction:
-        single = replace(
-            self,
-            intercepts=self.intercepts[point],
-            coefficients=self.coefficients[:, point],
-            log_range=None if self.log_range is None else self.log_range[:, point],
-            bounds=None if self.bounds is None else self.bounds[:, point],
-        )
-        return single.predict
+        intercept, coefficients = self.intercepts[point], self.coefficients[:, point]
+        bounds = None if self.bounds is None else self.bounds[:, point]
+        return Path(self.features, intercept, coefficients, bounds, self.is_log).predict
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +62,7 @@ class Tuned:
     def of(cls, task: Task, folds: Folds, fit: Callable[[Fold, int | None], Path]) -> Tuned:
         def fit_and_score(fold: Fold) -> tuple[Path, Array]:
             path = fit(fold, None)
-            return path, task.loss(fold.tuning, path.predict(fold.tuning, task.arm[fold.tuning]))
+            return path, task.tuning_loss(fold, path.predict)
 
         paths, losses = zip(*folds.leading().map(fit_and_score), strict=True)
         best = int(np.argmin(np.sum(losses, axis=0)))
@@ -83,8 +77,8 @@ class Tuned:
 
     def held_out(self, name: str, tuning: str) -> HeldOut:
         task, leading = self.task, self.folds.leading()
-        found = HeldOut(name, predict_held_out(task, leading, self.leading), tuning)
-        return found.finished_by(
+        tried = HeldOut(name, predict_held_out(task, leading, self.leading), tuning)
+        return tried.finished_by(
             self.folds, lambda later: predict_held_out(task, later, self.later), leading.n_splits
         )
 
@@ -99,8 +93,7 @@ def _centred(task: Task, rows: Array, features: RowFunction) -> tuple[Array, Arr
 
 
 def lasso(task: Task, folds: Folds) -> HeldOut:
-    first = folds.each[0]
-    both = np.concatenate([first.capped_train, first.tuning])
+    both = np.concatenate([folds.each[0].capped_train, folds.each[0].tuning])
     matrix, target, _, _ = _centred(task, both, task.joint_features)
     if task.link is not None:
         glm, matrix = Glm.of(task, both), task.joint_features(both, task.arm[both])
@@ -113,20 +106,17 @@ def lasso(task: Task, folds: Folds) -> HeldOut:
     def fit(fold: Fold, point: int | None) -> Path:
         wanted = alphas if point is None else alphas[point % 4 : point + 1 : 4]
         matrix, target, means, mean = _centred(task, fold.capped_train, task.joint_features)
-        products = {"precompute": matrix.T @ matrix, "Xy": target @ matrix}
-        coefficients = elastic_net_path(
-            np.asfortranarray(matrix), target, wanted, max_iter=300, **products
-        )
+        options = {"precompute": matrix.T @ matrix, "Xy": target @ matrix, "max_iter": 300}
+        coefficients = elastic_net_path(np.asfortranarray(matrix), target, wanted, **options)
         return Path(task.joint_features, mean - means @ coefficients, coefficients)
 
     def fit_with_link(fold: Fold, point: int | None) -> Path:
         rows = fold.capped_train
         matrix = task.joint_features(rows, task.arm[rows])
-        intercepts, slopes = Glm.of(task, rows).lasso_path(
-            matrix, alphas[: None if point is None else point + 1]
-        )
+        wanted = alphas if point is None else alphas[: point + 1]
+        intercepts, slopes = Glm.of(task, rows).lasso_path(matrix, wanted)
         bounds = bounds_of(intercepts + matrix @ slopes)
-        return Path(task.joint_features, intercepts, slopes, bounds=bounds)
+        return Path(task.joint_features, intercepts, slopes, bounds)
 
     with ignoring_convergence():
         tuned = Tuned.of(task, folds, fit if task.link is None else fit_with_link)
@@ -141,7 +131,6 @@ def gamma_scoring(
     The Fisher information of this family is the identity on such a basis, so the scoring
     direction needs no solve, and a whole grid of penalties moves at once.
     """
-    coefficients = coefficients.copy()
     linear = basis @ coefficients
     for _ in range(iterations):
         ratio = target[:, None] * np.exp(-np.clip(linear, -25, 25))
@@ -153,7 +142,7 @@ def gamma_scoring(
         move = basis @ direction
         curvature = (ratio * move**2).sum(axis=0) + (penalty * direction**2).sum(axis=0)
         step = np.minimum(gain / (curvature + 1e-300), 2 / (abs(move).max(axis=0) + 1e-300))
-        coefficients += step * direction
+        coefficients = coefficients + step * direction
         linear += step * move
     return coefficients
 
@@ -176,7 +165,7 @@ def _gamma_ridge(task: Task, rows: Array, features: RowFunction, penalties: Arra
     solution = gamma_scoring(basis, task.target[rows], start, penalty, iterations=40)
     coefficients, linear = to_basis @ solution[1:], basis @ solution
     intercepts = solution[0] / np.sqrt(n) - means @ coefficients
-    return Path(features, intercepts, coefficients, np.array([linear.min(0), linear.max(0)]))
+    return Path(features, intercepts, coefficients, bounds_of(linear, margin=0), is_log=True)
 
 
 def loglinear(task: Task, folds: Folds) -> HeldOut:
@@ -213,7 +202,7 @@ def from_design(task: Task, folds: Folds, design: FormulaMatrix) -> HeldOut:
             matrix = features(fold.train, task.arm[fold.train])
             intercept, slopes = Glm.of(task, fold.train).fit(matrix)
             bounds = bounds_of(intercept + matrix @ slopes[:, None])
-            return Path(features, np.array([intercept]), slopes[:, None], bounds=bounds).at(0)
+            return Path(features, np.array([intercept]), slopes[:, None], bounds).at(0)
         matrix, target, means, mean = _centred(task, fold.train, features)
         solution = np.linalg.lstsq(matrix.T @ matrix, target @ matrix, rcond=1e-12)[0][:, None]
         return Path(features, mean - means @ solution, solution).at(0)

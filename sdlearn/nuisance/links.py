@@ -123,9 +123,9 @@ class Logit(Link):
         level = wanted - (shares * effects).sum(axis=1)
         for _ in range(50):
             means = self.mean(level[:, None] + effects)
-            found = (shares * means).sum(axis=1)
-            rate = (shares * self.slope(means)).sum(axis=1) / self.slope(found)
-            move = np.clip((wanted - logit(found)) / rate, -1, 1)
+            average = (shares * means).sum(axis=1)
+            rate = (shares * self.slope(means)).sum(axis=1) / self.slope(average)
+            move = np.clip((wanted - logit(average)) / rate, -1, 1)
             level = level + move
             if abs(move).max() < 1e-6:
                 break

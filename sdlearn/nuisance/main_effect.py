@@ -48,6 +48,7 @@ def _stratum_levels(task: Task, predicted: Array, strata: Array) -> Array:
     if task.link is not None:  # then one step of Newton's
         mean = task.link.mean(predicted + task.offset(np.arange(len(predicted))))
         residuals, sizes = task.target - mean, task.link.slope(mean)
+
     total, size = (
         np.bincount(strata, one)[strata] - one
         for one in (task.weights * residuals, task.weights * sizes)
@@ -79,10 +80,8 @@ def learn_outcome(
     )
     shares = learners.stacking_weights(task, results)
     blended = learners.blend(results, shares)[:, sample.arm_rank]
-    if sample.design.strata is not None:
-        blended = (
-            blended + _stratum_levels(task, sample.observed(blended), sample.design.strata)[:, None]
-        )
+    if (strata := sample.design.strata) is not None:
+        blended += _stratum_levels(task, sample.observed(blended), strata)[:, None]
     if link is None:
         assert task.origin is not None
         loss_name, loss_unit = "squared_error", float(task.origin.scale) ** 2
@@ -91,13 +90,6 @@ def learn_outcome(
         loss_name, loss_unit = "deviance", link.unit(sample.outcome)
         expected = loss_unit * link.mean(blended + task.offset(np.arange(sample.n))[:, None])
     losses = [task.mean_loss(one.by_arm) * loss_unit for one in results]
-    scores = CandidateScores(
-        loss_name,
-        tuple(one.name for one in results),
-        tuple(one.tuning for one in results),
-        tuple(losses),
-        tuple(shares.tolist()),
-        results[int(np.argmin(losses))].name,
-        unweighted=tuple(one.name for one in results if one.ignored_weights),
-    )
-    return expected, scores
+    scores = CandidateScores.of(loss_name, results, losses, shares, int(np.argmin(losses)))
+    unweighted = tuple(one.name for one in results if one.ignored_weights)
+    return expected, replace(scores, unweighted=unweighted)

@@ -42,17 +42,14 @@ def _named_by(matrices: list[Array], groups: Array) -> Array:
 
 def named_clusters(sample: Sample) -> Array:
     """For each cluster of several rows, whether the covariates or a formula single it out."""
-    assert sample.design.groups is not None
-    designs = [one.matrix for one in sample.nuisance_designs]
+    groups, designs = sample.design.units, [one.matrix for one in sample.nuisance_designs]
     own = [one if one.ndim == 2 else one[:, 0] for one in designs]
-    named = _named_by([sample.exog, sample.controls, *own], sample.design.groups)
-    return named & (np.bincount(sample.design.groups) > 1)
+    return _named_by([sample.exog, sample.controls, *own], groups) & (np.bincount(groups) > 1)
 
 
 def mixes_arms(sample: Sample) -> Array:
     """For each cluster, whether its rows had more than one arm."""
-    assert sample.design.groups is not None
-    cells = np.unique(sample.design.groups * sample.n_arms + sample.arm)
+    cells = np.unique(sample.design.units * sample.n_arms + sample.arm)
     return np.bincount(cells // sample.n_arms) > 1
 
 
@@ -61,10 +58,7 @@ def clusters_to_divide(sample: Sample, *, for_hazards: bool = False) -> Array | 
 
     That cannot happen to a hazard model, which only fills in what censoring hides.
     """
-    if sample.design.groups is None:
-        return None
-    named = named_clusters(sample)
-    if not named.any():
+    if sample.design.groups is None or not (named := named_clusters(sample)).any():
         return None
     mixed = np.average(mixes_arms(sample)[named], weights=np.bincount(sample.design.groups)[named])
     return named if for_hazards or mixed > 0.5 else None

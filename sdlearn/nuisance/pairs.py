@@ -36,9 +36,8 @@ def joint_features(covariates: Array, squares: Array) -> Array:
     """Columns along which one bend or step draws a ridge, a corner, a saddle or a ring."""
     n, width = covariates.shape
     some = evenly_along(squares, _MAX_ROWS)
-    pair = None
-    if n >= _LEAST_ROWS and width >= 2:
-        pair = _joint_pair(covariates[some, :_MAX_COVARIATES], squares[some])
+    enough = n >= _LEAST_ROWS and width >= 2
+    pair = _joint_pair(covariates[some, :_MAX_COVARIATES], squares[some]) if enough else None
     if pair is None:
         return np.empty((n, 0))
     x, z = covariates[:, pair].T

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -74,25 +74,14 @@ def learn_propensity(sample: Sample, folds: Callable[[], Folds]) -> Propensity:
     best = int(np.argmin(losses))
     by_arm, floors = results[best].finished().by_arm.astype(float), floors_of(sample)
     if sample.unsupported is not None:
-        by_arm = np.where(
-            sample.unsupported,
-            0.0,
-            np.maximum(by_arm, 2 * floors * sample.unsupported.any(axis=1, keepdims=True)),
-        )
+        least = 2 * floors * sample.unsupported.any(axis=1, keepdims=True)
+        by_arm = np.where(sample.unsupported, 0.0, np.maximum(by_arm, least))
     by_arm = np.maximum(by_arm, _NEVER)
     by_arm /= by_arm.sum(axis=1, keepdims=True)
     n_clipped = int(np.count_nonzero((by_arm < floors).any(axis=1)))
-    scores = CandidateScores(
-        "log_loss",
-        tuple(one.name for one in results),
-        tuple(one.tuning for one in results),
-        tuple(losses),
-        tuple(np.eye(len(results))[best].tolist()),
-        results[best].name,
-        n_clipped,
-        (results[best].name,) if results[best].ignored_weights else (),
-    )
-    return Propensity(by_arm, scores, floors)
+    scores = CandidateScores.of("log_loss", results, losses, np.eye(len(results))[best], best)
+    unweighted = (scores.selected,) if results[best].ignored_weights else ()
+    return Propensity(by_arm, replace(scores, n_floored=n_clipped, unweighted=unweighted), floors)
 
 
 def _log_loss(sample: Sample, by_arm: Array) -> float:
@@ -144,10 +133,8 @@ def _from_classifier(sample: Sample, folds: Folds, classifier: Any) -> HeldOut:
         return fit_estimator(classifier, fold.seed, training, "predict_proba")(features[fold.test])
 
     with each_warning_once():
-        by_rank = folds.average(folds.map(on_test_rows))
-    return HeldOut(
-        type(classifier).__name__, by_rank[:, sample.arm_rank], ignored_weights=resamples
-    )
+        by_arm = folds.average(folds.map(on_test_rows))[:, sample.arm_rank]
+    return HeldOut(type(classifier).__name__, by_arm, ignored_weights=resamples)
 
 
 def _not_empty(features: Array) -> Array:

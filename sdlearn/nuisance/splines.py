@@ -49,8 +49,7 @@ class _Candidates:
         self.terms = np.empty(0, dtype=_TERM)
         self.values = np.empty((0, len(root_weights)))
         self.norms = self.unexplained = np.empty(0)
-        self.in_model = np.zeros(len(variables), dtype=bool)
-        self.in_model[0] = True
+        self.in_model = np.arange(len(variables)) == 0  # the constant
         self._opened: set[int] = set()
         self._products: set[tuple[int, int]] = set()
         covariates = range(1, self.n_covariates + 1)
@@ -69,8 +68,7 @@ class _Candidates:
 
     def _terms_of(self, j: int) -> list[tuple[int, int, int, float]]:
         self._opened.add(j)
-        others = range(1, len(self.variables))
-        terms = self._new_products([(max(j, k), min(j, k)) for k in others])
+        terms = self._new_products([(max(j, k), min(j, k)) for k in range(1, len(self.variables))])
         ordered = np.sort(self.variables[j])
         knots = np.unique(ordered[(_KNOTS * len(ordered)).astype(int)])
         knots = knots[(knots > ordered[0]) & (knots < ordered[-1])]
@@ -153,8 +151,7 @@ def _forward_path(task: Task, rows: Array, max_terms: int) -> Path:
         solutions[: k + 1, k:] = solution[:, None]
         if residual @ residual < 1e-20 * len(rows):
             break
-    size = len(chosen)
-    basis, solutions = basis[:size], solutions[:size]
+    basis, solutions = basis[: len(chosen)], solutions[: len(chosen)]
     coefficients = solve_triangular(basis @ candidates.values[chosen].T, solutions)
     terms = candidates.terms[chosen]
     low, high = variables.min(axis=1, keepdims=True), variables.max(axis=1, keepdims=True)
@@ -166,12 +163,9 @@ def _forward_path(task: Task, rows: Array, max_terms: int) -> Path:
 
     if glm is not None:
         bounds = bounds_of(glm.level + (basis / root_weights).T @ solutions)
-        return Path(features, np.full(max_terms, glm.level), coefficients, bounds=bounds)
-    log_range = None
-    if task.is_variance:
-        linear = solutions.T @ basis
-        log_range = np.array([linear.min(axis=1), linear.max(axis=1)])
-    return Path(features, np.zeros(max_terms), coefficients, log_range)
+        return Path(features, np.full(max_terms, glm.level), coefficients, bounds)
+    log_range = bounds_of((solutions.T @ basis).T, margin=0) if task.is_variance else None
+    return Path(features, np.zeros(max_terms), coefficients, log_range, is_log=task.is_variance)
 
 
 def tuned_spline(task: Task, folds: Folds) -> Tuned:
@@ -182,9 +176,7 @@ def tuned_spline(task: Task, folds: Folds) -> Tuned:
     def fit(fold: Fold, point: int | None) -> Path:
         # The candidates' values are held in memory, so wide data use fewer rows.
         affordable = max(2_000, 2_000_000 // (task.covariates.shape[1] + task.n_arms) // 2)
-        rows = fold.capped_train
-        if len(rows) > affordable:
-            rows = np.random.default_rng(fold.seed).choice(rows, affordable, replace=False)
+        rows = fold.train_at_most(affordable)
         return _forward_path(task, rows, max_terms if point is None else point + 1)
 
     return Tuned.of(task, folds, fit)

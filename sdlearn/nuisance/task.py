@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
@@ -128,6 +129,9 @@ class Task:
         ratio = np.maximum(target, 1e-12) / predicted
         return 2 * self.weights[rows] @ (ratio - 1 - np.log(ratio))
 
+    def tuning_loss(self, fold: Fold, predict: RowFunction) -> Array:
+        return self.loss(fold.tuning, predict(fold.tuning, self.arm[fold.tuning]))
+
     def observed(self, by_arm: Array) -> Array:
         return by_arm[np.arange(len(by_arm)), self.arm]
 
@@ -177,6 +181,15 @@ class CandidateScores:
     selected: str
     n_floored: int = 0
     unweighted: tuple[str, ...] = ()  # users' learners that could not take the weights
+
+    @classmethod
+    def of(
+        cls, loss_name: str, entered: Sequence[Any], losses: Any, weights: Array, best: int
+    ) -> CandidateScores:
+        """Each of the candidates that `entered` has a name and a tuning."""
+        names, tunings = tuple(one.name for one in entered), tuple(one.tuning for one in entered)
+        losses = tuple(map(float, losses))
+        return cls(loss_name, names, tunings, losses, tuple(weights.tolist()), names[best])
 
 
 def predict_held_out(task: Task, folds: Folds, predictors: list[RowFunction]) -> Array:

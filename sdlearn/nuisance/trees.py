@@ -63,10 +63,7 @@ def _predictor(task: Task, booster: Any, rounds: int, base: RowFunction | None) 
 
 
 def _tuning_loss(task: Task, folds: Folds, predictors: list[RowFunction]) -> float:
-    def score(fold: Fold, predict: RowFunction) -> float:
-        return float(task.loss(fold.tuning, predict(fold.tuning, task.arm[fold.tuning]))[0])
-
-    return sum(folds.map(score, predictors))
+    return sum(float(loss[0]) for loss in folds.map(task.tuning_loss, predictors))
 
 
 def forest(task: Task, folds: Folds) -> HeldOut:
@@ -110,13 +107,13 @@ def forest(task: Task, folds: Folds) -> HeldOut:
         grown = later.map(partial(grow, leaf=best_leaf, n_trees=size), matrices(later))
         return predict_held_out(task, later, grown)
 
-    found = HeldOut("forest", predict_held_out(task, first, best), f"leaf={best_leaf}")
-    return found.finished_by(folds.for_trees(), on_later_splits)
+    tried = HeldOut("forest", predict_held_out(task, first, best), f"leaf={best_leaf}")
+    return tried.finished_by(folds.for_trees(), on_later_splits)
 
 
 def _constant_loss(task: Task, folds: Folds) -> float:
-    mean = task.level()
-    return _tuning_loss(task, folds, [lambda rows, _: np.full(len(rows), mean)] * len(folds.each))
+    level = task.level()
+    return _tuning_loss(task, folds, [lambda rows, _: np.full(len(rows), level)] * len(folds.each))
 
 
 def _start_with_link(
@@ -181,11 +178,10 @@ def boosting(task: Task, folds: Folds, bases: Tuned | None = None) -> HeldOut:
         def grow(fold: Fold, base: Any) -> RowFunction:
             return extend(fold, start(fold, base), base, range(done))
 
-        others: list[Any] = [None] * len(later.each)
-        if bases:
-            others = (bases.leading + bases.later)[folds.per_split :][: len(others)]
-        return predict_held_out(task, later, later.map(grow, others))
+        count = len(later.each)
+        others = (bases.leading + bases.later)[folds.per_split :] if bases else [None] * count
+        return predict_held_out(task, later, later.map(grow, others[:count]))
 
     name = "spline+xgboost" if bases else "xgboost"
-    found = HeldOut(name, predict_held_out(task, first, best), f"{done} trees")
-    return found.finished_by(folds.for_trees(), on_later_splits)
+    tried = HeldOut(name, predict_held_out(task, first, best), f"{done} trees")
+    return tried.finished_by(folds.for_trees(), on_later_splits)

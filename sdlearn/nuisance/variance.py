@@ -72,9 +72,9 @@ def learn_variance(
     candidates = learners.expand(sample.variance.candidates, auto)
     implied = _implied(sample, choices, scale)
 
-    def powers(found: list[HeldOut]) -> Array:
-        entered = [_made_positive(one, choices.floor) for one in found + implied]
-        return calibration.blend(task, entered)[1][: len(found)]
+    def powers(tried: list[HeldOut]) -> Array:
+        entered = [_made_positive(one, choices.floor) for one in tried + implied]
+        return calibration.blend(task, entered)[1][: len(tried)]
 
     results = learners.run_candidates(task, folds, candidates, powers) + implied
     if choices.calibrated:
@@ -92,16 +92,9 @@ def learn_variance(
         by_arm = np.maximum(by_arm, min(choices.floor, DEFAULT_FLOOR))
         by_arm = _supported(sample, task.target, scale, by_arm)
     by_arm = np.maximum(by_arm, choices.floor)
-    scores = CandidateScores(
-        choices.loss,
-        tuple(one.name for one in results),
-        tuple(one.tuning for one in results),
-        tuple((losses if task.deviance else losses * scale**2).tolist()),
-        tuple(weights.tolist()),
-        results[best].name,
-        n_floored,
-    )
-    return scale * by_arm, scores
+    losses = losses if task.deviance else losses * scale**2
+    scores = CandidateScores.of(choices.loss, results, losses, weights, best)
+    return scale * by_arm, replace(scores, n_floored=n_floored)
 
 
 def _implied(sample: Sample, choices: VarianceChoices, scale: float) -> list[HeldOut]:
