@@ -1,1 +1,1 @@
-"""Each kind of outcome: its working response, its scale and its words."""
+"""Each kind of outcome: its working response, its scale and its labels."""

@@ -67,10 +67,8 @@ class Timeline:
     @cached_property
     def exchanged(self) -> Timeline:
         """With the event and the competing event in each other's places."""
-        return replace(
-            self,
-            status=np.where(self.status == CENSORED, CENSORED, EVENT + COMPETING - self.status),
-        )
+        status = np.where(self.status == CENSORED, CENSORED, EVENT + COMPETING - self.status)
+        return replace(self, status=status)
 
     @cached_property
     def event(self) -> Array:
@@ -170,11 +168,11 @@ class _Curves:
     def expected(self) -> Array:
         """Q before each step, and after the last."""
         (values, event, competing), never = self._steps, self.timeline.largest
-        found = np.full(self.event.shape, never)
+        expected = np.full(self.event.shape, never)
         for k in range(len(values) - 1, -1, -1):
-            later = found[k + 1]
-            found[k] = later + event[k] * (values[k] - later) + competing[k] * (never - later)
-        return found
+            later = expected[k + 1]
+            expected[k] = later + event[k] * (values[k] - later) + competing[k] * (never - later)
+        return expected
 
     @cached_property
     def between(self) -> Array:
@@ -187,11 +185,8 @@ class _Curves:
 
     def variance(self) -> Array:
         """That of R* if the models are right: each step's variance of Q, over G."""
-        (values, event, competing), before, after = (
-            self._steps,
-            self.expected[:-1],
-            self.expected[1:],
-        )
+        values, event, competing = self._steps
+        before, after = self.expected[:-1], self.expected[1:]
         inverse = np.exp(np.minimum(self.lost, self.most_lost)).repeat(2, axis=0)
         passes = 1 - event - competing
         spread = event * (values[:, None] - before) ** 2 + passes * (after - before) ** 2
@@ -208,8 +203,8 @@ class _Curves:
         value = np.where(
             timeline.censored[rows], expected[last, np.arange(len(rows))], timeline.seen[rows]
         )
-        found = value * inverse[-1] - np.einsum("kn,kn->n", expected, np.diff(inverse, axis=0))
-        return np.asarray(timeline.response(found))
+        corrected = value * inverse[-1] - np.einsum("kn,kn->n", expected, np.diff(inverse, axis=0))
+        return np.asarray(timeline.response(corrected))
 
 
 def _transform_rows(
@@ -221,7 +216,7 @@ def _transform_rows(
     """
     censoring, *events = hazards
     ticks, n_arms = timeline.ticks(timeline.knots), len(censoring.ticks)
-    found, around = np.zeros((len(rows), 3 + n_arms)), np.add.outer(ticks, [0, 1]).ravel()
+    table, around = np.zeros((len(rows), 3 + n_arms)), np.add.outer(ticks, [0, 1]).ravel()
     for one in range(n_arms):
         given, own = np.full(len(rows), one), np.flatnonzero(arm == one)
         event, *competing = (
@@ -231,13 +226,13 @@ def _transform_rows(
         lost = censoring.baseline_before(one, ticks) @ censoring_risk.T
         curves = _Curves(timeline, event, next(iter(competing), None), lost)
         by_period = censoring.baseline_before(one, timeline.clock[rows[own]]) * censoring_risk[own]
-        found[own, 0] = curves.response(rows[own], own, by_period.sum(axis=1))
-        found[own, 1] = np.exp(-lost[-1, own])
+        table[own, 0] = curves.response(rows[own], own, by_period.sum(axis=1))
+        table[own, 1] = np.exp(-lost[-1, own])
         if competing:
             other = _Curves(timeline.exchanged, competing[0], event, lost)
-            found[own, 2] = other.response(rows[own], own, by_period.sum(axis=1))
-        found[:, 3 + one] = curves.variance()
-    return found
+            table[own, 2] = other.response(rows[own], own, by_period.sum(axis=1))
+        table[:, 3 + one] = curves.variance()
+    return table
 
 
 def _in_chunks(timeline: Timeline, hazards: Sequence[Hazard], rows: Array, arm: Array) -> Array:
@@ -247,11 +242,8 @@ def _in_chunks(timeline: Timeline, hazards: Sequence[Hazard], rows: Array, arm: 
 
 def _processes(timeline: Timeline, arm: Array, covariates: Array, weights: Array) -> list[Process]:
     """The losses to censoring, the events, and any competing events."""
-    kinds = [
-        timeline.censored,
-        timeline.event,
-        *([timeline.competing] if timeline.competing.any() else []),
-    ]
+    competing = [timeline.competing] if timeline.competing.any() else []
+    kinds = [timeline.censored, timeline.event, *competing]
     n_arms, weights = int(arm.max()) + 1, weights * weights.sum() / (weights @ weights)
     return [Process(timeline.clock, one, arm, n_arms, covariates, weights) for one in kinds]
 
@@ -269,20 +261,15 @@ def transform(
     losses, *events = _processes(timeline, arm, covariates, weights)
     learned = [learn_hazard(losses, folds, censoring_candidates)]
     learned += [learn_hazard(one, folds, event_candidates) for one in events]
+    models, scores = zip(*learned, strict=True)
 
     def on_test_rows(fold: Fold, *hazards: Hazard) -> Array:
         return _in_chunks(timeline, hazards, fold.test, arm)
 
-    found = folds.average(folds.map(on_test_rows, *(models for models, _ in learned)))
-    response, uncensored, competing = found[:, :3].T.copy()
-    return Transformed(
-        response,
-        uncensored,
-        found[:, 3:],
-        learned[1][1],
-        learned[0][1],
-        competing if len(events) > 1 else None,
-    )
+    table = folds.average(folds.map(on_test_rows, *models))
+    response, uncensored, other = table[:, :3].T.copy()
+    competing = other if len(events) > 1 else None
+    return Transformed(response, uncensored, table[:, 3:], scores[1], scores[0], competing)
 
 
 def _with_own_baseline(
@@ -290,10 +277,8 @@ def _with_own_baseline(
 ) -> Callable[[Array], Hazard]:
     """From a subgroup's rows to its hazard: held-out relative risks, on a baseline of its own."""
     models, _ = learn_hazard(process, folds, candidates)
-    log_risk = folds.average(
-        folds.map(lambda fold, one: one.log_risk(fold.test, process.arm[fold.test]), models)
-    )
-    cuts = models[0].cuts
+    by_fold = folds.map(lambda fold, one: one.log_risk(fold.test, process.arm[fold.test]), models)
+    log_risk, cuts = folds.average(by_fold), models[0].cuts
     return lambda rows: Hazard.of(
         process, process.episodes(rows, cuts), lambda some, _: log_risk[some], cuts
     )

@@ -24,26 +24,18 @@ SMALL_CHANCE = 0.05
 _MODELS = {KAPLAN_MEIER: "Kaplan-Meier", COX: "penalised Cox", BOOSTED: "boosted Cox"}
 
 
-def _by_rank(sample: Sample, design: FormulaMatrix) -> FormulaMatrix:
+def _by_rank(sample: Sample, candidate: Any) -> Any:
     """A formula that names the treatment has a matrix for each arm."""
-    if design.matrix.ndim == 2:
-        return design
-    return FormulaMatrix(design.text, design.matrix[:, np.argsort(sample.arm_rank)])
+    if not isinstance(candidate, FormulaMatrix) or candidate.matrix.ndim == 2:
+        return candidate
+    return FormulaMatrix(candidate.text, candidate.matrix[:, np.argsort(sample.arm_rank)])
 
 
 def hazard_inputs(sample: Sample, folds: Folds) -> tuple[Array, Array, Array, Folds, list[Any]]:
     """The arms, covariates, weights, folds and censoring candidates, for the transforms."""
-    candidates = [
-        _by_rank(sample, one) if isinstance(one, FormulaMatrix) else one
-        for one in sample.follow_up.censoring.candidates
-    ]
-    return (
-        sample.arm_rank[sample.arm],
-        sample.all_covariates,
-        sample.design.weights,
-        folds,
-        candidates,
-    )
+    candidates = [_by_rank(sample, one) for one in sample.follow_up.censoring.candidates]
+    arm = sample.arm_rank[sample.arm]
+    return arm, sample.all_covariates, sample.design.weights, folds, candidates
 
 
 def _adjusted(sample: Sample, response: Array, adjustment: CensoredTimes) -> Sample:
@@ -64,22 +56,17 @@ class Censoring(Transform):
 
     def apply(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
         timeline = self.timeline(sample)
+        times = timeline.time, timeline.seen
         if not timeline.censored.any():
-            competing = (
-                timeline.response(timeline.exchanged.seen) if timeline.competing.any() else None
-            )
-            unneeded = CensoredTimes(
-                timeline.time, timeline.seen, np.ones(sample.n), competing=competing
-            )
+            other = timeline.response(timeline.exchanged.seen) if timeline.competing.any() else None
+            unneeded = CensoredTimes(*times, np.ones(sample.n), competing=other)
             return _adjusted(sample, timeline.response(timeline.seen), unneeded)
         with single_threaded():
-            found = transform(timeline, *hazard_inputs(sample, folds()))
-        models = _chosen(found.event_scores), _chosen(found.censoring_scores)
-        implied = found.variance[:, sample.arm_rank]
-        adjustment = CensoredTimes(
-            timeline.time, timeline.seen, found.uncensored, *models, implied, found.competing
-        )
-        return _adjusted(sample, found.response, adjustment)
+            robust = transform(timeline, *hazard_inputs(sample, folds()))
+        models = _chosen(robust.event_scores), _chosen(robust.censoring_scores)
+        implied = robust.variance[:, sample.arm_rank]
+        adjustment = CensoredTimes(*times, robust.uncensored, *models, implied, robust.competing)
+        return _adjusted(sample, robust.response, adjustment)
 
     def for_subgroups(self, sample: Sample, folds: Callable[[], Folds]) -> SubgroupResponse:
         timeline = self.timeline(sample)
@@ -94,24 +81,18 @@ class Censoring(Transform):
         return response
 
     def facts(self, sample: Sample, arms: Sequence[str]) -> list[Fact]:
-        found = sample.follow_up.adjustment
-        if found is None or not found.censoring_model:
+        adjustment = sample.follow_up.adjustment
+        if adjustment is None or not adjustment.censoring_model:
             return []
-        models = f"event: {found.event_model}", f"censoring: {found.censoring_model}"
+        models = f"event: {adjustment.event_model}", f"censoring: {adjustment.censoring_model}"
         return [(Topic.NUISANCE, one) for one in models]
 
     def concerns(self, sample: Sample) -> list[Concern]:
-        messages = []
-        chances = (
-            np.ones(1)
-            if sample.follow_up.adjustment is None
-            else sample.follow_up.adjustment.uncensored
+        adjustment = sample.follow_up.adjustment
+        count = 0 if adjustment is None else np.count_nonzero(adjustment.uncensored < SMALL_CHANCE)
+        message = (
+            f"For {count} of {sample.n} patients the chance of remaining uncensored until the "
+            f"horizon is below {SMALL_CHANCE}. Their outcomes rest on the event model and on a "
+            "few heavy weights, so the intervals may mislead. Choose an earlier horizon."
         )
-        count = np.count_nonzero(chances < SMALL_CHANCE)
-        if count:
-            messages.append(
-                f"For {count} of {sample.n} patients the chance of remaining uncensored until the "
-                f"horizon is below {SMALL_CHANCE}. Their outcomes rest on the event model and on a "
-                "few heavy weights, so the intervals may mislead. Choose an earlier horizon."
-            )
-        return [(message, DesignWarning) for message in messages]
+        return [(message, DesignWarning)] if count else []

@@ -28,22 +28,17 @@ _LEFT_BY_THEN = 0.75  # the share with an outcome among rows that lack a value, 
 def _filled(values: Array, base: Array) -> Array:
     """Missing values by their regression on the `base` columns, and a column that marks them."""
     absent, values = np.isnan(values), values.copy()
-    for k in np.flatnonzero(absent.any(axis=0)):
+    incomplete = absent.any(axis=0)
+    if not incomplete.any():
+        return values
+    for k in np.flatnonzero(incomplete):
         known, gaps = ~absent[:, k], absent[:, k]
-        centre, level = (
-            base[known].mean(axis=0) if known.any() else 0,
-            values[known, k].sum() / max(known.sum(), 1),
-        )
-        columns = base - centre
+        level = values[known, k].sum() / max(known.sum(), 1)
+        columns = base - base[known].mean(axis=0) if known.any() else base
         gram = columns[known].T @ columns[known] + np.eye(base.shape[1])
-        values[gaps, k] = level + columns[gaps] @ np.linalg.solve(
-            gram, (values[known, k] - level) @ columns[known]
-        )
-    return (
-        np.hstack([values, np.unique(absent[:, absent.any(axis=0)], axis=1)])
-        if absent.any()
-        else values
-    )
+        slopes = np.linalg.solve(gram, (values[known, k] - level) @ columns[known])
+        values[gaps, k] = level + columns[gaps] @ slopes
+    return np.hstack([values, np.unique(absent[:, incomplete], axis=1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,28 +54,17 @@ class _Known:
     earlier: Array
 
     def _predict(self, target: Array, among: Array, candidates: Sequence[Any], link: Any) -> Array:
-        sample = self.sample
-        columns = np.column_stack(
-            [np.ones(sample.n), standardise(np.hstack([sample.all_covariates, self.values]))]
-        )
-        task = replace(
-            sample,
-            outcome=np.where(among, target, target[among].mean()),
-            exog=columns,
-            controls=columns[:, :0],
-        ).with_design(strata=None)
-        expected = learn_outcome(
-            task, self.folds.trained_on(among), candidates, 1.0 * among, link=link
-        )[0]
-        return sample.observed(expected)
+        sample, folds = self.sample.with_design(strata=None), self.folds.trained_on(among)
+        covariates = standardise(np.hstack([self.sample.all_covariates, self.values]))
+        columns = np.column_stack([np.ones(sample.n), covariates])
+        outcome = np.where(among, target, target[among].mean())
+        task = replace(sample, outcome=outcome, exog=columns, controls=columns[:, :0])
+        return sample.observed(learn_outcome(task, folds, candidates, 1.0 * among, link=link)[0])
 
     def _arm_means(self, target: Array, among: Array) -> tuple[Array, Array]:
         """Each row's arm's mean among these rows, and the arms' sizes there."""
-        arm, weights, count = (
-            self.sample.arm,
-            self.sample.design.weights * among,
-            self.sample.n_arms,
-        )
+        arm, count = self.sample.arm, self.sample.n_arms
+        weights = self.sample.design.weights * among
         sizes, totals = np.bincount(arm, weights, count), np.bincount(arm, weights * target, count)
         overall = np.full(count, totals.sum() / (sizes.sum() or 1))
         means = np.divide(totals, sizes, out=overall, where=sizes > 0)
@@ -100,18 +84,14 @@ class _Known:
         candidates: Sequence[Any] = PILOT
         if isinstance(model, FormulaMatrix):
             written = _filled(model.matrix, self.sample.covariates)
-            candidates = [
-                FormulaMatrix(
-                    model.text, np.column_stack([np.ones(len(stays)), written, self.earlier])
-                )
-            ]
-        return np.where(
-            shares == 1, 1.0, self._predict(1.0 * stays, among, candidates, LINKS["logit"])
-        )
+            matrix = np.column_stack([np.ones(len(stays)), written, self.earlier])
+            candidates = [FormulaMatrix(model.text, matrix)]
+        chances = self._predict(1.0 * stays, among, candidates, LINKS["logit"])
+        return np.where(shares == 1, 1.0, chances)
 
 
-def _with_dropout(sample: Sample, candidates: Sequence[Any]) -> Sample:
-    dropout = Source(candidates=tuple(candidates))
+def _with_dropout(sample: Sample, text: str, matrix: Array) -> Sample:
+    dropout = Source(candidates=(FormulaMatrix(text, matrix),))
     return replace(sample, missing=replace(sample.missing, dropout=dropout))
 
 
@@ -193,7 +173,7 @@ def at_one_visit(sample: Sample, folds: Folds) -> tuple[Array, Array, Array]:
         values, own = np.hstack([values, _filled(later[:, steps == j], columns)]), sample
         if isinstance(model, FormulaMatrix):  # its columns come last, and later visits' must wait
             written = model.matrix[:, steps[len(steps) - model.matrix.shape[1] :] <= j]
-            own = _with_dropout(sample, [FormulaMatrix(model.text, written)])
+            own = _with_dropout(sample, model.text, written)
         known.append(_Known(own, folds, values, values[:, :0]))
     staying = [one.chance(stays[:, j], reached[:, j]) for j, one in enumerate(known)]
     chances = np.cumprod(staying, axis=0).T
@@ -208,37 +188,21 @@ def _histories(sample: Sample, folds: Folds, row_at: Array, seen: Array) -> list
     lowest, highest = np.fmin.reduce(table, axis=1), np.fmax.reduce(table, axis=1)
     fixed = ~(highest > lowest).any(axis=0)
     base, own_folds = _base(sample.take(first)), folds.of_rows(first)
-    values, found = _filled(lowest[:, fixed], base), []
-    earlier = values[:, :0]
+    values, histories = _filled(lowest[:, fixed], base), []
+    earlier, (model,) = values[:, :0], sample.missing.dropout.candidates
     for j, rows in enumerate(row_at.T):
         visit = sample.take(rows)
-        written = [
-            FormulaMatrix(
-                one.text,
-                np.where(
-                    np.isnan(one.matrix[rows]).any(axis=0),
-                    one.matrix[row_at[:, max(j - 1, 0)]],
-                    one.matrix[rows],
-                ),
-            )
-            if isinstance(one, FormulaMatrix)
-            else one
-            for one in sample.missing.dropout.candidates
-        ]
-        found.append(
-            _Known(
-                _with_dropout(visit, written),
-                own_folds,
-                values,
-                earlier,
-            )
-        )
+        if isinstance(model, FormulaMatrix):  # a column with gaps is read at the visit before
+            now, before = model.matrix[rows], model.matrix[row_at[:, max(j - 1, 0)]]
+            written = np.where(np.isnan(now).any(axis=0), before, now)
+            visit = _with_dropout(visit, model.text, written)
+        histories.append(_Known(visit, own_folds, values, earlier))
         outcome = np.where(seen[:, j], sample.given_outcome[rows], np.nan)[:, None]
         columns = np.hstack([base, standardise(values)])
         latest = _filled(outcome, columns)
         earlier = np.hstack([earlier, latest])
         values = np.hstack([values, latest, _filled(table[:, j, ~fixed], columns)])
-    return found
+    return histories
 
 
 def over_visits(
@@ -249,7 +213,7 @@ def over_visits(
     row_at[patient, visit] = np.arange(sample.n)
     seen = (row_at >= 0) & np.asarray(sample.missing.has_outcome)[row_at]
     row_at = np.where(row_at >= 0, row_at, row_at.max(axis=1, keepdims=True))
-    (n, n_visits), found = seen.shape, np.zeros((3, *seen.shape))
+    (n, n_visits), (response, chances, residual) = seen.shape, np.zeros((3, *seen.shape))
     learners = ("lasso",) if n_visits > _MANY_VISITS else PILOT
     known, (stays, reached) = _histories(sample, folds.first(), row_at, seen), _stayed(seen)
     staying = [one.chance(stays[:, j], reached[:, j]) for j, one in enumerate(known)]
@@ -258,12 +222,12 @@ def over_visits(
         returns = (seen[:, t] != stays[:, t]).any()
         last = known[t].chance(seen[:, t], reached[:, t]) if returns else staying[t]
         chance = through[:, t] * last
-        found[0, :, t], found[2, :, t] = _completed(
+        response[:, t], residual[:, t] = _completed(
             [replace(one, sample=known[t].sample) for one in known[: t + 1]],
             np.column_stack([stays[:, :t], seen[:, t]]),
             np.column_stack([through[:, 1 : t + 1], chance]),
             sample.given_outcome[row_at[:, t]],
             learners,
         )
-        found[1, :, t] = np.where(reached[:, t], chance, 1.0)
-    return found[0, patient, visit], found[1, patient, visit], found[2, patient, visit]
+        chances[:, t] = np.where(reached[:, t], chance, 1.0)
+    return response[patient, visit], chances[patient, visit], residual[patient, visit]

@@ -28,27 +28,28 @@ class SurvivalCurve:
 
 @dataclass(frozen=True, eq=False)
 class _LifeTable:
-    """At each distinct time: the weight at risk, and the chances of the event and of any event."""
+    """At each distinct time: the weight at risk, and the chances of the event and of any event.
+
+    `reaching` is the chance of no event before it, and `loss` what an event there takes from f(T).
+    """
 
     times: Array
     position: Array
     at_risk: Array
     event: Array
     ended: Array
+    reaching: Array
+    loss: Array
 
     @classmethod
     def of(cls, timeline: Timeline, rows: Array, weights: Array) -> _LifeTable:
         times, position = np.unique(timeline.time[rows], return_inverse=True)
         at_risk = np.cumsum(np.bincount(position, weights[rows])[::-1])[::-1]
-        event, ended = (
-            np.bincount(position, (weights * one)[rows]) / at_risk
-            for one in (timeline.event, timeline.ended)
-        )
-        return cls(times, position, at_risk, event, ended)
-
-    @property
-    def reaching(self) -> Array:
-        return np.append(1.0, np.cumprod(1 - self.ended[:-1]))
+        event = np.bincount(position, (weights * timeline.event)[rows]) / at_risk
+        ended = np.bincount(position, (weights * timeline.ended)[rows]) / at_risk
+        reaching = np.append(1.0, np.cumprod(1 - ended[:-1]))
+        loss = timeline.largest - timeline.restricted_mean * times
+        return cls(times, position, at_risk, event, ended, reaching, loss)
 
 
 def kaplan_meier(timeline: Timeline, rows: Array, weights: Array) -> SurvivalCurve:
@@ -59,18 +60,14 @@ def kaplan_meier(timeline: Timeline, rows: Array, weights: Array) -> SurvivalCur
     table = _LifeTable.of(timeline, rows, weights)
     steps = table.event > 0
     survival = np.append(1.0, np.maximum(1 - np.cumsum(table.reaching * table.event)[steps], 0))
-    return SurvivalCurve(
-        np.concatenate([[0.0], table.times[steps], [min(time.max(), timeline.horizon)]]),
-        np.append(survival, survival[-1]),
-        np.sort(time),
-    )
+    times = np.concatenate([[0.0], table.times[steps], [min(time.max(), timeline.horizon)]])
+    return SurvivalCurve(times, np.append(survival, survival[-1]), np.sort(time))
 
 
 def pseudo_values(timeline: Timeline, rows: Array, weights: Array) -> Array:
     """The curve's mean response plus each row's influence, which gives Greenwood's variance."""
     table = _LifeTable.of(timeline, rows, weights)
-    loss = timeline.largest - timeline.restricted_mean * table.times
-    reaching = table.reaching
+    loss, reaching = table.loss, table.reaching
     lost, passing = np.cumsum(reaching * table.event * loss), reaching * (1 - table.ended)
     later = (lost[-1] - lost) / np.where(passing > 1e-14, passing, np.inf)
     scale, own = reaching / table.at_risk * weights[rows].sum(), table.position
@@ -86,8 +83,6 @@ def kaplan_meier_mean(timeline: Timeline, rows: Array, weights: Array) -> float:
     if not timeline.reaches_horizon(rows):
         return np.nan
     table = _LifeTable.of(timeline, rows, weights)
-    lost = np.sum(
-        table.reaching * table.event * (timeline.largest - timeline.restricted_mean * table.times)
-    )
+    lost = np.sum(table.reaching * table.event * table.loss)
     kept = timeline.largest - lost
     return float(lost if timeline.is_loss else kept * (kept > 1e-12 * timeline.largest))

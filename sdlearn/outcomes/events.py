@@ -15,7 +15,7 @@ _REMEDY = "Merge rare levels, use fewer terms, or compare differences with link=
 
 
 def _levels(sample: Sample, columns: Array) -> Iterator[tuple[str, Array]]:
-    """Words and rows for each level of a factor, and each value of a column that has two."""
+    """The name and rows of each level of a factor, and each value of a column that has two."""
     terms = np.array(sample.terms)
     for term in dict.fromkeys(terms[columns]):
         own = np.flatnonzero(terms == term)
@@ -31,24 +31,23 @@ def _levels(sample: Sample, columns: Array) -> Iterator[tuple[str, Array]]:
 
 
 def level_without(sample: Sample, marked: Array, columns: Array) -> str | None:
-    """Words for the first level that has no `marked` row, in all or in one arm."""
-    for words, rows in _levels(sample, columns):
+    """A description of the first level that has no `marked` row, in all or in one arm."""
+    for level, rows in _levels(sample, columns):
         sizes = np.bincount(sample.arm[rows], minlength=sample.n_arms)
         empty = (np.bincount(sample.arm[rows & marked], minlength=sample.n_arms) == 0) & (sizes > 0)
         if empty.all():
-            return f"the {sizes.sum()} row(s) with {words}"
+            return f"the {sizes.sum()} row(s) with {level}"
         if empty.any():
             arm = int(empty.argmax())
-            return f"the {sizes[arm]} row(s) of arm {sample.arms[arm]!r} with {words}"
+            return f"the {sizes[arm]} row(s) of arm {sample.arms[arm]!r} with {level}"
     return None
 
 
 def _separating_direction(constraints: Array) -> Array | None:
     """A direction that no constraint opposes and some favour."""
-    found = linprog(
-        -constraints.sum(axis=0), -constraints, np.zeros(len(constraints)), bounds=(-1, 1)
-    )
-    return found.x if found.status == 0 and -found.fun > 1e-5 else None
+    zeros = np.zeros(len(constraints))
+    optimum = linprog(-constraints.sum(axis=0), -constraints, zeros, bounds=(-1, 1))
+    return optimum.x if optimum.status == 0 and -optimum.fun > 1e-5 else None
 
 
 def _separated(constraints: Array) -> Array | None:
@@ -97,16 +96,14 @@ def why_infinite(sample: Sample, columns: Array, *, odds: bool) -> str | None:
                     f"Arm {arm!r} has {count} {kind}(s): too few, or too much alike, for its "
                     f"{len(names)} coefficient(s). {_REMEDY}"
                 )
-        if odds:
-            direction = _separated(exog[own] * (2 * sample.outcome[own, None] - 1))
-            if direction is not None:
-                return (
-                    f"Separation: in arm {arm!r}, {involved(direction)} can tell events from "
-                    f"non-events without error, so the odds ratio is infinite. {_REMEDY}"
-                )
+        signed = exog[own] * (2 * sample.outcome[own, None] - 1)
+        if odds and (direction := _separated(signed)) is not None:
+            return (
+                f"Separation: in arm {arm!r}, {involved(direction)} can tell events from "
+                f"non-events without error, so the odds ratio is infinite. {_REMEDY}"
+            )
     constraints = _arm_against_the_others(exog[events], sample.arm[events], sample.n_arms)
-    direction = _separated(constraints)
-    if direction is not None:
+    if (direction := _separated(constraints)) is not None:
         return (
             f"Separation: {involved(direction)} can tell one arm's events from another's without "
             f"error, so the ratio is infinite. {_REMEDY}"

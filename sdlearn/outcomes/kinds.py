@@ -58,11 +58,8 @@ def _check_follow_up(options: ModelOptions) -> None:
             )
         if options.event is None:
             raise InputError("competing needs event: the value of status that is the event.")
-        both = [
-            one
-            for one in status_values("event", options.event)
-            if one in status_values("competing", options.competing)
-        ]
+        events = status_values("event", options.event)
+        both = [one for one in events if one in status_values("competing", options.competing)]
         if both:
             raise InputError(f"{listing(both)} is in both event and competing. Choose one.")
     if options.dropout is None:

@@ -115,7 +115,7 @@ class Outcome:
 
     def response_concerns(self, sample: Sample) -> list[Concern]:
         """Those that bear on the arms' means, and not just on the rule."""
-        return [found for one in self.transforms(sample) for found in one.concerns(sample)]
+        return [concern for one in self.transforms(sample) for concern in one.concerns(sample)]
 
     def prepared(self, sample: Sample, folds: Callable[[], Folds]) -> Sample:
         """The sample with the response whose mean is compared between arms."""
@@ -156,9 +156,8 @@ class Outcome:
 
     def observed_mean(self, sample: Sample, rows: Array) -> float:
         """Of these rows, with no adjustment; NaN if they do not determine it."""
-        rows = (
-            rows if sample.missing.has_outcome is None else rows[sample.missing.has_outcome[rows]]
-        )
+        if sample.missing.has_outcome is not None:
+            rows = rows[sample.missing.has_outcome[rows]]
         weights = sample.design.weights[rows]
         time = weights.sum() if sample.exposure is None else weights @ sample.exposure[rows]
         return float(np.sum(weights * sample.given_outcome[rows]) / time) if len(rows) else np.nan

@@ -111,16 +111,14 @@ class RatioOutcome(Outcome):
 
     def checked(self, sample: Sample, folds: Callable[[], Folds]) -> Outcome:
         self._check_values(sample)
-        outcome = sample.outcome
-        binary = bool(np.isin(outcome, (0, 1)).all())
-        found = replace(self, binary=binary, has_exposure=sample.exposure is not None)
-        for arm, total, size in zip(
-            sample.arms, np.bincount(sample.arm, outcome), sample.arm_sizes, strict=True
-        ):
+        binary = bool(np.isin(sample.outcome, (0, 1)).all())
+        kind = replace(self, binary=binary, has_exposure=sample.exposure is not None)
+        totals = np.bincount(sample.arm, sample.outcome)
+        for arm, total, size in zip(sample.arms, totals, sample.arm_sizes, strict=True):
             if total == 0 or (self._odds and total == size):
                 raise InputError(
                     f"Arm {arm!r} has {'only' if total else 'no'} events among its {size} rows, "
-                    f"so its {found.measure.name} is zero or infinite. Compare differences with "
+                    f"so its {kind.measure.name} is zero or infinite. Compare differences with "
                     "link='identity', or leave the arm out."
                 )
         if self._odds and sample.main_effect.absent and sample.covariates.shape[1]:
@@ -132,7 +130,7 @@ class RatioOutcome(Outcome):
         known = sample.main_effect.known
         if known is not None and abs(known).max() > (30 if self._odds else 230):
             raise InputError(f"{self._known_scale()}, but it reaches {abs(known).max():.3g}.")
-        return found
+        return kind
 
     def _known_scale(self) -> str:
         scale = "log odds" if self._odds else "the log of the mean, per unit of any exposure"
@@ -167,10 +165,8 @@ class RatioOutcome(Outcome):
         facts: list[Fact] = [(Topic.MEASURE, f"{self.measure.name} ({self.link_name} link)")]
         totals = [f"{one:.6g}" for one in np.bincount(sample.arm, sample.outcome)]
         if sample.exposure is not None:
-            exposures = np.bincount(sample.arm, sample.exposure)
-            totals = [
-                f"{one} ({time:.6g} at risk)" for one, time in zip(totals, exposures, strict=True)
-            ]
+            pairs = zip(totals, np.bincount(sample.arm, sample.exposure), strict=True)
+            totals = [f"{total} ({time:.6g} at risk)" for total, time in pairs]
         if self.binary or sample.exposure is not None:
             by_arm = (f"{one} in {arm}" for arm, one in zip(arms, totals, strict=True))
             facts.append((Topic.EVENTS if sample.exposure is None else "Totals", ", ".join(by_arm)))
@@ -180,20 +176,17 @@ class RatioOutcome(Outcome):
         return facts
 
     def concerns(self, sample: Sample) -> list[Concern]:
-        found: list[Concern] = []
-        everything = np.ones(len(sample.names), dtype=bool)
-        if where := events.level_without(sample, sample.outcome > 0, everything):
-            message = f"There are no events among {where}, so the data give no ratio there."
-            found.append((f"{message} Merge rare levels.", DesignWarning))
-        elif self._binomial and (
-            where := events.level_without(sample, sample.outcome == 0, everything)
-        ):
-            message = f"There are only events among {where}, so intervals there can be too narrow."
-            found.append((f"{message} Merge rare levels.", DesignWarning))
+        outcome, everything = sample.outcome, np.ones(len(sample.names), dtype=bool)
+        fault = ""
+        if where := events.level_without(sample, outcome > 0, everything):
+            fault = f"There are no events among {where}, so the data give no ratio there."
+        elif self._binomial and (where := events.level_without(sample, outcome == 0, everything)):
+            fault = f"There are only events among {where}, so intervals there can be too narrow."
+        concerns: list[Concern] = [(f"{fault} Merge rare levels.", DesignWarning)] if fault else []
         if self._known_is_far(sample):
             message = f"{self._known_scale()}, and these values are far from the outcome's."
-            found.append((f"{message} Check their scale.", BiasWarning))
-        return found
+            concerns.append((f"{message} Check their scale.", BiasWarning))
+        return concerns
 
     def _known_is_far(self, sample: Sample) -> bool:
         if sample.main_effect.known is None:

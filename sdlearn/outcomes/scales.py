@@ -175,23 +175,13 @@ class RatioScale(Scale):
         means = self.means(Point(point.main_effect, None, lambda: effects))
         slopes, observed = self.link.slope(means), self.observed
         variance = self._assumed_variance(means) if point.variance is None else point.variance
-        weight_factors = (
-            np.ones(len(means)) if point.weight_factors is None else point.weight_factors
-        )
-        unit = observed(slopes) * weight_factors
-        outcome = self.sample.outcome + (
-            0.0 if point.firth_correction is None else point.firth_correction
-        )
-        response = observed(effects) + (outcome - observed(means)) / unit
-        derivatives = (
-            self.link.score_derivative(self.sample.outcome, observed(means)) / weight_factors
-        )
-        return Working(
-            response,
-            variance / slopes / slopes / weight_factors[:, None],
-            unit,
-            None if (derivatives == 1).all() else derivatives,
-        )
+        factors = np.ones(len(means)) if point.weight_factors is None else point.weight_factors
+        correction = 0.0 if point.firth_correction is None else point.firth_correction
+        outcome, unit = self.sample.outcome, observed(slopes) * factors
+        response = observed(effects) + (outcome + correction - observed(means)) / unit
+        variance = variance / slopes / slopes / factors[:, None]
+        derivatives = self.link.score_derivative(outcome, observed(means)) / factors
+        return Working(response, variance, unit, None if (derivatives == 1).all() else derivatives)
 
     def family_variance(self, point: Point) -> Array:
         return self.link.slope(self.means(point))

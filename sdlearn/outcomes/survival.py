@@ -28,7 +28,7 @@ from sdlearn.runtime import single_threaded
 _STILL_FOLLOWED = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.99)
 _FEW_EVENTS = 5
 # For each estimand: an arm's mean in short and in full, what is averaged, and its definition.
-_WORDS = {
+_ESTIMAND_NAMES = {
     "rmst": (
         "restricted mean",
         "the restricted mean of {} up to",
@@ -81,22 +81,18 @@ def _round_horizon(sample: Sample, followed: float) -> float:
 def _is_too_late(sample: Sample, horizon: float, folds: Callable[[], Folds]) -> bool:
     """Whether a fit at this horizon would ask for an earlier one."""
     assert sample.follow_up.status is not None
-    timeline = Timeline(
-        at_horizon(_raw_times(sample), horizon),
-        sample.follow_up.status,
-        horizon,
-        restricted_mean=False,
-    )
+    times = at_horizon(_raw_times(sample), horizon)
+    timeline = Timeline(times, sample.follow_up.status, horizon, restricted_mean=False)
     if not timeline.seen[~timeline.censored].any():
         return True
     if not timeline.censored.any():
         return False
     try:
         with single_threaded():
-            found = transform(timeline, *hazard_inputs(sample, folds()), [KAPLAN_MEIER])
+            transformed = transform(timeline, *hazard_inputs(sample, folds()), [KAPLAN_MEIER])
     except InputError:  # the fit itself will say what is wrong with the folds
         return False
-    return bool(found.uncensored.min() < SMALL_CHANCE)
+    return bool(transformed.uncensored.min() < SMALL_CHANCE)
 
 
 def _advice(sample: Sample, folds: Callable[[], Folds]) -> str:
@@ -147,14 +143,8 @@ class Survival(Outcome):
                 "status and horizon too."
             )
         assert self.horizon is not None
-        return Timeline(
-            at_horizon(_raw_times(sample), self.horizon),
-            sample.follow_up.status,
-            self.horizon,
-            self._is_time,
-            self._is_loss,
-            self.unit,
-        )
+        times, status = at_horizon(_raw_times(sample), self.horizon), sample.follow_up.status
+        return Timeline(times, status, self.horizon, self._is_time, self._is_loss, self.unit)
 
     def checked(self, sample: Sample, folds: Callable[[], Folds]) -> Survival:
         if self.horizon is None:
@@ -242,26 +232,25 @@ class Survival(Outcome):
         return kaplan_meier_mean(self.timeline(sample), rows, sample.design.weights)
 
     def unadjusted_response(self, sample: Sample, weights: Array) -> Array:
-        timeline, found = self.timeline(sample), np.zeros(sample.n)
+        timeline, response = self.timeline(sample), np.zeros(sample.n)
         for arm in np.unique(sample.arm):
             rows = np.flatnonzero(sample.arm == arm)
-            found[rows] = pseudo_values(timeline, rows, weights)
-        return found
+            response[rows] = pseudo_values(timeline, rows, weights)
+        return response
 
     def working_link(self, sample: Sample) -> None:
         return None
 
     def competing_sample(self, sample: Sample) -> Sample | None:
-        if sample.follow_up.adjustment is None or sample.follow_up.adjustment.competing is None:
+        if (adjustment := sample.follow_up.adjustment) is None or adjustment.competing is None:
             return None
-        return replace(
-            sample,
-            outcome=sample.follow_up.adjustment.competing,
-            follow_up=replace(sample.follow_up, status=self.timeline(sample).exchanged.status),
-        )
+        follow_up = replace(sample.follow_up, status=self.timeline(sample).exchanged.status)
+        return replace(sample, outcome=adjustment.competing, follow_up=follow_up)
 
     def mean_names(self, sample: Sample) -> tuple[str, str]:
-        return _WORDS[self.estimand][0], f"{_WORDS[self.estimand][1]} {self._until}"
+        return _ESTIMAND_NAMES[self.estimand][
+            0
+        ], f"{_ESTIMAND_NAMES[self.estimand][1]} {self._until}"
 
     @property
     def target(self) -> tuple[Any, ...]:
@@ -269,16 +258,14 @@ class Survival(Outcome):
 
     @property
     def response_name(self) -> str:
-        return f"{_WORDS[self.estimand][2]} {self._until}"
+        return f"{_ESTIMAND_NAMES[self.estimand][2]} {self._until}"
 
     def effect_label(self, name: str) -> str:
         return f"Effect on {self.response_name}"
 
     def coefficient_note(self, name: str) -> str:
-        unit = self.unit or "the outcome's unit"
-        meaning = (
-            f"the mean time {'lost' if self._is_loss else 'gained'} before the horizon, in {unit}"
-        )
+        unit, change = self.unit or "the outcome's unit", "lost" if self._is_loss else "gained"
+        meaning = f"the mean time {change} before the horizon, in {unit}"
         if not self._is_time:
             meaning = "a difference of probabilities: 0.05 is 5 more patients in 100"
         note = super().coefficient_note(f"the {self.response_name}")
@@ -287,7 +274,7 @@ class Survival(Outcome):
     def facts(self, sample: Sample, arms: Sequence[str]) -> list[Fact]:
         timeline = self.timeline(sample)
         facts: list[Fact] = [
-            (Topic.ESTIMAND, _WORDS[self.estimand][3]),
+            (Topic.ESTIMAND, _ESTIMAND_NAMES[self.estimand][3]),
             (Topic.HORIZON, self._until),
             (Topic.STATUS, sample.follow_up.status_coding or "1 is the event; 0 is censoring"),
             (Topic.EVENTS, f"by the horizon, {by_arm(sample, arms, timeline.event)}"),
@@ -300,14 +287,10 @@ class Survival(Outcome):
         return facts + super().facts(sample, arms)
 
     def response_concerns(self, sample: Sample) -> list[Concern]:
-        messages = []
         events = np.bincount(sample.arm[self.timeline(sample).event], minlength=sample.n_arms)
         few = [arm for arm, seen in zip(sample.arms, events, strict=True) if seen < _FEW_EVENTS]
-        if few:
-            messages.append(
-                f"The arm(s) {listing(few)} have fewer than {_FEW_EVENTS} events by the horizon, "
-                "so the intervals may be far too narrow. Choose a later horizon."
-            )
-        return super().response_concerns(sample) + [
-            (message, DesignWarning) for message in messages
-        ]
+        message = (
+            f"The arm(s) {listing(few)} have fewer than {_FEW_EVENTS} events by the horizon, "
+            "so the intervals may be far too narrow. Choose a later horizon."
+        )
+        return super().response_concerns(sample) + ([(message, DesignWarning)] if few else [])
