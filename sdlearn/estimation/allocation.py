@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
+from sdlearn.data.samples.design import cluster_sums
 from sdlearn.data.samples.sample import FormulaMatrix, Sample, Source
 from sdlearn.data.samples.strata import arm_shares
 from sdlearn.estimation.settings import Settings
-from sdlearn.estimation.whitening import membership
 from sdlearn.nuisance.propensity import learn_propensity
 from sdlearn.options import Array
 from sdlearn.runtime import one_job, single_threaded
@@ -41,7 +41,7 @@ def find_allocation(
     sample: Sample, groups: Array, settings: Settings, propensity: Array
 ) -> Allocation:
     """`propensity` is that of the row-wise fit."""
-    counts = membership(groups) @ np.eye(sample.n_arms)[sample.arm]
+    counts = cluster_sums(np.eye(sample.n_arms)[sample.arm], groups)
     if (np.count_nonzero(counts, axis=1) == 1).all():
         trial = "cluster-randomised" if sample.visits.time is None else "repeated measures"
         return Allocation(trial, _of_clusters(sample, groups, settings, propensity)[groups])
@@ -68,7 +68,7 @@ def _is_crossover(counts: Array) -> bool:
 def _shares_by_visit(sample: Sample, visit: Array) -> tuple[Array, bool]:
     """Each row's arm shares at its visit, and whether they clearly differ between visits."""
     which = np.unique(visit, return_inverse=True)[1]
-    counts = membership(which) @ np.eye(sample.n_arms)[sample.arm]
+    counts = cluster_sums(np.eye(sample.n_arms)[sample.arm], which)
     sizes, overall = counts.sum(axis=1, keepdims=True), sample.arm_sizes / sample.n
     common = sizes >= _ROWS_FOR_OWN_SHARES
     shares = np.where(common, counts / sizes, overall)
@@ -80,7 +80,7 @@ def _shares_by_visit(sample: Sample, visit: Array) -> tuple[Array, bool]:
 
 def _cluster_means(values: Array, groups: Array) -> Array:
     """A column with the same mean everywhere, but for rounding, is made exactly constant."""
-    means = membership(groups) @ values / np.bincount(groups)[:, None]
+    means = cluster_sums(values, groups) / np.bincount(groups)[:, None]
     return np.where(means.std(axis=0) <= 1e-9 * values.std(axis=0), means.mean(axis=0), means)
 
 
@@ -105,11 +105,9 @@ def _of_clusters(sample: Sample, groups: Array, settings: Settings, propensity: 
         sample.take(first),
         exog=_cluster_means(sample.exog, groups),
         controls=_cluster_means(sample.controls, groups),
+        outcome=np.bincount(groups, sample.outcome),
         propensity=Source(candidates=tuple(averaged)),
-    )
-    clusters = replace(clusters, outcome=np.bincount(groups, sample.outcome)).with_design(
-        groups=None
-    )
+    ).with_design(groups=None)
     order = clusters.shuffled_rows()
     clusters = clusters.take(order)
     folds = replace(settings.for_rows(clusters), repeats=1).folds(clusters)

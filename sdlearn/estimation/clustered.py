@@ -133,8 +133,8 @@ def clustered_regression(
     pilot = solve(row_wise)[0] if nuisance.pilot is None else nuisance.pilot
     scale, nuisance = scale_of(sample, settings.outcome, nuisance), replace(nuisance, pilot=pilot)
     # Large clusters rule the row-wise pilot, and its error would pass for correlation.
-    pilot = solve(_centred(scale, nuisance, start, allocation, "exchangeable"))[0]
-    nuisance = replace(nuisance, pilot=pilot)
+    exchangeable = _centred(scale, nuisance, start, allocation, "exchangeable")
+    nuisance = replace(nuisance, pilot=solve(exchangeable)[0])
     return nuisance, _centred(scale, nuisance, start, allocation, structure)
 
 
@@ -143,11 +143,8 @@ def _centred(
 ) -> ClusteredRegression:
     """`start` centred and whitened, with the correlation of the pilot's residuals."""
     sample, propensity = scale.sample, allocation.propensity
-    groups, visit, effects = (
-        sample.design.groups,
-        sample.visits.time,
-        centring_effects(scale, nuisance),
-    )
+    groups, visit = sample.design.groups, sample.visits.time
+    effects = centring_effects(scale, nuisance)
     assert groups is not None and nuisance.pilot is not None
     if nuisance.variance is None:
         variances = nuisance.propensity.clip(propensity)  # which makes the weights 1/π
@@ -176,11 +173,5 @@ def _centred(
     row_wise, pooled = centred(start, propensity, effects), pooled_variance(propensity, variances)
     if nuisance.variance is None:  # then no row of a cluster is noisier than another
         pooled = (np.bincount(groups, pooled) / np.bincount(groups))[groups]
-    return ClusteredRegression(
-        start.exog,
-        row_wise.codes,
-        row_wise.response,
-        1 / pooled,
-        *clusters,
-        differs_by_visit=allocation.differs_by_visit,
-    )
+    rows = start.exog, row_wise.codes, row_wise.response, 1 / pooled
+    return ClusteredRegression(*rows, *clusters, differs_by_visit=allocation.differs_by_visit)

@@ -110,9 +110,7 @@ def _autoregressive(residuals: Array, groups: Array, visit: Array) -> WorkingCor
     now, before = residuals[order[follows]], residuals[order[follows - 1]]
     step = float(np.quantile(gaps, 0.5, method="lower"))
     steps, which, counts = np.unique(gaps / step, return_inverse=True, return_counts=True)
-    squares, products, earlier = (
-        np.bincount(which, one) for one in (now**2, now * before, before**2)
-    )
+    squares, products, earlier = (np.bincount(which, x) for x in (now**2, now * before, before**2))
     for total in (counts, squares, earlier):
         total[steps == 1] += _PRIOR_CLUSTERS
     n = len(residuals) + 2 * _PRIOR_CLUSTERS
@@ -170,8 +168,7 @@ def _unstructured(residuals: Array, groups: Array, visit: Array) -> WorkingCorre
     patterns, pattern = whitening.attendance(groups, position, size)
     wide = np.zeros((len(rows), size))
     wide[groups, position] = residuals
-    sums = whitening.membership(pattern)
-    products = np.stack([sums @ (one[:, None] * wide) for one in wide.T], axis=1)
+    products = whitening.cluster_products(wide, wide, pattern)
     attended = _Attended(patterns, np.bincount(pattern), products)
 
     value = max(_exchangeable(residuals, groups), (_LEAST_EIGENVALUE - 1) / (size - 1))
@@ -184,11 +181,10 @@ def _unstructured(residuals: Array, groups: Array, visit: Array) -> WorkingCorre
     distances = np.bincount(groups, white**2) / scale
     heavy_tails = max(np.sum(distances**2 - rows) / np.sum(rows * (rows + 1)), 1.0)
     by_chance = heavy_tails * (size * (size + 1) / 2 - 2)
-    shrinkage = by_chance / max(attended.deviance(simple) - attended.deviance(free), by_chance)
+    gain = attended.deviance(simple) - attended.deviance(free)
+    shrinkage = float(by_chance / max(gain, by_chance))
     covariance = shrinkage * simple + (1 - shrinkage) * free
     variances = np.diag(covariance)
     matrix = covariance / np.sqrt(np.outer(variances, variances))
     relative = variances / variances[position].mean()
-    return WorkingCorrelation(
-        "unstructured", value, 1.0, visits, matrix, relative, float(shrinkage)
-    )
+    return WorkingCorrelation("unstructured", value, 1.0, visits, matrix, relative, shrinkage)

@@ -69,19 +69,14 @@ class Fit:
     @property
     def residuals(self) -> Array:
         """Of the last regression, on the outcome's scale."""
-        residuals = self.regression.residuals(self.coefficients)
-        return regressions.in_outcome_units(
-            self.sample, self.settings.outcome, self.nuisance, residuals
-        )
+        residuals, outcome = self.regression.residuals(self.coefficients), self.settings.outcome
+        return regressions.in_outcome_units(self.sample, outcome, self.nuisance, residuals)
 
     @property
     def method(self) -> str:
-        stabilized = not self.sample.variance.absent
-        if not self.sample.main_effect.absent:
-            return "SRD-Learning" if stabilized else "RD-Learning"
-        return (
-            ("S" if stabilized else "") + ("D" if self.sample.n_arms == 2 else "AD") + "-Learning"
-        )
+        stabilized = "" if self.sample.variance.absent else "S"
+        plain = "D" if self.sample.n_arms == 2 else "AD"
+        return f"{stabilized}{plain if self.sample.main_effect.absent else 'RD'}-Learning"
 
     @property
     def facts(self) -> list[Fact]:
@@ -114,9 +109,9 @@ def fit_rule(sample: Sample, settings: Settings, penalty: Penalty | None = None)
     regression = regressions.final_regression(sample, settings.outcome, nuisance)
     if settings.cov_struct is not None:
         nuisance, regression = clustered_regression(sample, settings, nuisance, solve)
-    solution = None
-    if penalty is not None:
-        solution = solve_penalised(regression, penalty, constant, folds, final=True)
+    if penalty is None:
+        return Fit(sample, settings, nuisance, regression)
+    solution = solve_penalised(regression, penalty, constant, folds, final=True)
     return Fit(sample, settings, nuisance, regression, penalty, solution)
 
 

@@ -57,13 +57,12 @@ def _hessian(problem: _Problem, fit: _RidgeFit, groups: Array) -> Array:
     columns = problem.columns(groups)
     scores = fit.scores[columns].reshape(-1, problem.size)
     rows = problem.gram[columns].reshape(len(groups), problem.size, -1)
-    pulled = (scores[:, None, :] @ rows)[:, 0]
-    pulled[np.repeat(np.arange(len(groups)), problem.size), columns] += (
-        problem.ridge * scores.ravel()
-    )
-    hessian = np.einsum("gij,ij->gi", pulled[:, columns].reshape(-1, *scores.shape), scores)
+    products = (scores[:, None, :] @ rows)[:, 0]
+    owners = np.repeat(np.arange(len(groups)), problem.size)
+    products[owners, columns] += problem.ridge * scores.ravel()
+    hessian = np.einsum("gij,ij->gi", products[:, columns].reshape(-1, *scores.shape), scores)
     if len(fit.columns):
-        explained = lapack.dtrtrs(fit.factor, (pulled[:, fit.columns] * fit.root).T, lower=1)[0]
+        explained = lapack.dtrtrs(fit.factor, (products[:, fit.columns] * fit.root).T, lower=1)[0]
         hessian -= explained.T @ explained
     hessian.flat[:: len(groups) + 1] += 1e-9 * hessian.diagonal().max()  # for copies of a column
     return hessian

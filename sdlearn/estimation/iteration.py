@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sdlearn.estimation.least_squares import inverse_root
 from sdlearn.estimation.simplex import Regression
 from sdlearn.options import Array
 
@@ -61,13 +62,9 @@ def weight_factors(regression: Regression, derivatives: Array, columns: Array) -
     n, width = len(derivatives), np.count_nonzero(columns) * regression.codes.shape[1]
     if not 0 < width < np.count_nonzero(derivatives) or (derivatives == 1).all():
         return None
-    part = Regression(
-        regression.exog[:, columns], regression.codes, derivatives, regression.weights
-    )
-    design = part.whitened()[0]
-    values, vectors = np.linalg.eigh(design.T @ design)
-    real = values > 1e-10 * values[-1]
-    design = design @ (vectors[:, real] / np.sqrt(values[real]))
+    exog = regression.exog[:, columns]
+    design = Regression(exog, regression.codes, derivatives, regression.weights).whitened()[0]
+    design = design @ inverse_root(design.T @ design)
     wanted, factors = (design.T * derivatives) @ design, np.ones(n)
     if np.linalg.eigvalsh(wanted)[0] < 1e-9:  # a level with no events, which a penalty lets in
         return None

@@ -14,6 +14,13 @@ from sdlearn.options import Array
 _FLAT = 1e-6
 
 
+def inverse_root(covariance: Array) -> Array:
+    """R with RRᵀ the pseudo-inverse."""
+    values, vectors = np.linalg.eigh(covariance)
+    real = values > 1e-10 * values[-1]
+    return vectors[:, real] / np.sqrt(values[real])
+
+
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
     """The solution of a regression.
@@ -34,6 +41,12 @@ class LeastSquares:
             rows = np.vstack([earlier, np.column_stack([design, response])])
         fitted = WLS(rows[:, -1], rows[:, :-1], hasconst=False).fit()
         return cls(regression, fitted.params, fitted.normalized_cov_params)
+
+    @cached_property
+    def bread_root(self) -> Array:
+        """It makes the whitened design orthonormal."""
+        values, vectors = np.linalg.eigh(self.bread)
+        return vectors * np.sqrt(np.maximum(values, 0))
 
     @cached_property
     def residuals(self) -> Array:
@@ -64,19 +77,13 @@ class LeastSquares:
 
     def influences(self, errors: Array, units: Array) -> Array:
         """What those scores add to the coefficients."""
-        change = self.to_observed
-        return (
-            self.scores(errors, units) @ (self.bread if change is None else change @ self.bread).T
-        )
+        bread = self.bread if self.to_observed is None else self.to_observed @ self.bread
+        return self.scores(errors, units) @ bread.T
 
     def sandwich(self, errors: Array, groups: Array | None = None) -> Array:
         """The covariance if the whitened rows, or whole clusters, err independently by so much."""
-        meat = np.zeros_like(self.bread)
-        sums = np.zeros((0 if groups is None else groups.max() + 1, len(meat)))
-        for rows, design, _ in self.regression.blocks():
-            scores = design * errors[rows, None]
-            if groups is None:
-                meat += scores.T @ scores
-            else:
-                np.add.at(sums, groups[rows], scores)
-        return self.bread @ (meat + sums.T @ sums) @ self.bread
+        if groups is None:
+            blocks = (z * errors[rows, None] for rows, z, _ in self.regression.blocks())
+            return self.bread @ sum(scores.T @ scores for scores in blocks) @ self.bread
+        sums = self.scores(errors, groups)
+        return self.bread @ (sums.T @ sums) @ self.bread

@@ -102,13 +102,25 @@ class Standardised:
         reduced = np.asfortranarray(reduced[:, self.penalised])
         solutions = np.zeros((len(alphas), design.shape[1]))
         if reduced.shape[1] and np.any(remainder):
-            solve: Callable[..., Array] = _elementwise_path if self.group_size == 1 else _group_path
-            if self.l1_weight == 0 or not alphas.any():
-                solve = _ridge_path
-            scaled = solve(self, reduced, remainder / self.spread, alphas / self.spread, tolerance)
+            scaled = self._solve(reduced, remainder / self.spread, alphas / self.spread, tolerance)
             solutions[:, self.penalised] = self.spread * scaled
         solutions[:, ~self.penalised] = (response - solutions @ design.T) @ recover.T
         return solutions
+
+    def _solve(self, design: Array, response: Array, alphas: Array, tolerance: float) -> Array:
+        """The path of the penalised columns, by the solver that suits the penalty."""
+        if self.l1_weight == 0 or not alphas.any():
+            return _ridge_path(design, response, alphas)
+        if self.group_size == 1:
+            most = 1_000 if tolerance == _LOOSE else 100_000
+            return elastic_net_path(
+                design, response, alphas, l1_ratio=self.l1_weight, tol=tolerance, max_iter=most
+            ).T
+        lasso = alphas * self.l1_weight * np.sqrt(self.group_size)
+        ridge = alphas * (1 - self.l1_weight)
+        # `tolerance` is for the objective, which errs by the square of the optimality conditions.
+        slack = np.sqrt(tolerance) if tolerance >= _LOOSE else 100 * tolerance
+        return group_path(design, response, self.group_size, lasso, ridge, slack)
 
     def degrees_of_freedom(self, solution: Array, alpha: float) -> float:
         active = (solution != 0) & self.penalised
@@ -132,30 +144,11 @@ def _project_out(design: Array, response: Array, free: Array) -> tuple[Array, Ar
     return design - columns @ (inverse @ design), response - columns @ (inverse @ response), inverse
 
 
-def _ridge_path(_: Standardised, design: Array, response: Array, alphas: Array, __: float) -> Array:
+def _ridge_path(design: Array, response: Array, alphas: Array) -> Array:
     left, singular, right = np.linalg.svd(design, full_matrices=False)
     real = singular > 1e-10 * singular[0]
     factors = singular[real] / (singular[real] ** 2 + len(design) * alphas[:, None])
     return (factors * (response @ left[:, real])) @ right[real]
-
-
-def _elementwise_path(
-    problem: Standardised, design: Array, response: Array, alphas: Array, tolerance: float
-) -> Array:
-    most = 1_000 if tolerance == _LOOSE else 100_000
-    return elastic_net_path(
-        design, response, alphas, l1_ratio=problem.l1_weight, tol=tolerance, max_iter=most
-    ).T
-
-
-def _group_path(
-    problem: Standardised, design: Array, response: Array, alphas: Array, tolerance: float
-) -> Array:
-    lasso = alphas * problem.l1_weight * np.sqrt(problem.group_size)
-    ridge = alphas * (1 - problem.l1_weight)
-    # `tolerance` is for the objective, which errs by the square of the optimality conditions.
-    slack = np.sqrt(tolerance) if tolerance >= _LOOSE else 100 * tolerance
-    return group_path(design, response, problem.group_size, lasso, ridge, slack)
 
 
 def _cross_validate(problem: Standardised, folds: Folds, alphas: Array) -> tuple[Array, Array]:
@@ -202,11 +195,12 @@ def solve_penalised(
             best = len(alphas) - 1
         everyone = slice(None)
         if final:
-            path = problem.path(everyone, alphas, _LOOSE) if alphas[-1] else None
             solution = problem.path(everyone, alphas[[best]], _TIGHT)[0]
-            if path is None:
+            if alphas[-1]:
+                path = problem.path(everyone, alphas, _LOOSE)
+                path[best] = solution
+            else:
                 path = np.vstack([problem.path(everyone, alphas[:-1], _LOOSE), solution])
-            path[best] = solution
         else:
             path = problem.path(everyone, alphas[[best]], _LOOSE / 100)
             solution = path[0]

@@ -14,13 +14,6 @@ from sdlearn.options import Array
 _EVENTS_PER_COEFFICIENT = 10
 
 
-def check_levels(fit: Fit) -> None:
-    """A penalty keeps a ratio finite in a level with no events, but it has no interval."""
-    everything = np.ones(len(fit.sample.names), dtype=bool)
-    if fault := fit.settings.outcome.empty_level(fit.sample, everything):
-        raise InputError(fault)
-
-
 def relaxed(fit: Fit, rows: Array | None = None, columns: Array | None = None) -> Regression:
     """Under a link, made linear at the unpenalised estimate from these rows and columns.
 

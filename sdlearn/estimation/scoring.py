@@ -47,16 +47,14 @@ def _iterated(scale: RatioScale, nuisance: Nuisance, solve: Solver, tolerance: f
             moved, variance=dispersion * scale.assumed_variance(current_point(sample, moved))
         )
 
+    def step(pilot: Array) -> Array:
+        return solve(weighted_regression(scale, at(pilot)))[0]
+
     if nuisance.fault is not None:
         return at(zero)
     start = zero if nuisance.pilot is None else nuisance.pilot
-    found = iteration.fixed_point(
-        lambda one: solve(weighted_regression(scale, at(one)))[0],
-        start,
-        sample.standard_exog,
-        tolerance,
-    )
-    return replace(at(zero), fault=_UNSETTLED) if found is None else at(found)
+    solution = iteration.fixed_point(step, start, sample.standard_exog, tolerance)
+    return replace(at(zero), fault=_UNSETTLED) if solution is None else at(solution)
 
 
 def started(sample: Sample, nuisance: Nuisance) -> Nuisance:

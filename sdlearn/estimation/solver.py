@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdlearn.estimation.least_squares import LeastSquares
-from sdlearn.estimation.penalty import Penalty, solve_penalised
+from sdlearn.estimation.penalty import PenalisedSolution, Penalty, solve_penalised
 from sdlearn.estimation.simplex import Regression
 from sdlearn.nuisance.folds import Folds
 from sdlearn.options import Array
@@ -32,17 +32,20 @@ class Solver:
             return regression
         return regression.part(self.rows, regression.exog[self.rows][:, self.columns])
 
+    def _penalised(self, regression: Regression) -> PenalisedSolution:
+        assert self.penalty is not None and self.folds is not None
+        return solve_penalised(regression, self.penalty, self.constant, self.folds, final=False)
+
     def __call__(self, regression: Regression) -> tuple[Array, float]:
         if self.penalty is not None:
-            assert self.folds is not None
-            step = solve_penalised(regression, self.penalty, self.constant, self.folds, final=False)
+            step = self._penalised(regression)
             return step.coefficients, step.degrees_of_freedom
-        found = self._part(regression).solve()
+        solution = self._part(regression).solve()
         if self.columns is None:
-            return found, len(found)
+            return solution, len(solution)
         coefficients = np.zeros(regression.n_coefficients)
-        coefficients[np.repeat(self.columns, regression.codes.shape[1])] = found
-        return coefficients, len(found)
+        coefficients[np.repeat(self.columns, regression.codes.shape[1])] = solution
+        return coefficients, len(solution)
 
     def leverage(self, regression: Regression) -> Array:
         """Of each row in the unpenalised fit."""
@@ -55,9 +58,7 @@ class Solver:
         """With the penalty held at what this regression chooses, so that iterations can settle."""
         if self.penalty is None or not isinstance(self.penalty.alpha, str):
             return self
-        assert self.folds is not None
-        step = solve_penalised(regression, self.penalty, self.constant, self.folds, final=False)
-        return replace(self, penalty=replace(self.penalty, alpha=step.alpha))
+        return replace(self, penalty=replace(self.penalty, alpha=self._penalised(regression).alpha))
 
     @property
     def shrinks(self) -> bool:

@@ -13,15 +13,15 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solveh_banded
 
+from sdlearn.data.samples.design import cluster_sums
 from sdlearn.options import Array
 
 _HIGHEST_LINK = 1 - 1e-8  # two visits a moment apart must not make R singular
 
 
-def membership(groups: Array) -> Any:
-    """The sparse matrix that sums rows within clusters."""
-    n = len(groups)
-    return sparse.csc_matrix((np.ones(n), groups, np.arange(n + 1)))
+def cluster_products(left: Array, right: Array, groups: Array) -> Array:
+    """For each cluster, the sum of its rows' outer products."""
+    return np.stack([cluster_sums(one[:, None] * right, groups) for one in left.T], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +32,15 @@ class Exchangeable:
     correlation: float
 
     @cached_property
-    def _sums(self) -> Any:
-        return membership(self.groups)
-
-    @cached_property
-    def _sizes(self) -> Array:
-        return np.bincount(self.groups)
-
-    @cached_property
     def _design_effects(self) -> Array:
-        return 1 + (self._sizes - 1) * self.correlation
+        return 1 + (np.bincount(self.groups) - 1) * self.correlation
 
     def whiten(self, matrix: Array) -> Array:
         """By the symmetric root of R⁻¹, so that the order of the rows cannot matter."""
         within = 1 - self.correlation
-        share = (1 - np.sqrt(within / self._design_effects)) / self._sizes
-        return (matrix - (share[:, None] * (self._sums @ matrix))[self.groups]) / np.sqrt(within)
+        share = (1 - np.sqrt(within / self._design_effects)) / np.bincount(self.groups)
+        common = share[:, None] * cluster_sums(matrix, self.groups)
+        return (matrix - common[self.groups]) / np.sqrt(within)
 
     def precision(self, matrix: Array) -> Array:
         return self.whiten(self.whiten(matrix))
@@ -58,11 +51,10 @@ class Exchangeable:
         That is a diagonal less a matrix of rank K in each cluster, so Woodbury's identity applies.
         """
         diagonal = (scales**2).sum(axis=1, keepdims=True)
-        pull = (self.correlation / self._design_effects)[:, None, None]
+        coupling = (self.correlation / self._design_effects)[:, None, None]
         relative = scales / diagonal
-        gram = np.stack([self._sums @ (one[:, None] * scales) for one in relative.T], axis=1)
-        moments = np.stack([self._sums @ (one[:, None] * matrix) for one in relative.T], axis=1)
-        shared = pull * np.linalg.solve(np.eye(scales.shape[1]) - pull * gram, moments)
+        gram, moments = (cluster_products(relative, one, self.groups) for one in (scales, matrix))
+        shared = coupling * np.linalg.solve(np.eye(scales.shape[1]) - coupling * gram, moments)
         solution = matrix / diagonal
         for arm, one in enumerate(relative.T):
             solution += one[:, None] * shared[self.groups, arm]

@@ -50,14 +50,13 @@ def corrected_residuals(fitted: LeastSquares, design: StudyDesign) -> Array:
     errors = fitted.residuals / np.sqrt(np.maximum(1 - fitted.leverage, _ALONE))
     if (groups := design.groups) is None:
         return errors
-    values, vectors = np.linalg.eigh(fitted.bread)
-    root = vectors * np.sqrt(np.maximum(values, 0))
+
     order = np.argsort(groups, kind="stable")
     edges = np.append(0, np.bincount(groups).cumsum())
     for cluster in np.flatnonzero(np.bincount(groups, fitted.leverage) > _SMALL_LEVERAGE):
         rows = order[edges[cluster] : edges[cluster + 1]]
-        matrix, own = fitted.regression.whitened(rows)[0] @ root, fitted.residuals[rows]
-        left, singular, _ = np.linalg.svd(matrix, full_matrices=False)
+        matrix, own = fitted.regression.whitened(rows)[0], fitted.residuals[rows]
+        left, singular, _ = np.linalg.svd(matrix @ fitted.bread_root, full_matrices=False)
         stretch = np.maximum(1 - singular**2, _ALONE) ** -0.5 - 1
         errors[rows] = own + left @ (stretch * (own @ left))
     return errors
@@ -89,14 +88,15 @@ def average_over_own(fit: Fit) -> Array:
     return np.sqrt(average / np.maximum(fit.sample.observed(by_arm), _ALONE * average))
 
 
-def independent_units(fit: Fit, design: StudyDesign) -> Array:
-    """Each row's independent unit. Neighbours in the data are not pooled: they may be sorted."""
-    unit, count = design.units, design.n_units
-    if count <= _MOST_UNITS:
-        return unit
-    order, pooled = fit.sample.shuffled_rows(fit.least_squares.residuals), np.empty_like(unit)
-    pooled[order] = recode(unit[order]) * _MOST_UNITS // count
+def pooled_units(fit: Fit, design: StudyDesign, most: int) -> Array:
+    """Each row's unit, of `most` at most. Neighbours are not pooled: the data may be sorted."""
+    order, pooled = fit.sample.shuffled_rows(fit.least_squares.residuals), np.empty(design.n, int)
+    pooled[order] = recode(design.units[order]) * min(design.n_units, most) // design.n_units
     return pooled
+
+
+def independent_units(fit: Fit, design: StudyDesign) -> Array:
+    return design.units if design.n_units <= _MOST_UNITS else pooled_units(fit, design, _MOST_UNITS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,8 +149,8 @@ class AddedScores:
             return ChiSquared(0.0, 1)
         scale = np.linalg.norm(self.parts[:, chosen]) or 1.0
         total, parts = self.total[chosen] / scale, self.parts[:, chosen] / scale
-        found = against_random_signs(total, parts)
+        plain = against_random_signs(total, parts)
         if self.evening is None:
-            return found
+            return plain
         evened = against_random_signs(total, parts * self.evening[:, None])
-        return max(found, evened, key=lambda one: one.pvalue)
+        return max(plain, evened, key=lambda one: one.pvalue)

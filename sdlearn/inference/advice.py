@@ -32,7 +32,7 @@ _FEW_EVENTS_PER_COEFFICIENT = 5
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The sandwich beside the asymptotic covariance.
+    """The sandwich against the asymptotic covariance.
 
     Each standard error of the sandwich over that of U₀⁻¹; None if the sandwich is undefined.
     """
@@ -98,11 +98,9 @@ def _rare_event_advice(sample: Sample, n_coefficients: int) -> list[str]:
 
 
 def _one_cluster_dominates(sample: Sample) -> bool:
-    if sample.design.groups is None:
+    if (groups := sample.design.groups) is None:
         return False
-    largest = [
-        np.bincount(sample.design.groups[sample.arm == k]).max() for k in range(sample.n_arms)
-    ]
+    largest = [np.bincount(groups[sample.arm == k]).max() for k in range(sample.n_arms)]
     return bool((largest > 2 * sample.arm_sizes / 3).any())
 
 

@@ -54,10 +54,8 @@ class Band:
         return self.estimate.df_of(functionals) if self.estimate.use_t else np.inf
 
     def _errors(self, functionals: Array) -> Array:
-        return np.maximum(
-            self.estimate.standard_errors(functionals),
-            (self.second or self.estimate).standard_errors(functionals),
-        )
+        others = (self.second or self.estimate).standard_errors(functionals)
+        return np.maximum(self.estimate.standard_errors(functionals), others)
 
     def table(self, functionals: Array, rank: int, alpha: float) -> pd.DataFrame:
         """`rank` is the number of coefficients in one patient's effect."""
@@ -81,9 +79,8 @@ class Band:
             return 1.0
         if self.n_groups is not None:  # Piantadosi and Gail's range test: one group is on each side
             return float(-np.expm1((self.n_groups - 1) * stats.norm.logcdf(weaker)))
-        found = float(stats.chi2.sf(weaker**2, rank))
+        scheffe = float(stats.chi2.sf(weaker**2, rank))
         if self.highest is None:
-            return found
-        return min(
-            found, max(1 - float(np.searchsorted(self.highest, weaker)) / _DRAWS, _LEAST_TAIL)
-        )
+            return scheffe
+        simulated = 1 - float(np.searchsorted(self.highest, weaker)) / _DRAWS
+        return min(scheffe, max(simulated, _LEAST_TAIL))

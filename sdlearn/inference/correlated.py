@@ -7,13 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from sdlearn.data.samples.design import cluster_sums
 from sdlearn.estimation.clustered import ClusteredRegression
 from sdlearn.estimation.correlation import WorkingCorrelation
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
-from sdlearn.options import Array
 
 _LEVEL = 0.002
 _MOST_LEVERAGE = 0.5
@@ -34,12 +32,6 @@ _UNEQUAL_SEQUENCES = (
 )
 
 
-def _pulls(fitted: LeastSquares, coefficients: Array, groups: Array) -> Array:
-    """How far each cluster pulls the solution away from these coefficients."""
-    design, response = fitted.regression.whitened()
-    return cluster_sums(design * (response - design @ coefficients)[:, None], groups) @ fitted.bread
-
-
 def _correlation_moves_it(fit: Fit, regression: ClusteredRegression) -> bool:
     """Hausman's test against the same weights with no correlation, which needs less to be right."""
     fitted, functionals = fit.least_squares, fit.terms.against_reference()
@@ -48,8 +40,10 @@ def _correlation_moves_it(fit: Fit, regression: ClusteredRegression) -> bool:
     independent = LeastSquares.of(replace(apart, response=response))
     if np.bincount(regression.groups, independent.leverage).max() > _MOST_LEVERAGE:
         return False  # such a cluster hides its own error
-    ours, theirs = (
-        _pulls(one, independent.coefficients, regression.groups) @ functionals.T
+    ours, theirs = (  # each cluster's part in the gap from the estimate with no correlation
+        one.scores(one.regression.whitened_residuals(independent.coefficients), regression.groups)
+        @ one.bread
+        @ functionals.T
         for one in (fitted, independent)
     )
     gaps, threshold = abs(ours.sum(axis=0)), stats.norm.isf(_LEVEL / 2 / len(functionals))
@@ -61,9 +55,9 @@ def correlation_concerns(fit: Fit) -> list[Concern]:
     regression = fit.regression
     if not isinstance(regression, ClusteredRegression):
         return []
-    found: list[Concern] = []
+    concerns: list[Concern] = []
     if regression.differs_by_visit:
-        found.append((_UNEQUAL_SEQUENCES, PropensityWarning))
+        concerns.append((_UNEQUAL_SEQUENCES, PropensityWarning))
     if fit.penalty is None and _correlation_moves_it(fit, regression):
-        found.append((_MOVED, BiasWarning))
-    return found
+        concerns.append((_MOVED, BiasWarning))
+    return concerns

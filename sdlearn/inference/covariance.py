@@ -144,36 +144,22 @@ def estimate_from(
     fitted: LeastSquares, choice: CovarianceChoice, *, inverse_variance: bool = False
 ) -> Estimate:
     """A sandwich trusts no model, so under a link its bread is the observed derivative."""
-    found = _of_the_regression(fitted, choice, inverse_variance)
-    if choice.kind == "asymptotic" or (change := fitted.to_observed) is None:
-        return found
-    moments = found.moments and replace(found.moments, root=change @ found.moments.root)
-    return replace(found, covariance=change @ found.covariance @ change.T, moments=moments)
-
-
-def _of_the_regression(
-    fitted: LeastSquares, choice: CovarianceChoice, inverse_variance: bool
-) -> Estimate:
-    clusters = choice.n_clusters
-    if choice.kind in POWERS:
-        assert choice.groups is not None
-        found = cluster_sandwich(fitted, choice.groups, choice.kind)
-        return Estimate(
-            fitted.coefficients,
-            found.covariance,
-            choice.kind,
-            found.df,
-            choice.use_t,
-            clusters,
-            moments=found.moments,
-        )
-    if choice.kind == "asymptotic":
+    kind, clusters, moments = choice.kind, choice.n_clusters, None
+    rows = choice.units or len(fitted.regression.response)
+    df = max(rows - len(fitted.bread), 1) if clusters is None else clusters - 1
+    if kind == "asymptotic":
         covariance = model_covariance(fitted, inverse_variance=inverse_variance)
+    elif kind in POWERS:
+        assert choice.groups is not None
+        covariance, df, moments = cluster_sandwich(fitted, choice.groups, kind)
     else:
         covariance = _sandwich(fitted, choice)
-    rows = choice.units or len(fitted.regression.response)
-    df = max(rows - len(covariance), 1) if clusters is None else clusters - 1
-    return Estimate(fitted.coefficients, covariance, choice.kind, df, choice.use_t, clusters)
+    if kind != "asymptotic" and (change := fitted.to_observed) is not None:
+        covariance = change @ covariance @ change.T
+        moments = moments and replace(moments, root=change @ moments.root)
+    return Estimate(
+        fitted.coefficients, covariance, kind, df, choice.use_t, clusters, moments=moments
+    )
 
 
 def robust_estimate(
@@ -182,9 +168,8 @@ def robust_estimate(
     """With clusters or sampling weights, the t distribution on their effective number."""
     clusters = design.n_clusters
     units, kind = design.effective_units or clusters, "cluster" if clusters else "sandwich"
-    if units is None:
-        return Estimate(coefficients, covariance, kind, df)
-    return Estimate(coefficients, covariance, kind, units - 1, True, clusters)
+    df = df if units is None else units - 1
+    return Estimate(coefficients, covariance, kind, df, units is not None, clusters)
 
 
 def sandwich_estimate(fitted: LeastSquares, design: StudyDesign) -> Estimate:

@@ -34,11 +34,15 @@ def _arm_is_predictable(sample: Sample, columns: Array, propensity: Array) -> bo
     else:
         sums = (sample.design.sums(one[:, None] * columns) for one in surprise.T)
         variances = np.array([(one**2).sum(axis=0) for one in sums])
-    # A column that is balanced in every cluster leaves only rounding noise, over rounding noise.
-    rounding = 1e-16 * (surprise**2).T @ columns**2 if sample.design.groups is not None else 0.0
-    z = abs(surprise.T @ columns) / np.sqrt(variances + rounding + 1e-300)
+        # A column balanced in every cluster leaves only rounding noise, over rounding noise.
+        variances += 1e-16 * (surprise**2).T @ columns**2
+    z = abs(surprise.T @ columns) / np.sqrt(variances + 1e-300)
     tests = z.size if sample.n_arms > 2 else z.size / 2
     return bool(2 * stats.norm.sf(z.max()) * tests < _CLEAR_EVIDENCE)
+
+
+def _shares_disagree(sample: Sample, propensity: Array) -> bool:
+    return _arm_is_predictable(sample, np.ones((sample.n, 1)), propensity)
 
 
 def _covariates_predict_arm(sample: Sample, propensity: Array) -> bool:
@@ -49,10 +53,9 @@ def _covariates_predict_arm(sample: Sample, propensity: Array) -> bool:
     if sample.design.groups is not None or not 1 < columns.shape[1] < sample.n / 4:
         return False
     surprise = np.eye(sample.n_arms)[sample.arm] - propensity
-    if (
-        sample.design.sample_weight is not None
-    ):  # which may follow the arm, so only a sandwich will do
-        parts = (columns * (sample.design.sample_weight * one)[:, None] for one in surprise.T)
+    if (weights := sample.design.sample_weight) is not None:
+        # The weights may follow the arm, so only a sandwich will do.
+        parts = (columns * (weights * one)[:, None] for one in surprise.T)
         largest = max(
             np.sum(one @ np.linalg.lstsq(one, np.ones(sample.n), rcond=1e-10)[0]) for one in parts
         )
@@ -65,15 +68,11 @@ def _covariates_predict_arm(sample: Sample, propensity: Array) -> bool:
 
 def _allocation_differs_by_cluster(sample: Sample, propensity: Array) -> bool:
     """Pearson's test of each cluster's arms against their probabilities, where arms are mixed."""
-    if sample.design.groups is None or mixes_arms(sample)[sample.design.groups].mean() <= 0.5:
+    groups, own = sample.design.groups, sample.design.weights
+    if groups is None or mixes_arms(sample)[groups].mean() <= 0.5:
         return False
-    own = sample.design.weights  # scaled in each cluster to its effective size
-    weights = (
-        own
-        * (np.bincount(sample.design.groups, own) / np.bincount(sample.design.groups, own**2))[
-            sample.design.groups
-        ]
-    )
+    # Each cluster's weights sum to its effective size.
+    weights = own * (np.bincount(groups, own) / np.bincount(groups, own**2))[groups]
     seen = sample.design.sums(weights[:, None] * np.eye(sample.n_arms)[sample.arm])
     expected = sample.design.sums(weights[:, None] * propensity)
     statistic, df = np.sum((seen - expected) ** 2 / expected), len(seen) * (sample.n_arms - 1)
@@ -92,13 +91,9 @@ def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]
                 f"in {extreme.any(axis=1).sum()} row(s). They are used as given, not clipped, so "
                 "a few rows may carry great weight."
             )
-        if sample.design.sample_weight is None and _arm_is_predictable(
-            sample, np.ones((sample.n, 1)), propensity
-        ):
+        if sample.design.sample_weight is None and _shares_disagree(sample, propensity):
             shares = zip(sample.arms, propensity.mean(0), sample.arm_sizes / sample.n, strict=True)
-            gaps = "; ".join(
-                f"{a}: {given:.2f} given, {seen:.2f} seen" for a, given, seen in shares
-            )
+            gaps = "; ".join(f"{arm}: {p:.2f} given, {seen:.2f} seen" for arm, p, seen in shares)
             hint = f" One number or column means the probability of {sample.arms[1]!r}."
             messages.append(
                 f"The given propensities disagree with the observed shares ({gaps})."
@@ -143,15 +138,12 @@ def bias_concerns(fit: Fit, sample: Sample) -> list[Concern]:
             "arm received, which can bias the estimates. Give an n×K table of variances."
         )
     if fit.settings.scheme == "published":
-        equal = np.full_like(propensity, 1 / sample.n_arms)
-        causes = []
-        if _arm_is_predictable(sample, np.ones((sample.n, 1)), equal) or (
-            sample.propensity.known is not None and abs(propensity - equal).mean() > 0.005
-        ):
+        equal, causes = np.full_like(propensity, 1 / sample.n_arms), []
+        overall = np.tile(propensity.mean(0), (sample.n, 1))
+        by_design = sample.propensity.known is not None and abs(propensity - equal).mean() > 0.005
+        if _shares_disagree(sample, equal) or by_design:
             causes.append("allocation is unequal")
-        if _arm_is_predictable(
-            sample, sample.covariates, np.tile(propensity.mean(0), (sample.n, 1))
-        ):
+        if _arm_is_predictable(sample, sample.covariates, overall):
             causes.append("assignment depends on the covariates")
         if not same_in_all_arms:
             causes.append("the variance weights differ by arm")
@@ -192,11 +184,10 @@ def design_concerns(fit: Fit, design: StudyDesign) -> list[Concern]:
 
 def concerns(data: Data, fit: Fit, design: StudyDesign) -> list[Concern]:
     """The `design` has any clusters that were given to the covariance alone."""
-    sample = replace(fit.sample, design=design)
     return [
         *overlap_concerns(data, fit.nuisance.propensity),
         *design_concerns(fit, design),
-        *bias_concerns(fit, sample),
+        *bias_concerns(fit, replace(fit.sample, design=design)),
         *correlation_concerns(fit),
         *fit.settings.outcome.concerns(fit.sample),
         *constant_levels(data, fit),

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdlearn.estimation.least_squares import LeastSquares
+from sdlearn.estimation.simplex import row_kron
 from sdlearn.options import Array
 
 POWERS = {"CR2": 0.5, "CR3": 1.0}
@@ -34,15 +35,14 @@ class SandwichMoments:
 
     def satterthwaite(self, functionals: Array) -> Array:
         """The degrees of freedom of each row's t statistic."""
-        blocks = np.array_split(functionals, 1 + len(functionals) * self.mean.size // _CELLS)
-        found = []
-        for block in blocks:
+        n_blocks, df = 1 + len(functionals) * self.mean.size // _CELLS, []
+        for block in np.array_split(functionals, n_blocks):
             directions = block @ self.root
             directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
-            squares = _outer(directions, directions)
+            squares = row_kron(directions, directions)
             spread = np.einsum("ij,ij->i", squares @ self.covariance, squares)
-            found.append(2 * (squares @ self.mean.ravel()) ** 2 / np.maximum(spread, 1e-300))
-        return np.maximum(np.concatenate(found), 1.0)
+            df.append(2 * (squares @ self.mean.ravel()) ** 2 / np.maximum(spread, 1e-300))
+        return np.maximum(np.concatenate(df), 1.0)
 
     def hotelling(self, functionals: Array) -> float:
         """The degrees of freedom of a Wishart with the same total variance (Zhang's)."""
@@ -54,33 +54,12 @@ class SandwichMoments:
         return count * (count + 1) / float(np.sum((pairs @ self.covariance) * pairs))
 
 
-@dataclass(frozen=True, eq=False)
-class ClusterSandwich:
-    """A CR2 or CR3 covariance.
-
-    `df` is for every test, unless there are `moments` to give each its own.
-    """
-
-    covariance: Array
-    df: float
-    moments: SandwichMoments | None = None
-
-
-def _outer(first: Array, second: Array) -> Array:
-    return (first[:, :, None] * second[:, None, :]).reshape(len(first), first.shape[1] ** 2)
-
-
-def _root(fitted: LeastSquares) -> Array:
-    values, vectors = np.linalg.eigh(fitted.bread)
-    return vectors * np.sqrt(np.maximum(values, 0))
-
-
 def _by_cluster(fitted: LeastSquares, groups: Array) -> Iterator[tuple[Array, Array, Array]]:
     """For some clusters of one size at a time: the eigenvalues and eigenvectors of S, and scores.
 
     A cluster with fewer rows than there are coefficients has only that many of each.
     """
-    root, sizes = _root(fitted), np.bincount(groups)
+    root, sizes = fitted.bread_root, np.bincount(groups)
     order, width = np.lexsort((groups, sizes[groups])), len(root)
     distinct, counts = np.unique(sizes, return_counts=True)
     blocks = np.split(order, np.cumsum(distinct * counts)[:-1])
@@ -113,18 +92,14 @@ def one_cluster_decides(fitted: LeastSquares, groups: Array) -> bool:
     return any(values.max() >= 1 - _ALONE for values, _, _ in _by_cluster(fitted, groups))
 
 
-def _score_covariances(values: Array, vectors: Array) -> tuple[Array, Array]:
-    """CR2's scores have the covariance `own` within a cluster, and -UᵢUⱼ between two."""
-    correction = _correction(values, POWERS["CR2"])
-    own = _with_eigenvalues(vectors, values * (correction > 0))
-    return own, _with_eigenvalues(vectors, values * correction)
-
-
 def _moments(fitted: LeastSquares, groups: Array) -> SandwichMoments:
     k = len(fitted.bread)
     mean, within, shared = np.zeros((k, k)), np.zeros((k * k, k * k)), np.zeros((k * k, k * k))
     for values, vectors, _ in _by_cluster(fitted, groups):
-        own, u = _score_covariances(values, vectors)
+        # CR2's scores have the covariance `own` within a cluster, and -UᵢUⱼ between two.
+        correction = _correction(values, POWERS["CR2"])
+        own = _with_eigenvalues(vectors, values * (correction > 0))
+        u = _with_eigenvalues(vectors, values * correction)
         mean += own.sum(axis=0)
         own, twice, u = (one.reshape(len(u), -1) for one in (own, u @ u, u))
         within += own.T @ own - twice.T @ twice
@@ -133,7 +108,7 @@ def _moments(fitted: LeastSquares, groups: Array) -> SandwichMoments:
     between = pairs.reshape(k * k, -1)
     half = own_part + (between @ between.T).reshape((k,) * 4)
     covariance = half + half.transpose(0, 1, 3, 2)
-    return SandwichMoments(_root(fitted), mean, covariance.reshape(k * k, -1))
+    return SandwichMoments(fitted.bread_root, mean, covariance.reshape(k * k, -1))
 
 
 def _least_df(fitted: LeastSquares, groups: Array) -> float:
@@ -141,30 +116,33 @@ def _least_df(fitted: LeastSquares, groups: Array) -> float:
 
     The term for pairs of clusters is costly and small, so only the likeliest coefficients get it.
     """
-    directions = _root(fitted).T
+    directions = fitted.bread_root.T
     k = len(directions)
     mean, within, lengths = np.zeros((3, k))
     for values, vectors, _ in _by_cluster(fitted, groups):
         correction = _correction(values, POWERS["CR2"])
         squares = (vectors.transpose(0, 2, 1) @ directions) ** 2
         variances = np.einsum("gi,gik->gk", values * (correction > 0), squares)
-        pulls = np.einsum("gi,gik->gk", (values * correction) ** 2, squares)
+        squared_loadings = np.einsum("gi,gik->gk", (values * correction) ** 2, squares)
         mean += variances.sum(axis=0)
-        within += (variances**2 - pulls**2).sum(axis=0)
-        lengths += pulls.sum(axis=0)
+        within += (variances**2 - squared_loadings**2).sum(axis=0)
+        lengths += squared_loadings.sum(axis=0)
     likeliest = np.argsort(mean**2 / (within + lengths**2 / k + 1e-300))[:_EXACT_DF]
     shared = np.zeros((len(likeliest), k, k))
     for values, vectors, _ in _by_cluster(fitted, groups):
         stretch = (values * _correction(values, POWERS["CR2"]))[:, :, None]
-        pulls = (vectors @ (stretch * (vectors.transpose(0, 2, 1) @ directions[:, likeliest]))).T
-        pulls = np.ascontiguousarray(pulls)
-        shared += pulls @ pulls.transpose(0, 2, 1)
+        along = vectors.transpose(0, 2, 1) @ directions[:, likeliest]
+        loadings = np.ascontiguousarray((vectors @ (stretch * along)).T)
+        shared += loadings @ loadings.transpose(0, 2, 1)
     spread = within[likeliest] + (shared**2).sum(axis=(1, 2))
     return max(float((mean[likeliest] ** 2 / np.maximum(spread, 1e-300)).min()), 1.0)
 
 
-def cluster_sandwich(fitted: LeastSquares, groups: Array, kind: str) -> ClusterSandwich:
-    root = _root(fitted)
+def cluster_sandwich(
+    fitted: LeastSquares, groups: Array, kind: str
+) -> tuple[Array, float, SandwichMoments | None]:
+    """CR2 or CR3; the degrees of freedom of every test; and any moments to give each its own."""
+    root = fitted.bread_root
     meat = np.zeros_like(root)
     for values, vectors, scores in _by_cluster(fitted, groups):
         along = np.einsum("gki,gk->gi", vectors, scores) * _correction(values, POWERS[kind])
@@ -172,7 +150,7 @@ def cluster_sandwich(fitted: LeastSquares, groups: Array, kind: str) -> ClusterS
         meat += corrected.T @ corrected
     covariance, df = root @ meat @ root.T, int(groups.max())
     if kind == "CR3":
-        return ClusterSandwich(covariance, df)
+        return covariance, df, None
     if len(root) > MOST_COEFFICIENTS:
-        return ClusterSandwich(covariance, _least_df(fitted, groups))
-    return ClusterSandwich(covariance, df, _moments(fitted, groups))
+        return covariance, _least_df(fitted, groups), None
+    return covariance, df, _moments(fitted, groups)

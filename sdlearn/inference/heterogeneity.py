@@ -99,21 +99,19 @@ def score_estimate(
     fitted, (null, leverage) = LeastSquares.of(regression), _null_fit(regression, functionals)
     errors = regression.whitened_residuals(null) / np.sqrt(np.maximum(1 - leverage, 1e-8))
     sizes = [errors] if evening is None or design.groups is not None else [errors, errors * evening]
-    found = []
+    candidates = []
     for one in sizes:
-        estimate = Estimate(
-            fitted.coefficients, fitted.sandwich(one, design.groups), "sandwich", units - width
-        )
+        covariance = fitted.sandwich(one, design.groups)
+        estimate = Estimate(fitted.coefficients, covariance, "sandwich", units - width)
         try:
             statistic = estimate.wald(functionals, np.zeros(count))[0]
         except InputError:
             return None
-        stretched = _as_chi_squared(
-            statistic, fitted.scores(one, design.units) @ fitted.bread @ functionals.T
-        )
+        parts = fitted.scores(one, design.units) @ fitted.bread @ functionals.T
+        stretched = _as_chi_squared(statistic, parts)
         scale = statistic / stretched if stretched else 1
-        found.append((stretched, replace(estimate, covariance=estimate.covariance * scale)))
-    return min(found, key=lambda one: one[0])[1]
+        candidates.append((stretched, replace(estimate, covariance=covariance * scale)))
+    return min(candidates, key=lambda one: one[0])[1]
 
 
 def heterogeneity_estimate(

@@ -42,15 +42,11 @@ def statsmodels_results(fit: Fit, index: pd.Index, name: str, choice: Covariance
         options = {"groups": choice.groups, "use_correction": choice.use_correction}
     results = model.fit(method="qr", cov_type=cov_type, cov_kwds=options, use_t=choice.use_t)
     inner, back = results._results, fit.terms.to_original
-    if choice.kind in POWERS or (
-        choice.kind != "asymptotic" and regression.derivatives is not None
-    ):
-        inner.cov_params_default = (
-            back @ estimate_from(fit.least_squares, choice).covariance @ back.T
-        )
+    observed_bread = choice.kind != "asymptotic" and regression.derivatives is not None
+    if choice.kind in POWERS or observed_bread:
+        estimate = estimate_from(fit.least_squares, choice)
+        inner.cov_params_default = back @ estimate.covariance @ back.T
     if choice.kind in POWERS:  # statsmodels has neither
-        inner.cov_type = choice.kind
-        inner.cov_kwds["description"] = (
-            f"Standard errors are {choice.kind}, on G - 1 degrees of freedom"
-        )
+        inner.cov_type = kind = choice.kind
+        inner.cov_kwds["description"] = f"Standard errors are {kind}, on G - 1 degrees of freedom"
     return results

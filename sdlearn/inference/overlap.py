@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sdlearn.data.columns.values import Columns
+from sdlearn.data.samples.conditions import Axis
 from sdlearn.data.samples.records import Data, Region
 from sdlearn.data.samples.variables import axes_of, numbers_of
 from sdlearn.exceptions import Concern, PropensityWarning
@@ -28,36 +29,28 @@ _REMEDIES = {
 }
 
 
+def _largest_gap(axis: Axis, marked: Array) -> tuple[float, str]:
+    """The marked patients' standardised difference from the others, and its description."""
+    if axis.kind == "number":
+        columns = {f"mean {axis.variable}": numbers_of(axis)}
+        form = ",.0f" if np.nanstd(numbers_of(axis)) > 100 else ".4g"
+    else:
+        levels, form = enumerate(axis.values[:30]), ".0%"
+        columns = {f"{axis.variable} is {level} in": 1.0 * (axis.codes == k) for k, level in levels}
+    gaps = []
+    for name, values in columns.items():
+        filled = np.nan_to_num(values, nan=float(np.nanmean(values)))
+        own, rest = filled[marked].mean(), filled[~marked].mean()
+        gap, text = (own - rest) / np.nanstd(values), f"{name} {own:{form}} against {rest:{form}}"
+        gaps.append((abs(gap) if axis.kind == "number" else gap, text))
+    return max(gaps)
+
+
 def _contrast(data: Data, marked: Array) -> str:
     """The two variables in which the marked patients differ most from the others."""
-    found = []
-    for axis in axes_of(data) if _LEAST_TO_DESCRIBE <= marked.sum() < len(marked) else ():
-        if axis.kind == "number":
-            columns, form = (
-                {f"mean {axis.variable}": numbers_of(axis)},
-                ",.0f" if np.nanstd(numbers_of(axis)) > 100 else ".4g",
-            )
-        else:
-            columns = {
-                f"{axis.variable} is {level} in": 1.0 * (axis.codes == k)
-                for k, level in enumerate(axis.values[:30])
-            }
-            form = ".0%"
-        gaps = []
-        for name, values in columns.items():
-            own, rest = (
-                np.nan_to_num(values[rows], nan=float(np.nanmean(values))).mean()
-                for rows in (marked, ~marked)
-            )
-            gap = (own - rest) / np.nanstd(values)
-            gaps.append(
-                (
-                    abs(gap) if axis.kind == "number" else gap,
-                    f"{name} {own:{form}} against {rest:{form}}",
-                )
-            )
-        found.append(max(gaps))
-    return f" ({'; '.join(text for _, text in sorted(found, reverse=True)[:2])})" if found else ""
+    axes = axes_of(data) if _LEAST_TO_DESCRIBE <= marked.sum() < len(marked) else ()
+    gaps = sorted((_largest_gap(axis, marked) for axis in axes), reverse=True)
+    return f" ({'; '.join(text for _, text in gaps[:2])})" if gaps else ""
 
 
 def overlap_concerns(data: Data, propensity: Propensity, target: str = "all") -> list[Concern]:
@@ -74,9 +67,8 @@ def overlap_concerns(data: Data, propensity: Propensity, target: str = "all") ->
         f"= {sample.arms[one.arm]}"
         for k, one in enumerate(data.regions)
     ]
-    rest: Any = lacking.any(axis=1) & (
-        True if sample.unsupported is None else ~sample.unsupported.any(axis=1)
-    )
+    described = False if sample.unsupported is None else sample.unsupported.any(axis=1)
+    rest: Any = lacking.any(axis=1) & np.logical_not(described)
     if rest.any():
         floor = np.max(propensity.floors * lacking[rest])
         parts.append(
@@ -93,8 +85,8 @@ def overlap_concerns(data: Data, propensity: Propensity, target: str = "all") ->
 
 def in_regions(regions: Sequence[Region], columns: Columns, n_rows: int) -> Array:
     """Which rows lie in any region. One whose variables are not given is passed over."""
-    found = np.zeros(n_rows, dtype=bool)
+    inside = np.zeros(n_rows, dtype=bool)
     for region in regions:
         if all(one.variable in columns for one in region.conditions):
-            found |= np.logical_and.reduce([one.holds(columns) for one in region.conditions])
-    return found
+            inside |= np.logical_and.reduce([one.holds(columns) for one in region.conditions])
+    return inside

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,10 +44,8 @@ class Imputed:
 
     def share(self, functionals: Array) -> Array:
         """λ: the share of each function's variance that is due to the missing values."""
-        added, total = (
-            np.einsum("ij,ij->i", functionals @ one, functionals)
-            for one in (self.added, self.total)
-        )
+        added = np.einsum("ij,ij->i", functionals @ self.added, functionals)
+        total = np.einsum("ij,ij->i", functionals @ self.total, functionals)
         return np.clip(added / np.maximum(total, 1e-300), 0, 1 - 1e-12)
 
     def df(self, functionals: Array, complete: Array | float) -> Array:
@@ -94,24 +93,15 @@ class PooledEstimate(Estimate):
     def of(cls, parts: Sequence[Estimate]) -> PooledEstimate:
         imputed, first = _imputed(parts), parts[0]
         df = float(np.mean([part.df for part in parts]))
-        return cls(
-            imputed.mean,
-            imputed.total,
-            first.cov_type,
-            df,
-            True,
-            first.n_clusters,
-            parts=tuple(parts),
-        )
+        kind, clusters = first.cov_type, first.n_clusters
+        return cls(imputed.mean, imputed.total, kind, df, True, clusters, parts=tuple(parts))
 
     @property
     def imputed(self) -> Imputed:
         return _imputed(self.parts)
 
     def df_of(self, functionals: Array) -> Array:
-        complete = [
-            np.broadcast_to(part.df_of(functionals), len(functionals)) for part in self.parts
-        ]
+        complete = [np.broadcast_to(one.df_of(functionals), len(functionals)) for one in self.parts]
         return self.imputed.df(functionals, np.mean(complete, axis=0))
 
     def missing_information(self, functionals: Array) -> Array:
@@ -122,12 +112,8 @@ class PooledEstimate(Estimate):
     def f_test(self, functionals: Array, null: Array) -> tuple[float, int, float]:
         within = Estimate(self.coefficients, self.imputed.within, self.cov_type, self.df)
         wald, count = within.wald(functionals, null)
-        spread = sum(
-            replace(within, coefficients=part.coefficients - self.coefficients).wald(
-                functionals, np.zeros_like(null)
-            )[0]
-            for part in self.parts
-        )
+        gaps, zero = self.imputed.values - self.coefficients, np.zeros_like(null)
+        spread = sum(replace(within, coefficients=gap).wald(functionals, zero)[0] for gap in gaps)
         complete = float(np.mean([part.f_test(functionals, null)[2] for part in self.parts]))
         if self.cov_type == "CR2":  # as Hotelling's statistic is scaled in each imputation
             wald *= complete / (complete + count - 1)
@@ -141,19 +127,17 @@ def _imputed(parts: Sequence[Estimate]) -> Imputed:
 
 def in_other_units(estimate: Estimate, change: Array) -> Estimate:
     """The estimate of `change` times the coefficients."""
-    moments = estimate.moments
     return replace(
         estimate,
         coefficients=change @ estimate.coefficients,
         covariance=change @ estimate.covariance @ change.T,
-        moments=None if moments is None else replace(moments, root=change @ moments.root),
+        moments=estimate.moments and replace(estimate.moments, root=change @ estimate.moments.root),
     )
 
 
 def learned_constants(layout: Layout) -> str:
     """What the rule's formula took from its rows, as text that can be compared."""
-    rule = layout.rule
-    if rule is None:
+    if (rule := layout.rule) is None:
         return ""
     with np.printoptions(precision=14, threshold=10**6):
         factors = rule.learned()["factors"].values()
@@ -171,13 +155,9 @@ def change_of_columns(first: Layout, ours: Sample | None, other: Layout, width: 
     if learned_constants(first) == learned_constants(other):
         return np.eye(width)
     if ours is not None:
-        rule = first.rule
-        assert rule is not None and other.rule is not None
-        try:
-            theirs = other.rule.new_matrix(rule.columns, ours.n)
-        except InputError:
-            theirs = None
-        if theirs is not None:
+        assert first.rule is not None and other.rule is not None
+        with suppress(InputError):
+            theirs = other.rule.new_matrix(first.rule.columns, ours.n)
             change = np.linalg.lstsq(ours.standard_exog, theirs, rcond=None)[0]
             gap = abs(ours.standard_exog @ change - theirs).max(axis=0)
             if (gap <= _SAME_DESIGN * abs(theirs).max(axis=0)).all():

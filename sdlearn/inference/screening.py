@@ -13,13 +13,13 @@ import numpy as np
 from scipy import special, stats
 
 from sdlearn.data.samples.conditions import Axis
-from sdlearn.data.samples.design import StudyDesign, cluster_sums, recode
+from sdlearn.data.samples.design import StudyDesign, cluster_sums
 from sdlearn.data.samples.sample import Sample, is_flat, standardise
 from sdlearn.data.samples.variables import numbers_of
 from sdlearn.estimation.fit import Fit, fit_rule
 from sdlearn.estimation.settings import Settings
 from sdlearn.exceptions import InputError
-from sdlearn.inference.added_terms import average_over_own
+from sdlearn.inference.added_terms import average_over_own, pooled_units
 from sdlearn.options import Array
 from sdlearn.runtime import single_threaded
 
@@ -69,11 +69,8 @@ def _shapes(axis: Axis) -> tuple[Array, Array, list[str]]:
     if axis.kind == "levels":
         common = np.argsort(-np.bincount(axis.codes), kind="stable")
         common = common[: 1 if len(common) == 2 else _MOST_LEVELS]
-        return (
-            1.0 * (axis.codes[:, None] == common),
-            np.full(len(common), 1 / len(common)),
-            ["levels"] * len(common),
-        )
+        priors = np.full(len(common), 1 / len(common))
+        return 1.0 * (axis.codes[:, None] == common), priors, ["levels"] * len(common)
     known = axis.codes < len(axis.values)
     ranks = np.zeros(len(known))
     ranks[known] = (2 * stats.rankdata(axis.codes[known]) - 1) / known.sum() - 1
@@ -94,15 +91,12 @@ def _log_bayes_factor(squares: Array, width: int) -> Array:
 
 def _random_signs(null: Fit, design: StudyDesign) -> tuple[Array, Array]:
     """Each row's independent unit, and draws × units of signs. The first draw is the data."""
-    sample = null.sample
-    order, unit = sample.shuffled_rows(null.least_squares.residuals), design.units
-    count, units = design.n_units, np.empty_like(unit)
-    if count < _FEWEST_UNITS:
+    if (count := design.n_units) < _FEWEST_UNITS:
         raise InputError(
             f"screen_modifiers needs at least {_FEWEST_UNITS} independent rows or clusters, and "
             f"there are {count}."
         )
-    units[order] = recode(unit[order]) * min(count, _MOST_UNITS) // count
+    units = pooled_units(null, design, _MOST_UNITS)
     signs = np.random.default_rng(0).integers(0, 2, (_DRAWS + 1, units.max() + 1))
     signs[0] = 1
     return units, (2 * signs - 1).astype(np.float32)
@@ -131,14 +125,13 @@ class _NullScores:
             whitened.append(sums @ whiten)
             if self.evening is not None and whiten.any():
                 # A skewed outcome in unequal arms can make the rows' own sizes too small.
-                own, evened = (
-                    np.sum((one @ whiten) ** 2) for one in (parts, parts * self.evening[:, None])
-                )
-                shrinkage[k] = min(own / evened, 1)
+                evened = np.sum((parts * self.evening[:, None] @ whiten) ** 2)
+                shrinkage[k] = min(np.sum((parts @ whiten) ** 2) / evened, 1)
         drawn = np.hstack(whitened).T.astype(np.float32) @ self.signs.T
-        found = np.sum(drawn.reshape(len(whitened), -1, len(self.signs)) ** 2, axis=1, dtype=float)
-        found[:, 0] *= shrinkage
-        return found
+        by_axis = drawn.reshape(len(whitened), -1, len(self.signs))
+        statistics = np.sum(by_axis**2, axis=1, dtype=float)
+        statistics[:, 0] *= shrinkage
+        return statistics
 
 
 def _pvalue(draws: Array) -> Array:
@@ -155,11 +148,8 @@ def screen(
     fit, width = _constant_effect(sample, settings), sample.n_arms - 1
     # The variance model takes a large effect in a few patients for noise, and weighs them down.
     fits = {fit: 1 - _UNWEIGHTED, fit.unweighted: _UNWEIGHTED} if fit.weighted else {fit: 1.0}
-    signs = _random_signs(fit, design)
-    nulls = [
-        (_NullScores(one, *signs, clustered=design.groups is not None), share)
-        for one, share in fits.items()
-    ]
+    signs, clustered = _random_signs(fit, design), design.groups is not None
+    nulls = [(_NullScores(one, *signs, clustered=clustered), share) for one, share in fits.items()]
     evidence, shapes = np.empty((len(axes), _DRAWS + 1)), []
     with single_threaded():
         for k, axis in enumerate(axes):

@@ -12,7 +12,7 @@ from sdlearn.data.samples.design import StudyDesign
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.penalty import PenalisedSolution, Penalty, Standardised
-from sdlearn.estimation.relaxed import check_levels, relaxed
+from sdlearn.estimation.relaxed import relaxed
 from sdlearn.estimation.simplex import vertices
 from sdlearn.exceptions import InputError
 from sdlearn.inference.covariance import robust_estimate, sandwich_estimate
@@ -65,7 +65,9 @@ def debiased(fit: Fit) -> AfterSelection:
     (penalty, solution), sample = _penalty_and_solution(fit), fit.sample
     everything = np.ones(len(solution.coefficients), dtype=bool), np.arange(sample.n)
     matrix, response = fit.regression.whitened()
-    check_levels(fit)
+    # A penalty keeps a ratio finite in a level with no events, but it has no interval.
+    if fault := fit.settings.outcome.empty_level(sample, np.ones(len(sample.names), dtype=bool)):
+        raise InputError(fault)
     if _is_well_posed(matrix):
         regression = relaxed(fit)
         estimate = sandwich_estimate(LeastSquares.of(regression), sample.design)
@@ -86,16 +88,11 @@ def debiased(fit: Fit) -> AfterSelection:
         for j, neighbours in enumerate(_nodewise_supports(rotated)):
             others = always | neighbours
             others[j] = False
-            name = sample.names[j // fit.terms.width]
-            step[j], influence[:, j] = _correction(
-                rotated[:, j], rotated[:, others], residuals, name
-            )
-    estimate = robust_estimate(
-        solution.coefficients + rotation @ step,
-        sample.design.covariance_of_sums(influence @ rotation.T),
-        sample.design,
-        sample.n - int(always.sum()),
-    )
+            column, name = rotated[:, j], sample.names[j // fit.terms.width]
+            step[j], influence[:, j] = _correction(column, rotated[:, others], residuals, name)
+    coefficients, df = solution.coefficients + rotation @ step, sample.n - int(always.sum())
+    covariance = sample.design.covariance_of_sums(influence @ rotation.T)
+    estimate = robust_estimate(coefficients, covariance, sample.design, df)
     return AfterSelection(estimate, *everything)
 
 
@@ -174,10 +171,10 @@ def selective(fit: Fit) -> AfterSelection:
     inverse = np.linalg.inv(gram[np.ix_(kept, kept)] + ridge * np.diag(abs(signs)))
     active, shrinkage = inverse @ pick, lasso * inverse @ signs
     cross = gram[np.ix_(~kept, kept)]
-    inactive, pull = np.eye(len(gram))[~kept] - cross @ active, cross @ shrinkage
+    inactive, offset = np.eye(len(gram))[~kept] - cross @ active, cross @ shrinkage
     signed = (signs != 0) & (lasso > 0)
     constraints = np.vstack([-(signs[:, None] * active)[signed], inactive, -inactive])
-    bounds = np.concatenate([-(signs * shrinkage)[signed], lasso - pull, lasso + pull])
+    bounds = np.concatenate([-(signs * shrinkage)[signed], lasso - offset, lasso + offset])
     refit = pick.T @ np.linalg.solve(gram[np.ix_(kept, kept)], pick) / problem.scale[:, None]
 
     df = sample.n - int(kept.sum())
@@ -229,9 +226,8 @@ def split(fit: Fit) -> AfterSelection:
     small = sandwich_estimate(LeastSquares.of(part), design)
     kept = np.repeat(terms, fit.terms.width)
     embed = np.eye(len(kept))[:, kept]
-    under_null = None
-    if design.groups is None:
-        under_null = score_estimate(part, fit.terms.modifier_functionals(kept) @ embed, design)
+    functionals = fit.terms.modifier_functionals(kept) @ embed
+    under_null = score_estimate(part, functionals, design) if design.groups is None else None
     under_null = under_null and in_other_units(under_null, embed)
     return AfterSelection(in_other_units(small, embed), kept, rows, under_null)
 

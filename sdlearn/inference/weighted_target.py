@@ -48,16 +48,14 @@ def _chance_of_agreeing(sample: Sample, values: Array, codes: Array, n_levels: i
         if len(own) == sample.n_arms:
             shares = [np.mean(values[sample.arm == k] == v) for k, v in enumerate(own["min"])]
             # A cluster's rows may agree for its own reasons.
-            rows = own["size"].to_numpy()
-            if sample.design.groups is not None:
-                inside = [(codes == level) & (sample.arm == k) for k in range(sample.n_arms)]
-                rows = np.array([len(np.unique(sample.design.groups[one])) for one in inside])
-            chances[level] = np.prod(np.array(shares) ** rows)
+            inside = [(codes == level) & (sample.arm == k) for k in range(sample.n_arms)]
+            units = [len(np.unique(sample.design.units[one])) for one in inside]
+            chances[level] = np.prod(np.array(shares) ** units)
     return chances
 
 
 def _fixed_outcomes(sample: Sample) -> Iterator[tuple[str, Array]]:
-    """Words and values for what could be constant: the outcome, or its gap from its baseline."""
+    """What could be constant, as text and values: the outcome, or its gap from its baseline."""
     outcome = sample.seen_outcome
     yield "is constant in every arm", outcome
     columns = (*sample.exog.T, *sample.controls.T)
@@ -72,20 +70,20 @@ def constant_levels(data: Data, fit: Fit) -> list[Concern]:
     sample = fit.sample
     if not fit.settings.outcome.weighs_constant_rows(sample, by_variance=fit.weighted):
         return []
-    for words, values in _fixed_outcomes(sample):
+    for state, values in _fixed_outcomes(sample):
         if len(pd.unique(values)) > sample.n - sample.n_arms * (_LEAST_ROWS_IN_AN_ARM - 1):
             continue
         variables = list(_coded_variables(data))
         limit = _BY_CHANCE / max(sum(len(levels) for _, _, levels in variables), 1) ** 0.5
-        found = [
+        places = [
             f"{name} = {listing([levels[k]])} ({np.count_nonzero(codes == k)} rows)"
             for name, codes, levels in variables
             for k in np.flatnonzero(_chance_of_agreeing(sample, values, codes, len(levels)) < limit)
         ]
-        if found:
+        if places:
             harm = "take the most weight, and pull" if fit.weighted else "pull"
             message = (
-                f"The outcome {words} where {' and where '.join(found[:3])}. Those rows {harm} "
+                f"The outcome {state} where {' and where '.join(places[:3])}. Those rows {harm} "
                 "every term's coefficient towards their own effect. If they are baseline rows, or "
                 "could not have had another outcome, leave them out with subset=. Otherwise cross "
                 "that variable with the other terms, or report average_effect() and "

@@ -8,6 +8,7 @@ import numpy as np
 
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.estimation.fit import Fit, once_per_fit
+from sdlearn.estimation.least_squares import inverse_root
 from sdlearn.inference.adaptive import evening_by_unit, influence_by_unit
 from sdlearn.inference.added_terms import against_random_signs
 from sdlearn.inference.covariance import choose_covariance, estimate_from, one_row_decides
@@ -56,22 +57,16 @@ def precision_advice(fit: Fit) -> list[str]:
     ]
 
 
-def _inverse_root(covariance: Array) -> Array:
-    values, vectors = np.linalg.eigh(covariance)
-    real = values > 1e-10 * values[-1]
-    return vectors[:, real] / np.sqrt(values[real])
-
-
 def _moves_the_target(fit: Fit, weighted: Estimate, design: StudyDesign) -> bool:
     """Hausman's test: both fits estimate the same thing only if the effect is linear."""
     gap = fit.unweighted.coefficients - fit.coefficients
-    if np.sum((gap @ _inverse_root(weighted.covariance)) ** 2) <= _MATTERS:
+    if np.sum((gap @ inverse_root(weighted.covariance)) ** 2) <= _MATTERS:
         return False
     parts = influence_by_unit(fit, fit.unweighted.least_squares, design)
     parts -= influence_by_unit(fit, fit.least_squares, design)
 
     def rejects(parts: Array) -> bool:
-        root = _inverse_root(parts.T @ parts)
+        root = inverse_root(parts.T @ parts)
         return against_random_signs(gap @ root, parts @ root).pvalue < _LEVEL
 
     return rejects(parts) and rejects(parts * evening_by_unit(fit, design))
@@ -79,12 +74,10 @@ def _moves_the_target(fit: Fit, weighted: Estimate, design: StudyDesign) -> bool
 
 def _is_proportional(fit: Fit) -> bool:
     """Whether one ratio for all fits better than one difference, where link='log' is allowed."""
-    sample, settings, expected = fit.sample, fit.settings, fit.nuisance.expected
-    if settings.cov_struct or settings.scheme != "efficient":
+    sample, settings, outcome = fit.sample, fit.settings, fit.settings.outcome
+    if settings.cov_struct or settings.scheme != "efficient" or not outcome.is_amount(sample):
         return False
-    if not settings.outcome.is_amount(sample):
-        return False
-    if expected is None:
+    if (expected := fit.nuisance.expected) is None:
         columns = np.column_stack([np.ones(sample.n), sample.covariates])
         level = columns @ np.linalg.lstsq(columns, sample.outcome, rcond=None)[0]
     else:
@@ -98,8 +91,7 @@ def _is_proportional(fit: Fit) -> bool:
 
 
 def assess_weighting(fit: Fit, design: StudyDesign) -> Weighting:
-    estimates = _both_estimates(fit, design)
-    if estimates is None:
+    if (estimates := _both_estimates(fit, design)) is None:
         return Weighting()
     before, after = estimates
     moved = _moves_the_target(fit, after, design)

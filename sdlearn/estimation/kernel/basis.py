@@ -64,8 +64,7 @@ class Inputs:
             turn = np.diag(1 / block.std(axis=0)) if as_coded else _turned(block)
             blocks.append(np.eye(len(labels))[:, columns] @ turn)
             term += [number] * turn.shape[1]
-        matrix = np.hstack(blocks)
-        return cls(matrix, sample.exog.mean(axis=0), np.array(term, dtype=int), names)
+        return cls(np.hstack(blocks), sample.exog.mean(axis=0), np.array(term, dtype=int), names)
 
     @property
     def alone(self) -> Array:
@@ -84,11 +83,8 @@ def _turned(block: Array) -> Array:
     levels = centred[np.unique(key, return_index=True)[1]]
     if len(levels) <= width + 1:
         corners = np.sqrt(2) * linalg.helmert(len(levels)).T
-        return (
-            np.linalg.pinv((levels - levels.mean(axis=0)) / spread, 1e-9)
-            @ corners
-            / spread[:, None]
-        )
+        standard = (levels - levels.mean(axis=0)) / spread
+        return np.linalg.pinv(standard, 1e-9) @ corners / spread[:, None]
     values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(centred / spread, rowvar=False, ddof=0)))
     real = values > 1e-10
     return vectors[:, real] / np.sqrt(values[real] * real.sum()) / spread[:, None]

@@ -26,38 +26,30 @@ def _boosted(exog: Array, target: Array, weights: Array, fold: Fold) -> Array:
     return np.asarray(booster.inplace_predict(exog[fold.test]), dtype=float)
 
 
-def missed_variance(found: KernelFit) -> float:
+def missed_variance(kernel_fit: KernelFit) -> float:
     """The mean square of what boosted trees predict of the residual effect on held-out rows.
 
     It is 0 unless they clearly predict it.
     """
-    sample, rows = found.fit.sample, found.rows
+    sample, rows = kernel_fit.fit.sample, kernel_fit.rows
     if sample.n < _LEAST_ROWS or sample.n_arms > _MOST_ARMS:
         return 0.0
-    folds, residuals, squares = (
-        found.fit.settings.folds(sample).first(),
-        found.left_out.residuals,
-        [],
-    )
+    folds = kernel_fit.fit.settings.folds(sample).first()
+    residuals, squares = kernel_fit.left_out.residuals, []
     for vertex in vertices(sample.n_arms)[sample.n_arms == 2 :]:
         codes = rows.codes @ vertex
         size = np.sqrt(np.mean(codes**2))
         target = residuals * size / np.where(abs(codes) > 1e-6 * size, codes, np.inf)
-        predicted = (
-            folds.average(
-                folds.map(partial(_boosted, sample.standard_exog, target, (codes / size) ** 2))
-            )
-            / size
-        )
+        boosted = partial(_boosted, sample.standard_exog, target, (codes / size) ** 2)
+        predicted = folds.average(folds.map(boosted)) / size
         scores = predicted * codes * residuals
-        squares.append(
-            np.mean(predicted**2) if scores.sum() > _CLEAR * np.linalg.norm(scores) else 0.0
-        )
+        is_clear = scores.sum() > _CLEAR * np.linalg.norm(scores)
+        squares.append(np.mean(predicted**2) if is_clear else 0.0)
     return float(np.mean(squares))
 
 
-def widened_covariance(found: KernelFit, missed: float) -> Array:
+def widened_covariance(kernel_fit: KernelFit, missed: float) -> Array:
     """The same is added for every patient, through the constant."""
-    covariance, width = found.covariance.copy(), found.rows.width
+    covariance, width = kernel_fit.covariance.copy(), kernel_fit.rows.width
     covariance[:width, :width] += missed * np.eye(width)
     return covariance

@@ -64,15 +64,13 @@ class KernelFit:
     @cached_property
     def _posteriors(self) -> list[tuple[float, Array, Array, Array]]:
         """For each prior: its probability, the coefficients' scales, their mean and covariance."""
-        found = []
+        posteriors = []
         for weight, scales in (prior for prior in self.priors if prior[0]):
-            posterior, each = (
-                Posterior.of(*self._moments, scales),
-                np.repeat(scales, self.rows.width),
-            )
+            posterior = Posterior.of(*self._moments, scales)
+            each = np.repeat(scales, self.rows.width)
             covariance = posterior.covariance * each * each[:, None]
-            found.append((weight, each, posterior.mean * each, covariance))
-        return found
+            posteriors.append((weight, each, posterior.mean * each, covariance))
+        return posteriors
 
     @cached_property
     def _mean(self) -> Array:
@@ -94,22 +92,17 @@ class KernelFit:
 
     @cached_property
     def left_out(self) -> LeftOut:
-        found, width = [], self.rows.width
+        blocks, width = [], self.rows.width
         for rows in chunks(self.fit.sample.n):
             columns, codes = self.basis.at(self.rows.exog[rows]), self.rows.codes[rows]
             decision = columns @ self._mean.reshape(-1, width)
-            pull = (row_kron(columns, codes) @ self._smoother).reshape(len(codes), -1, width)
-            pull = np.einsum("ij,ija->ia", columns, pull)
-            leverage = np.minimum(np.sum(pull * codes, axis=1), 1 - _ALONE)
+            smoothed = row_kron(columns, codes) @ self._smoother
+            influence = np.einsum("ij,ija->ia", columns, smoothed.reshape(len(codes), -1, width))
+            leverage = np.minimum(np.sum(influence * codes, axis=1), 1 - _ALONE)
             residuals = self.rows.response[rows] - np.sum(decision * codes, axis=1)
-            decision -= pull * (residuals / (1 - leverage))[:, None]
-            found.append((decision, residuals, leverage))
-        return LeftOut(*map(np.concatenate, zip(*found, strict=True)))
-
-    def _meat(self) -> Array:
-        """The covariance of Zᵀy from the rows' own residuals, as in HC2."""
-        errors = self.left_out.residuals / np.sqrt(1 - self.left_out.leverage)
-        return replace(self.rows, codes=self.rows.codes * errors[:, None]).moments(self.basis)[0]
+            decision -= influence * (residuals / (1 - leverage))[:, None]
+            blocks.append((decision, residuals, leverage))
+        return LeftOut(*map(np.concatenate, zip(*blocks, strict=True)))
 
     @cached_property
     def covariance(self) -> Array:
@@ -117,7 +110,10 @@ class KernelFit:
 
         If the weights are right, their sum is the posterior covariance.
         """
-        meat, size, width = self._meat(), len(self._mean), self.rows.width
+        # The covariance of Zᵀy from the rows' own residuals, as in HC2.
+        errors = self.left_out.residuals / np.sqrt(1 - self.left_out.leverage)
+        meat = replace(self.rows, codes=self.rows.codes * errors[:, None]).moments(self.basis)[0]
+        size, width = len(self._mean), self.rows.width
         total, missed = np.zeros((len(self.coefficients),) * 2), slice(size, size + width)
         for weight, scales, mean, covariance in self._posteriors:
             bias, gap = covariance / scales, mean - self._mean

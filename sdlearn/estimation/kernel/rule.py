@@ -19,8 +19,9 @@ from sdlearn.estimation.kernel.basis import (
     squared_distances,
 )
 from sdlearn.estimation.kernel.options import KernelOptions
-from sdlearn.estimation.kernel.posterior import KernelFit, whitened
+from sdlearn.estimation.kernel.posterior import KernelFit, LeftOut, whitened
 from sdlearn.estimation.kernel.thresholds import find_boxes
+from sdlearn.estimation.least_squares import LeastSquares
 from sdlearn.estimation.simplex import Regression, outcome_factor, vertices
 from sdlearn.estimation.solver import Solver
 from sdlearn.options import Array
@@ -79,8 +80,7 @@ def _with_landmarks(joint: Joint, inputs: Array, count: int | None, fit: Fit) ->
 
 def _additive_basis(fit: Fit) -> Basis:
     space = Inputs.of(fit.sample)
-    inputs = space.at(fit.sample.exog)
-    alone = space.alone
+    inputs, alone = space.at(fit.sample.exog), space.alone
     affordable = _SPLINE_COLUMNS // max(len(alone) * fit.terms.width, 1) + 2
     n_knots = int(np.clip(affordable, _FEWEST_KNOTS, _MOST_KNOTS))
     curves = [Curve.of(int(j), inputs[:, j], n_knots) for j in alone]
@@ -105,10 +105,8 @@ def _tuned(
     by_leverage = _by_leverage(fit)
     order = np.random.default_rng(fit.settings.seed).permutation(by_leverage)
     some, inputs = rows.take(order[: _TUNING_CELLS // rows.width]), basis.inputs.at(rows.exog)
-    basis, marks = (
-        tuning.pruned(basis, additive),
-        inputs[order[: min(_TUNING_LANDMARKS, _TUNING_LANDMARK_CELLS // rows.width)]],
-    )
+    marks = inputs[order[: min(_TUNING_LANDMARKS, _TUNING_LANDMARK_CELLS // rows.width)]]
+    basis = tuning.pruned(basis, additive)
     relevance = tuning.relevance(some, basis, additive)
     joint = tuning.first_joint(basis, relevance, options.kernel, marks)
     full, joint = tuning.tune_joint(some, basis, additive, joint, rows.unit)
@@ -163,16 +161,17 @@ def _fixed(fit: Fit, options: KernelOptions, alpha: float) -> KernelFit:
     return KernelFit(fit, basis, [(1.0, scales)], noise)
 
 
-def _relearned(linear: Fit, found: KernelFit, options: KernelOptions, basis: Basis) -> KernelFit:
-    decision, leverage = found.left_out.decision, found.left_out.leverage
+def _relearned(linear: Fit, rule: KernelFit, options: KernelOptions, basis: Basis) -> KernelFit:
+    decision, leverage = rule.left_out.decision, rule.left_out.leverage
     fit = _straightened(linear, decision)
     rows = whitened(fit, 1.0)
     left_out = rows.response - np.sum(decision * rows.codes, axis=1)
     return _tuned(fit, options, basis, left_out * (1 - leverage), leverage)
 
 
-def _left_out_error(residuals: Array, leverage: Array) -> float:
-    return float(np.mean((residuals / np.maximum(1 - leverage, _LEAST_REMAINDER)) ** 2))
+def _left_out_error(fitted: LeastSquares | LeftOut) -> float:
+    errors = fitted.residuals / np.maximum(1 - fitted.leverage, _LEAST_REMAINDER)
+    return float(np.mean(errors**2))
 
 
 def kernel_rule(linear: Fit, options: KernelOptions) -> KernelFit:
@@ -181,14 +180,12 @@ def kernel_rule(linear: Fit, options: KernelOptions) -> KernelFit:
         if options.alpha is not None:
             return _fixed(linear, options, options.alpha)
         basis, fitted = _additive_basis(linear), linear.least_squares
-        found = _tuned(linear, options, basis, fitted.residuals, fitted.leverage)
-        before = _left_out_error(fitted.residuals, fitted.leverage)
+        rule = _tuned(linear, options, basis, fitted.residuals, fitted.leverage)
+        before = _left_out_error(fitted)
         for gain in _WORTH_ANOTHER_PASS:
-            after = found.noise**2 * _left_out_error(
-                found.left_out.residuals, found.left_out.leverage
-            )
+            after = rule.noise**2 * _left_out_error(rule.left_out)
             if after >= (1 - gain) * before:
                 break
-            found = _relearned(linear, found, options, basis)
-            before = found.noise**2
-        return found
+            rule = _relearned(linear, rule, options, basis)
+            before = rule.noise**2
+        return rule

@@ -1,6 +1,6 @@
 """The search for boxes: groups of patients, set by up to three thresholds, where the effect jumps.
 
-No smooth kernel follows a jump well. A box is evaluated by its marginal likelihood beside the
+No smooth kernel follows a jump well. A box is evaluated by its marginal likelihood given the
 slopes, averaged over where its thresholds might have been, so that searching for it is paid for.
 """
 
@@ -72,9 +72,7 @@ class _Grid:
             cuts[k, : len(own)], gaps[k, : len(own)] = own, apart
             log_prior[k, : len(own)] = -np.log(2 * n_eligible * max(len(own), 1))
         n, size = len(inputs), shape[1] + 1
-        cells = np.concatenate(
-            [k * size + cuts[k].searchsorted(one) for k, one in enumerate(values)]
-        )
+        cells = np.ravel([k * size + cuts[k].searchsorted(one) for k, one in enumerate(values)])
         places = cells, np.tile(np.arange(n), len(each))
         bins = sparse.csr_array((np.ones(len(cells)), places), (len(each) * size, n))
         return cls(positions, values, cuts, gaps, log_prior, bins)
@@ -87,7 +85,7 @@ class _Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class _Found:
+class _CandidateBox:
     """A candidate threshold. `evidence` is the log Bayes factor of the box, after its `price`."""
 
     edges: list[Edge]
@@ -97,7 +95,7 @@ class _Found:
 
 
 class _Search:
-    """One more box, beside `columns` that are scaled by their prior standard deviations."""
+    """One more box, added to `columns` that are scaled by their prior standard deviations."""
 
     def __init__(self, rows: Whitened, grid: _Grid, columns: Array) -> None:
         self.grid, self.width, self.amplitude = grid, rows.width, _AMPLITUDE * rows.unit
@@ -129,7 +127,7 @@ class _Search:
         side, place, cut = map(int, np.unravel_index(scores.argmax(), scores.shape))
         return float(scores.max()), [*edges, (side, place, cut)]
 
-    def settled(self, edges: list[Edge]) -> _Found | None:
+    def settled(self, edges: list[Edge]) -> _CandidateBox | None:
         """Each threshold in turn moves to its best place, and is blurred by its posterior."""
         grid, gain, price, blurred = self.grid, 0.0, -np.log(factorial(len(edges))), []
         for _ in range(len(edges)):
@@ -147,23 +145,23 @@ class _Search:
             blurred.append((mean, (2 * side - 1) * 2 * np.log(2) / (spread + 1e-9)))
         cuts, steepness = np.transpose(blurred)
         box = Box(grid.positions[[place for _, place, _ in edges]], cuts, steepness)
-        return _Found(edges, box, float(price), gain - float(price))
+        return _CandidateBox(edges, box, float(price), gain - float(price))
 
-    def best(self) -> _Found | None:
+    def best(self) -> _CandidateBox | None:
         """Slopes mimic most of a corner's first edge, so several are tried."""
         alone = self.gains([])[0]
         strongest = np.argsort(-alone.max(axis=1), kind="stable")[:_STARTS]
         places = np.union1d(strongest, np.arange(min(_STARTS, len(alone))))
         starts = [[(side, int(k), int(alone[k].argmax()))] for k in places for side in (0, 1)]
-        found = [self.settled(self.extended([])[1])]
+        candidates = [self.settled(self.extended([])[1])]
         for _ in range(_MOST_EDGES - 1):
             longer = self.settled(max(self.extended(edges) for edges in starts)[1])
             longer = longer and self.settled(longer.edges)
             if longer is None:
                 break
-            found.append(longer)
+            candidates.append(longer)
             starts = [longer.edges]
-        return max(filter(None, found), key=lambda one: one.evidence, default=None)
+        return max(filter(None, candidates), key=lambda one: one.evidence, default=None)
 
 
 def find_boxes(
@@ -183,10 +181,10 @@ def find_boxes(
     columns, boxes, price = lines[:, np.append(0, 1 + ranked[: 2 * _MOST_INPUTS])], [], 0.0
     for least in _LEAST_EVIDENCE:
         search = _Search(rows, grid, columns)
-        found = search.best()
-        if found is None or found.evidence < least:
+        best = search.best()
+        if best is None or best.evidence < least:
             break
-        boxes.append(found.box)
-        price += found.price
-        columns = np.hstack([columns, search.amplitude * found.box.at(inputs)])
+        boxes.append(best.box)
+        price += best.price
+        columns = np.hstack([columns, search.amplitude * best.box.at(inputs)])
     return tuple(boxes), price - np.log(factorial(len(boxes)))

@@ -113,10 +113,9 @@ def _minimise(
     """Until the gradient is within `tolerance`, in log likelihood for a unit of a log."""
     start = np.clip(start, *np.transpose(bounds))
     options = {"maxfun": _MOST_STEPS, "gtol": tolerance, "ftol": 1e-10, "maxcor": 20}
-    found = optimize.minimize(
+    return optimize.minimize(
         objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
-    return found.x
+    ).x
 
 
 def tune_amplitudes(rows: Whitened, basis: Basis, start: Prior) -> Prior:
@@ -133,21 +132,22 @@ def tune_amplitudes(rows: Whitened, basis: Basis, start: Prior) -> Prior:
 
 def pruned(basis: Basis, prior: Prior) -> Basis:
     """Without the splines whose prior is too tight to matter; each curve keeps its first two."""
-    curves: list[Curve] = []
-    for curve, amplitude, shape in zip(
-        basis.curves, prior.curves, prior.shapes(basis), strict=True
-    ):
+
+    def shortened(curve: Curve, amplitude: float, shape: Array) -> Curve:
         count = max(np.count_nonzero(amplitude + shape > np.log(_NEGLIGIBLE)), 2)
-        curves.append(
-            replace(curve, matrix=curve.matrix[:, :count], roughness=curve.roughness[:count])
-        )
+        return replace(curve, matrix=curve.matrix[:, :count], roughness=curve.roughness[:count])
+
+    curves = map(shortened, basis.curves, prior.curves, prior.shapes(basis))
     return replace(basis, curves=tuple(curves))
 
 
-def tune_lengths(
-    rows: Whitened, basis: Basis, start: Prior, joint: Joint, unit: float
+def tune_joint(
+    rows: Whitened, basis: Basis, additive: Prior, joint: Joint, unit: float
 ) -> tuple[Prior, Joint]:
     """The joint kernel's length for each term, together with all the amplitudes."""
+    # The joint kernel starts with most of the curves' amplitude, or they would never yield it.
+    size = np.log(2) + max([np.log(3 * rows.unit / unit), *additive.curves])
+    start = replace(additive, curves=additive.curves - np.log(8), joint=size)
     inputs, fixed, term = basis.inputs.at(rows.exog), basis.at(rows.exog), basis.inputs.term
     whole, count = replace(basis, joint=joint), len(start.packed())
 
@@ -168,17 +168,13 @@ def tune_lengths(
     lengths = np.log(whole.inverse_lengths)
     bounds = start.bounds() + [tuple(np.log(_INVERSE_LENGTHS))] * len(lengths)
     first = np.concatenate([start.packed(), lengths, [np.log(joint.rough)]])
-    values = _minimise(objective, first, [*bounds, tuple(np.log(_ROUGH))], 0.2)
-    return read(values)
+    return read(_minimise(objective, first, [*bounds, tuple(np.log(_ROUGH))], 0.2))
 
 
 def relevance(rows: Whitened, basis: Basis, prior: Prior) -> Array:
     """For each term, between 0 and 1: how much it acts alone, or in a product with another."""
-    scales, inputs, term = (
-        rows.unit * prior.scales(basis),
-        basis.inputs.at(rows.exog),
-        basis.inputs.term,
-    )
+    scales = rows.unit * prior.scales(basis)
+    inputs, term = basis.inputs.at(rows.exog), basis.inputs.term
     mean = Posterior.of(*rows.moments(basis), scales).mean.reshape(-1, rows.width) * scales[:, None]
     residuals = rows.response - np.sum(basis.at(rows.exog) @ mean * rows.codes, axis=1)
     sizes = np.sum(mean**2, axis=1) / rows.unit**2 / rows.width
@@ -198,15 +194,6 @@ def first_joint(basis: Basis, relevances: Array, kernel: str, landmarks: Array) 
     weights = relevances + 0.02
     inverse = np.sqrt(weights / max(weights.sum(), 1.0))[basis.inputs.term]
     return Joint(kernel, inverse, 0.02, landmarks)
-
-
-def tune_joint(
-    rows: Whitened, basis: Basis, additive: Prior, joint: Joint, unit: float
-) -> tuple[Prior, Joint]:
-    """The joint kernel starts with most of the curves' amplitude, or they would never yield it."""
-    size = np.log(2) + max([np.log(3 * rows.unit / unit), *additive.curves])
-    start = replace(additive, curves=additive.curves - np.log(8), joint=size)
-    return tune_lengths(rows, basis, start, joint, unit)
 
 
 def tune_boxes(rows: Whitened, basis: Basis, additive: Prior) -> Prior:
