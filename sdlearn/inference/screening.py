@@ -51,8 +51,7 @@ class Screening:
 def _constant_effect(sample: Sample, settings: Settings) -> Fit:
     """The rule's terms become controls, so that nothing is learned along them."""
     varying = ~is_flat(sample.exog)
-    controls = sample.control_names or [f"control{k + 1}" for k in range(sample.controls.shape[1])]
-    names = (*np.array(sample.names)[varying].tolist(), *controls)
+    names = (*np.array(sample.names)[varying].tolist(), *sample.control_labels)
     null = replace(
         sample,
         exog=np.ones((sample.n, 1)),
