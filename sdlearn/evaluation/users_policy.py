@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.data.columns.labels import label_array
 from sdlearn.data.samples.new_data import Patients, fitted_patients, read_choices
 from sdlearn.data.samples.records import Data
+from sdlearn.data.samples.subgroups import model_covariates
 from sdlearn.evaluation.policy import Rule
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing
@@ -44,6 +44,7 @@ class Policy(ABC):
         ----------
         data : DataFrame
             The model's covariates, of the rule and the controls, under the rows' own index.
+            Only ordered categories stay categorical.
 
         Returns
         -------
@@ -69,8 +70,15 @@ class Policy(ABC):
         return self
 
 
-def _frame(patients: Patients) -> pd.DataFrame:
-    columns = {name: one.array for name, one in patients.variables().items()}
+def _frame(patients: Patients, data: Data) -> pd.DataFrame:
+    fitted, columns = model_covariates(data), {}
+    for name, one in patients.variables().items():
+        dtype = fitted[name].column.dtype if name in fitted else one.dtype
+        if getattr(dtype, "ordered", False) and one.isin(dtype.categories).all():
+            one = one.astype(object).astype(dtype)
+        elif isinstance(one.dtype, pd.CategoricalDtype) and not one.cat.ordered:
+            one = one.astype(object).infer_objects()
+        columns[name] = one.array
     return pd.DataFrame(columns, patients.index[patients.kept], copy=True)
 
 
@@ -101,11 +109,11 @@ class UsersRule(Rule):
         except (KeyError, AttributeError) as error:
             raise InputError(
                 f"{type(self.policy).__name__} failed with {error!r:.200}. It is given {columns}. "
-                "For another covariate, name it in the model's controls."
+                "If it needs another covariate, name that in the model's controls."
             ) from error
 
     def recommend(self, patients: Patients) -> Array:
-        frame, name = _frame(patients), f"{type(self.policy).__name__}.recommend()"
+        frame, name = _frame(patients, self.data), f"{type(self.policy).__name__}.recommend()"
         labels = self._called(self.learned.recommend, frame.copy())
         return read_choices(frame.index, labels, self.data.sample.arms, name)
 
@@ -113,7 +121,8 @@ class UsersRule(Rule):
         if self.is_fixed:
             return self
         sample, layout = self.data.sample.take(rows), self.data.layout
-        seen, frame = sample.missing.has_outcome, _frame(fitted_patients(self.data, rows))
+        seen = sample.missing.has_outcome
+        frame = _frame(fitted_patients(self.data, rows), self.data)
         optional = {
             "status": sample.follow_up.status,
             "exposure": sample.exposure,
@@ -124,11 +133,13 @@ class UsersRule(Rule):
                 raise InputError(f"Policy.fit is given a column {name!r}. Rename that covariate.")
             if values is not None:
                 frame[name] = values
-        frame[layout.treatment_name] = label_array(sample.arms)[sample.arm]
+        frame[layout.treatment_name] = pd.Series(list(sample.arms)).array[sample.arm]
         frame[layout.outcome_name] = np.where(
             True if seen is None else seen, sample.outcome, np.nan
         )
-        learned = self._called(copy.deepcopy(self.policy).fit, frame)
+        fit = copy.deepcopy(self.policy).fit
+        # On a fold, an InputError would be taken for too few rows, and the fold left out.
+        learned = self._called(fit, frame) if sample.n == self.data.sample.n else fit(frame)
         if not isinstance(learned, Policy):
             raise InputTypeError(
                 f"{type(self.policy).__name__}.fit must return a Policy, such as self."

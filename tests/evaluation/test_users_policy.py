@@ -80,3 +80,32 @@ def test_faults_of_a_policy_are_named(trial):
     ]:
         with pytest.raises(error, match=message):
             results.value(policy=policy)
+
+
+def test_columns_come_as_the_user_holds_them(trial):
+    grade = pd.cut(trial.x2, 3, labels=["low", "middle", "high"])
+    trial = trial.assign(arm=trial.arm == "b", side=np.where(trial.x1 > 0, "l", "r"), grade=grade)
+
+    class Points(sdlearn.Policy):
+        def fit(self, data):
+            assert (~data.arm).sum() == len(data) - data.arm.sum()
+            return self
+
+        def recommend(self, data):
+            return data.side.map({"l": 2, "r": 0}) + (data.grade > "low") > 2
+
+    results = sdf.dlearning("y ~ side + grade", trial, "arm").fit()
+    as_text = trial.assign(grade=trial.grade.astype(str), y=-trial.y)
+    by_hand = (trial.side == "l") & (trial.grade != "low")
+    assert np.isfinite(results.value(policy=Points()).estimate)
+    found = sdlearn.compare({"fit": results, "points": Points(), "by hand": by_hand}, as_text)
+    assert_allclose(found.estimate["points"], found.estimate["by hand"])
+
+
+def test_a_fault_on_one_fold_is_not_taken_for_too_few_rows(trial):
+    class Brittle(Learner):
+        def fit(self, data):
+            return super().fit(data if len(data) > len(trial) / 2 else data[[]])
+
+    with pytest.raises(AttributeError, match="x1"):
+        known_model(trial).fit().value(policy=Brittle())
