@@ -19,7 +19,7 @@ from sdlearn.evaluation.estimators.base import Estimator
 from sdlearn.evaluation.means import ArmMeans, arm_means
 from sdlearn.evaluation.scores import OutcomeModel, Scores
 from sdlearn.exceptions import InputError
-from sdlearn.nuisance.links import Link, newton
+from sdlearn.nuisance.links import Link, shortened
 from sdlearn.nuisance.propensity import Propensity
 from sdlearn.options import Array
 
@@ -79,9 +79,17 @@ class OutcomeRegression:
             return np.linalg.lstsq(design * root[:, None], root * sample.outcome, _RANK**0.5)[0]
         time = np.ones(sample.n) if sample.exposure is None else sample.exposure
         rate = (sample.outcome.sum() + link.unit(sample.outcome) / 2) / (time.sum() + time.mean())
-        start = link.of(np.array(rate)) * (np.arange(design.shape[1]) < sample.n_arms)
-        problem = link, design.T, sample.outcome, self.weights, np.log(time)
-        return newton(*problem, start, np.zeros(len(start)), _MOST_STEPS, tolerance=1e-22)
+        coefficients = link.of(np.array(rate)) * (np.arange(design.shape[1]) < sample.n_arms)
+        # Not `newton`: under separation its slight ridge hides the leverage that widens intervals.
+        for _ in range(_MOST_STEPS):
+            mean, slope = self._mean_and_slope(design @ coefficients)
+            information = (design.T * (self.weights * slope)) @ design
+            score = (self.weights * (sample.outcome - mean)) @ design
+            step = np.linalg.pinv(information, _RANK, hermitian=True) @ score
+            coefficients += shortened(move := design @ step) * step
+            if abs(move * slope).max() < 1e-12 * slope.max():
+                break
+        return coefficients
 
     def model(self) -> OutcomeModel:
         sample, coefficients = self.sample, self._solved()
