@@ -17,7 +17,7 @@ from sdlearn.exceptions import InputError
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 from sdlearn.results.saving import SaveableResults
-from sdlearn.results.unsupported import MODEL_PREDICT, NO_LIKELIHOOD, unsupported
+from sdlearn.results.unsupported import MODEL_PREDICT, NO_LIKELIHOOD, Settable, unsupported
 
 
 class _NamesOnly(Model):  # type: ignore[misc]
@@ -65,6 +65,7 @@ class CoefficientResults(SaveableResults, LikelihoodModelResults, LikelihoodResu
     ) -> None:
         self.model, self.scale, self.k_constant = model, 1.0, model.k_constant
         self._estimate, self._functionals, self._term_of_row = estimate, functionals, list(terms)
+        self._params = functionals @ estimate.coefficients
         self.use_t = estimate.use_t
         self.cov_type = estimate.cov_type
         self.nobs = float(nobs)
@@ -78,12 +79,12 @@ class CoefficientResults(SaveableResults, LikelihoodModelResults, LikelihoodResu
     def _labelled(self, values: Array, how: str = "columns") -> Any:
         return self.model.data.wrap_output(values, how)
 
-    @property
+    @Settable
     def params(self) -> Any:
         """The coefficients; an array if the model was built from unlabelled arrays."""
-        return self._labelled(self._functionals @ self._estimate.coefficients)
+        return self._labelled(self._params)
 
-    @property
+    @Settable
     def normalized_cov_params(self) -> Any:
         """statsmodels' other name for `cov_params`."""
         return self.cov_params()
@@ -100,21 +101,20 @@ class CoefficientResults(SaveableResults, LikelihoodModelResults, LikelihoodResu
         if cov_p is None:
             cov_p = self._functionals @ self._estimate.covariance @ self._functionals.T
             cov_p = cov_p * (1.0 if scale is None else scale)
-        if r_matrix is None and column is None and other is None:
-            return self._labelled(cov_p, "cov")
-        return LikelihoodModelResults.cov_params(self, r_matrix, column, None, cov_p, other)
+        found = LikelihoodModelResults.cov_params(self, r_matrix, column, None, cov_p, other)
+        return self._labelled(found, "cov") if np.shape(found) == np.shape(cov_p) else found
 
-    @property
+    @Settable
     def bse(self) -> Any:
         """The standard errors."""
         return self._labelled(self._table["std_err"].to_numpy(copy=True))
 
-    @property
+    @Settable
     def tvalues(self) -> Any:
         """Each coefficient over its standard error."""
         return self._labelled(self._table["statistic"].to_numpy(copy=True))
 
-    @property
+    @Settable
     def pvalues(self) -> Any:
         """Two-sided p-values."""
         return self._labelled(self._table["pvalue"].to_numpy(copy=True))

@@ -161,7 +161,10 @@ class AverageEffectResults(SaveableResults):
             tables.append(other_effects_table(heading, {"": record.competing}, caption, chosen))
         if record.other_methods and not chosen.journal:
             heading = "By other methods, one comparison at a time"
-            named = {ESTIMATORS[name].label: one for name, one in record.other_methods.items()}
+            named = {
+                ESTIMATORS[name].label if name in ESTIMATORS else name: one  # from a later release
+                for name, one in record.other_methods.items()
+            }
             tables.append(other_effects_table(heading, named, caption, chosen))
         notes = [
             *reading_notes(caption),

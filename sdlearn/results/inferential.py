@@ -30,6 +30,7 @@ from sdlearn.results.contrast import ContrastRecord, ContrastResults
 from sdlearn.results.interval_tables import block, blocks, cautions_of, facts_of, title_of
 from sdlearn.results.rule import B_MATRIX, B_STAR, RuleResults
 from sdlearn.results.saving import intervals_state
+from sdlearn.results.unsupported import Settable
 
 
 class InferentialResults(RuleResults, CoefficientResults):
@@ -49,7 +50,7 @@ class InferentialResults(RuleResults, CoefficientResults):
         if self._terms.n_arms > 2:
             self.default_model_infos = table_packages.simplex_rows()
 
-    @property
+    @Settable
     def bse(self) -> Any:
         """The standard errors."""
         if self._terms.n_arms > 2:

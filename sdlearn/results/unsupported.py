@@ -9,7 +9,22 @@ from typing import Any
 from sdlearn.exceptions import InputError
 
 
-class Absent(property):
+class Settable(property):
+    """Computed at each reading, unless a user has set it, as one does to tabulate other errors."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.key = f"_set_{name}"
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if hasattr(instance, self.key):
+            return getattr(instance, self.key)
+        return super().__get__(instance, owner)
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        setattr(instance, self.key, value)
+
+
+class Absent(Settable):
     """An attribute that ``hasattr`` and ``dir`` deny, and whose error says what to use instead."""
 
 

@@ -98,3 +98,11 @@ def test_a_contrast_reads_a_threshold_as_its_fit_does():
     results = quick_model(trial, "y ~ x1", link="log").fit()
     verdicts = results.contrast("b").who_benefits(threshold=1.1)
     assert str(verdicts.summary()) == str(results.who_benefits(threshold=1.1).summary())
+
+
+@pytest.mark.parametrize("name", ["params", "bse", "pvalues", "normalized_cov_params", "rsquared"])
+def test_a_figure_can_be_replaced_for_a_table(name):
+    results = known_model(make_trial()).fit()
+    for one in (results, results.contrast("b")):
+        setattr(one, name, 7)
+        assert getattr(one, name) == 7
