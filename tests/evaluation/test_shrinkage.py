@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sdlearn.evaluation import shrinkage
+from sdlearn.evaluation.shrinkage import Shrunken
 from tests.trials import make_trial, quick_model
 
 
@@ -31,3 +32,9 @@ def test_among_many_levels_one_that_stands_apart_is_kept():
     assert table.effect[0] == pytest.approx(5.5, abs=2 * table.plain_std_err[0])
     assert table.std_err[0] < 1.2 * table.plain_std_err[0]
     assert table.effect[1:].std() < table.plain_effect[1:].std() / 3
+
+
+def test_a_normal_posterior_has_the_normal_interval():
+    posterior = Shrunken(np.zeros(1), np.ones(1), np.linspace(-3.5, 3.5, 141)[None])
+    ends = posterior.table(0.1)[["ci_lower", "ci_upper"]].to_numpy()
+    np.testing.assert_allclose(ends, [[-1.645, 1.645]], atol=1e-3)

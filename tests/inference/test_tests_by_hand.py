@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special, stats
 
 import sdlearn
+from sdlearn.inference.few_clusters import SandwichMoments
 from tests import by_hand
 from tests.by_hand import COLUMNS, indicators, power, t_row, whitened
 from tests.trials import known_model, make_trial, wide_formula
@@ -327,3 +328,11 @@ def test_the_screens_statistic_averages_the_bayes_factors_of_its_shapes(groups):
         expected = 2 * np.log(np.dot(priors, factors))
         assert table.statistic[name] == pytest.approx(expected, abs=1e-4)
     assert table.index[0] == "x1"
+
+
+def test_hotellings_degrees_of_freedom_for_one_row_are_satterthwaites():
+    rng = np.random.default_rng(0)
+    root, mean, spread = (rng.normal(size=(k, k)) for k in (3, 3, 9))
+    moments = SandwichMoments(root, 9 * mean @ mean.T, spread @ spread.T)
+    row = rng.normal(size=(1, 3))
+    assert moments.hotelling(row) == pytest.approx(moments.satterthwaite(row)[0])
