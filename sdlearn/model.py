@@ -116,7 +116,7 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     cov_struct : {"exchangeable", "ar1", "unstructured"}, optional
         With `groups`: a working correlation within clusters, for generalised least squares.
     time : array, optional
-        The visit of each row, for ``"ar1"`` and ``"unstructured"``.
+        With `groups`: the visit of each row, for the mixed model, `dropout` and `cov_struct`.
     event : value or list, optional
         The value of `status` that is the event, such as 0 for CDISC's ``CNSR``. All others are
         censoring, unless they are in `competing`.
@@ -124,7 +124,8 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         The values of `status` after which the event cannot happen. The estimand is then
         ``"risk"``, or ``"time_lost"`` if you ask for it.
     strata : array or list of names, optional
-        The columns within which patients were randomised.
+        The columns within which patients were randomised. Each stratum needs two patients in each
+        arm; for a 0/1 outcome or a time to an event, smaller ones are merged with a warning.
     dropout : str, optional
         ``"auto"``, or a formula for the chance that the outcome is observed. Rows with a missing
         outcome then stay. With `groups` and `time`, earlier outcomes account for later dropout.

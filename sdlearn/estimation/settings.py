@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from sdlearn.data.samples.sample import Sample
-from sdlearn.data.samples.visit_checks import check_no_repeat, check_visits
+from sdlearn.data.samples.visit_checks import check_no_repeat, check_planned, check_visits
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.model_options import ModelOptions
 from sdlearn.nuisance.folds import Folds, automatic_splits, make_folds, reshuffles
@@ -78,6 +78,7 @@ class Settings:
         if self.cov_struct is not None:
             check_visits(sample, self.cov_struct)
         elif sample.design.groups is not None and sample.visits.time is not None:
+            check_planned(sample, "without cov_struct")
             check_no_repeat(sample, sample.design.groups, sample.visits.time)
         return replace(
             self, outcome=self.outcome.checked(sample, lambda: self.hazard_folds(sample))

@@ -22,10 +22,14 @@ def _check_combinations(options: ModelOptions) -> None:
     for name in ("horizon", "estimand", "censoring", "event", "competing"):
         if not censored and not options.is_default(name):
             raise InputError(f"{name} applies only to a time to an event. Pass status too.")
-    if options.time is not None and options.cov_struct is None and options.dropout is None:
+    if (
+        options.time is not None
+        and options.cov_struct is None
+        and (options.groups is None or censored)
+    ):
         raise InputError(
-            "time gives the visits for cov_struct or dropout, and does nothing "
-            "without them. A time to an event goes on the left of the formula, with status."
+            "time gives each row's visit, so it needs groups: the patient whose visits these are. "
+            "A time to an event goes on the left of the formula, with status."
         )
     if options.link != "identity" and censored:
         raise InputError(
@@ -77,8 +81,6 @@ def _check_follow_up(options: ModelOptions) -> None:
             f"dropout does not combine with link={options.link!r}. Fit without the link, and use "
             "average_effect('ratio') or 'odds_ratio'."
         )
-    elif options.time is not None and options.groups is None:
-        raise InputError("With dropout, time needs groups: the patient whose visits these are.")
 
 
 def outcome_kind(options: ModelOptions) -> Outcome:

@@ -14,11 +14,11 @@ from sdlearn.data.samples.strata import allocation_differs
 from sdlearn.data.samples.variables import adjusted_for
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
-from sdlearn.facts import Fact, Topic
+from sdlearn.facts import Fact, Topic, p_clause
 from sdlearn.inference.estimate import Estimate
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.report.style import Style
-from sdlearn.report.wording import arm_names, outcome_label, p_clause
+from sdlearn.report.wording import arm_names, outcome_label
 
 _DETAILS = {
     *(Topic.REFERENCE, Topic.VARIANCE, Topic.NUISANCE, Topic.PENALTY, Topic.SOFTWARE),
@@ -43,7 +43,11 @@ def _source(values: Any, scores: CandidateScores | None, absent: str) -> str:
 def assignment(data: Data, scores: CandidateScores | None) -> str:
     sample, within = data.sample, ""
     if sample.design.strata is not None:
-        within = f" within {sample.design.strata.max() + 1} strata of {sample.design.strata_name}"
+        count, left = (one.max() + 1 for one in (sample.design.given_strata, sample.design.strata))
+        within = f" within {count} strata of {sample.design.strata_name}"
+        within += f", of which {count - left + 1} are merged where a method needs it" * bool(
+            count > left
+        )
     if scores is not None:
         return f"not randomised; estimated propensities ({_learned(scores)})"
     if not sample.propensity.absent:

@@ -16,7 +16,8 @@ class StudyDesign:
     """Every model and every variance takes this whole, so that none can forget a part.
 
     `groups` and `strata` are codes from 0 for each of the `n` rows. With `one_allocation` the
-    strata are known to share one allocation, from the dropped rows too.
+    strata are known to share one allocation, from the dropped rows too. Where small strata were
+    merged, `unmerged_strata` are those that the user gave.
     """
 
     n: int
@@ -25,6 +26,7 @@ class StudyDesign:
     strata: Array | None = None
     strata_name: str = ""
     one_allocation: bool = False
+    unmerged_strata: Array | None = None
 
     @property
     def weights(self) -> Array:
@@ -39,6 +41,17 @@ class StudyDesign:
     @property
     def weights_differ(self) -> bool:
         return self.sample_weight is not None and bool(np.ptp(self.sample_weight))
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the rows are independent, and count alike."""
+        return self.groups is None and not self.weights_differ
+
+    @property
+    def given_strata(self) -> Array:
+        """For the methods that need no least size. Without strata all rows are in one."""
+        strata = self.strata if self.unmerged_strata is None else self.unmerged_strata
+        return np.zeros(self.n, dtype=int) if strata is None else strata
 
     @property
     def units(self) -> Array:
@@ -78,6 +91,7 @@ class StudyDesign:
             groups=None if self.groups is None else recode(self.groups[rows]),
             sample_weight=None if self.sample_weight is None else self.sample_weight[rows],
             strata=None if self.strata is None else self.strata[rows],
+            unmerged_strata=None if self.unmerged_strata is None else self.given_strata[rows],
         )
 
 

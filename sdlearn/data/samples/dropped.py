@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sdlearn.data.columns import values as cols
 from sdlearn.data.columns.rows import Rows
@@ -63,6 +65,17 @@ def lost_follow_up(rows: Rows, kept: Array, key: str, censored: Array, *coding: 
         f"Of the censored patients {of_censored:.0%} were dropped, against {of_events:.0%} of "
         f"those with an event, which biases every result. {rows.most_missing(~kept)} A censored "
         "patient needs the time of last follow-up, and no covariate may depend on the event."
+    ]
+
+
+def lost_patients(rows: Rows, kept: Array, keys: Sequence[str], no_outcome: Array) -> list[str]:
+    """Those of a trial with visits, whose `keys` name them, who have no outcome at any."""
+    labels = [pd.Series(rows.given(key).array) for key in keys]
+    if not (count := pd.Series(no_outcome & ~kept).groupby(labels, observed=True).all().sum()):
+        return []
+    return [
+        f"{count} patient(s) have no outcome at any visit, so they are in no analysis, not even a "
+        "jump to reference or a tipping point. dropout='auto' keeps them in."
     ]
 
 

@@ -12,9 +12,9 @@ from sdlearn.data.columns import values as cols
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.sample import Sample
 from sdlearn.data.samples.subgroups import MOST_LEVELS, model_covariates
-from sdlearn.data.samples.visit_checks import order_concerns, visit_names
-from sdlearn.exceptions import BiasWarning, InputError
-from sdlearn.options import Array, listing
+from sdlearn.data.samples.visit_checks import nobody_at, order_concerns, visit_names
+from sdlearn.exceptions import BiasWarning
+from sdlearn.options import Array
 
 _BY_CHANCE = 0.001  # that so many rows all lack an outcome, at their arm's rate
 _LEAST_TO_COMPARE, _FEW_VALUES, _MORE_TIES = 5, 10, 0.1
@@ -61,11 +61,7 @@ def with_observed_checks(data: Data) -> Data:
     if sample.visits.time is not None:
         visits, codes = np.unique(sample.visits.time, return_inverse=True)
         for level, arm, _ in _unobserved(sample, codes)[:1]:
-            raise InputError(
-                f"Nobody in arm {sample.arms[arm]!r} has an outcome at visit "
-                f"{listing(visit_names(sample, visits[[level]]))}, so the arms cannot be compared "
-                "there. Leave that visit out."
-            )
+            raise nobody_at(sample.arms[arm], visit_names(sample, visits)[level])
     elif sample.missing.auxiliary is not None and _carried_forward(sample.missing.auxiliary, seen):
         concerns.append((_CARRIED_FORWARD, BiasWarning))
     lacking = 1 - np.bincount(sample.arm, seen) / np.maximum(sample.arm_sizes, 1)

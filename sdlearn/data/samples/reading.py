@@ -133,9 +133,6 @@ class Reading:
             for name, request in self.sources.items()
         }
         design, exposure = self._design(), self._vector("exposure", cols.as_numbers)
-        if design.strata is not None:
-            more, more_names = strata.indicators(*self._strata)
-            controls, control_names = np.hstack([controls, more]), [*control_names, *more_names]
         follow_up, missing = FollowUp(), Missingness()
         if "status" in self.vector_keys:
             ends = self._vector("status", status.read_status, *self._status[2:])
@@ -147,7 +144,7 @@ class Reading:
                 raise InputError("The outcome is missing in every row.")
             outcome = np.where(seen, outcome, np.quantile(outcome[seen], 0.5, method="lower"))
             missing = self._missingness(seen)
-        return Sample(
+        sample = Sample(
             outcome,
             arms.codes,
             arms.labels,
@@ -163,6 +160,7 @@ class Reading:
             missing=missing,
             **nuisance,
         )
+        return strata.with_indicators(sample, self._strata[1]) if self.strata_keys else sample
 
     def _vector(self, argument: str, read: Callable[..., Any], *coding: Any) -> Any:
         key = self.vector_keys.get(argument)
@@ -281,11 +279,13 @@ class Reading:
             others = (key for _, one in self.formulas() for key in one.keys.values())
             keys = self.treatment_key, *rule_keys, *others
             messages = self._lost_classes(sample, keys, n_no_outcome)
+            if "time" in self.vector_keys and self.groups_keys and sample.follow_up.status is None:
+                messages += dropped.lost_patients(rows, self.kept, self.groups_keys, no_outcome)
             rows.concerns += [(message, BiasWarning) for message in messages]
         check_sample(sample, layout.outcome_name)
         check_classifiers(sample)
         if self.strata_keys:
-            strata.check_strata(sample, self._strata[1])
+            rows.concerns += strata.size_concerns(sample, self._strata[1])
         return self.data(sample, self._with_arguments(layout), n_no_outcome)
 
     def _with_arguments(self, layout: Layout) -> Layout:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -11,12 +13,17 @@ from scipy import stats
 from sdlearn.data.columns.labels import plain
 from sdlearn.data.columns.limits import check_size
 from sdlearn.data.columns.ordering import count_distinct, joint_ranks
+from sdlearn.data.columns.status import EVENT
 from sdlearn.data.samples.sample import Sample
-from sdlearn.exceptions import Concern, CovarianceWarning, InputError
+from sdlearn.exceptions import BiasWarning, Concern, CovarianceWarning, DesignWarning, InputError
 from sdlearn.options import Array, listing
 
 _LEAST_IN_AN_ARM = 2
 _DIFFERS = 0.01
+_CONFOUNDED = (
+    " Their outcomes clearly follow their shares of the arms, so merging confounds the effect: "
+    "report only the Mantel-Haenszel estimate or the hazard ratio."
+)
 
 
 def stratum_labels(codes: Array, columns: Sequence[pd.Series]) -> list[str]:
@@ -24,11 +31,34 @@ def stratum_labels(codes: Array, columns: Sequence[pd.Series]) -> list[str]:
     return [", ".join(str(plain(column.iloc[row])) for column in columns) for row in first]
 
 
-def indicators(codes: Array, labels: Sequence[str], name: str) -> tuple[Array, list[str]]:
-    """The strata as controls, with their names."""
+def with_indicators(sample: Sample, labels: Sequence[str]) -> Sample:
+    """With the strata among the controls.
+
+    Mantel-Haenszel and Cox take strata of any size. So that a model of their outcomes can be
+    fitted at all, its small strata are merged.
+    """
+    codes, name, small = np.asarray(sample.design.strata), sample.design.strata_name, _small(sample)
+    is_binary = sample.exposure is None and np.isin(sample.outcome, (0, 1)).all()
+    if small.any() and (is_binary or sample.follow_up.status is not None):
+        units = cell_units(sample)
+        if units[small].sum(axis=0).min() < _LEAST_IN_AN_ARM and not small.all():
+            totals = np.where(small, np.inf, units.sum(axis=1))
+            small |= totals == totals.min()
+        sample = sample.with_design(unmerged_strata=codes)
+        codes, labels = (
+            np.where(small, 0, np.cumsum(~small))[codes],
+            ["merged", *compress(labels, ~small)],
+        )
     check_size({name: len(labels)}, len(codes), 1)
-    columns = (codes[:, None] == np.arange(1, len(labels))).astype(float)
-    return columns, [f"{name}[T.{label}]" for label in labels[1:]]
+    return replace(
+        sample.with_design(strata=codes),
+        controls=np.hstack([sample.controls, codes[:, None] == np.arange(1, len(labels))]),
+        control_names=(*sample.control_names, *(f"{name}[T.{label}]" for label in labels[1:])),
+    )
+
+
+def _small(sample: Sample) -> Array:
+    return np.asarray(cell_units(sample).min(axis=1) < _LEAST_IN_AN_ARM - 1e-9)
 
 
 def cell_totals(sample: Sample, values: Array | None = None) -> Array:
@@ -66,15 +96,59 @@ def nesting_concerns(sample: Sample) -> list[Concern]:
     return [(message, CovarianceWarning)]
 
 
-def check_strata(sample: Sample, labels: Sequence[str]) -> None:
-    small = np.flatnonzero(cell_units(sample).min(axis=1) < _LEAST_IN_AN_ARM - 1e-9)
-    if len(small):
+def size_concerns(sample: Sample, labels: Sequence[str]) -> list[Concern]:
+    """Small strata are refused, unless merging them was enough."""
+    small = np.flatnonzero(_small(sample.with_design(strata=sample.design.given_strata)))
+    message = (
+        f"{len(small)} of the {len(labels)} strata have fewer than {_LEAST_IN_AN_ARM} patients or "
+        f"clusters in some arm: {listing((labels[k] for k in small.tolist()), 5)}."
+    )
+    if _small(sample).any():
         raise InputError(
-            f"{len(small)} of the {len(labels)} strata have fewer than {_LEAST_IN_AN_ARM} patients "
-            f"or clusters in some arm: {listing((labels[k] for k in small.tolist()), 5)}. For "
-            "matched pairs or many small centres, pass that column as groups and not as strata. "
-            "Otherwise merge each with a similar stratum, or stratify by fewer columns and put the "
-            "others in controls."
+            f"{message} For matched pairs or many small centres, pass that column as groups and "
+            "not as strata. Otherwise merge each with a similar stratum, or stratify by fewer "
+            "columns and put the others in controls."
+        )
+    if not len(small):
+        return []
+    rows = np.flatnonzero(np.asarray(sample.design.strata) == 0)
+    joined = [labels[k] for k in np.setdiff1d(sample.design.given_strata[rows], small).tolist()]
+    message += (
+        " Mantel-Haenszel estimates and hazard ratios take them as they are. For all else they are "
+        f"merged into one{f', with {listing(joined)}' * bool(joined)}."
+    )
+    if _merging_confounds(sample.take(rows)):
+        return [(message + _CONFOUNDED, BiasWarning)]
+    return [(message + " That is biased unless they had one allocation.", DesignWarning)]
+
+
+def _merging_confounds(merged: Sample) -> bool:
+    """Whether the outcome follows a stratum's shares of the arms, given the patient's own arm."""
+    arms, status = np.eye(merged.n_arms)[merged.arm], merged.follow_up.status
+    shares = pd.DataFrame(arms[:, 1:]).groupby(merged.design.given_strata).transform("mean")
+    outcomes = [merged.outcome] if status is None else [merged.outcome, 1.0 * (status == EVENT)]
+    (plain, first), (both, second) = (
+        _unexplained(one, np.transpose(outcomes)) for one in (arms, np.hstack([arms, shares]))
+    )
+    gain = merged.n * np.max((plain - both) / (plain + 1e-9))
+    return second > first and bool(stats.chi2.sf(gain, second - first) < _DIFFERS)
+
+
+def _unexplained(columns: Array, outcomes: Array) -> tuple[Array, int]:
+    """The sums of squared residuals, and the rank."""
+    slopes, _, rank, _ = np.linalg.lstsq(columns, outcomes, rcond=1e-8)
+    return np.sum((outcomes - columns @ slopes) ** 2, axis=0), int(rank)
+
+
+def check_strata_at(sample: Sample, visit: object) -> None:
+    """On one visit's rows. A stratum may lack the visit altogether."""
+    if sample.design.strata is not None and (
+        count := np.count_nonzero(_small(sample) & cell_totals(sample).any(axis=1))
+    ):
+        raise InputError(
+            f"At visit {visit!r}, {count} of the strata of {sample.design.strata_name} have fewer "
+            f"than {_LEAST_IN_AN_ARM} outcomes in some arm, so the arms cannot be compared within "
+            "them. Keep those who left in with dropout='auto', use method='mmrm', or merge strata."
         )
 
 

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sdlearn.data.columns.labels import are_numbered, sorted_naturally
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.sample import Sample
 from sdlearn.exceptions import BiasWarning, Concern, InputError
-from sdlearn.options import Array, listing
+from sdlearn.options import Array, is_number, listing
 
 MOST_VISITS = 24
 _CLUSTERS_PER_VISIT = 3
@@ -20,6 +23,40 @@ def visit_names(sample: Sample, visits: Array) -> list[Any]:
     if sample.visits.labels:
         return [sample.visits.labels[int(one)] for one in visits]
     return [int(one) if one.is_integer() else one for one in visits.tolist()]
+
+
+def visit_time(sample: Sample, at: Any) -> float:
+    """That of the visit which the user names as in the column ``time``."""
+    if sample.visits.time is None:
+        raise InputError("at names a visit, so the model needs groups and time.")
+    times = np.unique(sample.visits.time)
+    names = visit_names(sample, times)
+    wanted = at / pd.Timedelta(days=1) if isinstance(at, timedelta | np.timedelta64) else at
+    if isinstance(at, str) and not sample.visits.labels:  # numbers that were held as text
+        wanted = pd.to_numeric(at, errors="coerce")
+    for time, name in zip(times.tolist(), names, strict=True):
+        close = is_number(name) and is_number(wanted) and math.isclose(name, wanted)
+        if close or (sample.visits.labels and np.ndim(wanted) == 0 and name == wanted):
+            return float(time)
+    dates = " Dates count as days from the first." * isinstance(at, date | np.datetime64)
+    raise InputError(
+        f"at={at!r:.60} is not a visit. Choose from {listing(names, MOST_VISITS)}.{dates}"
+    )
+
+
+def check_planned(sample: Sample, when: str) -> None:
+    if (count := len(np.unique(np.asarray(sample.visits.time)))) > MOST_VISITS:
+        raise InputError(
+            f"time must be the planned visit {when}, but it has {count} values against a limit of "
+            f"{MOST_VISITS}. Give the visit, and not its exact time."
+        )
+
+
+def nobody_at(arm: Any, visit: Any) -> InputError:
+    return InputError(
+        f"Nobody in arm {arm!r} has an outcome at visit {visit!r}, so the arms cannot be compared "
+        "there. Leave that visit out."
+    )
 
 
 def check_visits(sample: Sample, cov_struct: str) -> None:
