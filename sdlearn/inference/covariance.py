@@ -174,3 +174,12 @@ def robust_estimate(
 
 def sandwich_estimate(fitted: LeastSquares, design: StudyDesign) -> Estimate:
     return estimate_from(fitted, choose_covariance(design))
+
+
+def with_covariance(influence: Array, covariance: Array) -> Array:
+    """The nearest influences with this covariance, which keep their ties to other estimates."""
+    if not influence.size:
+        return influence
+    left, _, right = np.linalg.svd(influence, full_matrices=False)
+    values, vectors = np.linalg.eigh(covariance)
+    return left @ right @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
