@@ -1,8 +1,10 @@
-"""The lines of a summary's header, by what they are about."""
+"""The lines of a summary's header, by what they are about; and a p-value within one."""
 
 from __future__ import annotations
 
 from enum import Enum
+
+import numpy as np
 
 
 class Topic(Enum):
@@ -49,3 +51,12 @@ Fact = tuple[Topic | str, str]
 
 def label_of(topic: Topic | str) -> str:
     return topic.value if isinstance(topic, Topic) else topic
+
+
+def p_value(value: float) -> str:
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def p_clause(pvalue: float) -> str:
+    shown = p_value(pvalue)
+    return f"p {shown.replace('<', '< ')}" if shown.startswith("<") else f"p = {shown}"

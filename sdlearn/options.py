@@ -115,8 +115,8 @@ def _other_name(name: str, value: object) -> str:
         "hazard" in word or word in ("hr", "cox", "cloglog")
     ):
         return (
-            " sdlearn gives no hazard ratio, which does not say how much a patient gains. For a "
-            "relative effect fit with estimand='risk', and use average_effect('ratio')."
+            " For a hazard ratio fit with status and horizon, and use "
+            "average_effect('hazard_ratio', method='unadjusted')."
         )
     if name == "scale" and word in ("rr", "irr", "risk_ratio", "rate_ratio", "relative_risk"):
         return " A ratio of risks or rates is 'ratio'."

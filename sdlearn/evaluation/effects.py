@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse, special, stats
 
 from sdlearn.data.columns.arms import arms_in_order
+from sdlearn.evaluation.conventional.medians import Medians
 from sdlearn.evaluation.counts import Counts
 from sdlearn.evaluation.means import ArmMeans
 from sdlearn.evaluation.proportions import Proportions
@@ -27,6 +28,7 @@ ONLY_EVENTS = "only events in an arm"
 OUT_OF_RANGE = "mean out of range"
 NO_VARIATION = "outcome does not vary"
 NOT_FOLLOWED = "not followed to the horizon"
+NO_FIT = "not estimable"
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +84,8 @@ class Effects:
 
     `estimates` run over the sets of rows, and within each over the arms but `versus`. They are logs
     on a ratio scale. `reasons` says why one has no interval, or is empty. `means` run over the sets
-    and all arms, in the outcome's units.
+    and all arms, in the outcome's units. Each of the other `tests` has a label, and a p-value for
+    each estimate. `measure` names them, where the scale does not say enough.
     """
 
     scale: str
@@ -92,6 +95,9 @@ class Effects:
     reasons: tuple[str, ...]
     means: Estimates
     counts: Counts
+    tests: dict[str, tuple[str, Array]] = field(default_factory=dict)
+    medians: Medians | None = None
+    measure: str = ""
 
     @property
     def others(self) -> list[int]:
@@ -130,10 +136,11 @@ class Effects:
         sets, arms = np.array(self.cells).T
         cells, estimates = (sets, np.array([arms, np.full(len(arms), self.versus)])), self.estimates
         risks = self.means.values.reshape(self.counts.rows.shape)[cells]
-        # Among each arm's own patients, the other arm has another risk in each comparison.
+        # The other arm's risk may differ by comparison, as it does among each arm's own patients.
         other = _on_scale(risks[0], self.scale)[0] - estimates.values
         back = {"difference": np.asarray, "ratio": np.exp, "odds_ratio": special.expit}[self.scale]
-        risks[1] = np.where(np.isnan(risks[1]), np.clip(back(other), 0, 1), risks[1])
+        implied = np.clip(back(other), 0, 1)
+        risks[1] = np.where(np.isnan(implied) | np.isclose(implied, risks[1]), risks[1], implied)
         risks = np.nan_to_num(risks, nan=0.5).round(12)
         rows = np.maximum(self.counts.with_outcome[cells], 1)
         if plain:
@@ -150,7 +157,7 @@ class Effects:
                 frame[shown] = np.exp(frame[shown])
         frame.insert(0, "versus", [self.arms[self.versus]] * len(frame))
         frame.insert(0, "arm", [self.arms[arm] for _, arm in self.cells])
-        return frame
+        return frame.assign(**{f"pvalue_{name}": one for name, (_, one) in self.tests.items()})
 
 
 def check_scale(scale: Any, overall: ArmMeans) -> None:
@@ -197,13 +204,19 @@ def _first_reason(faults: Mapping[str, Array], cells: Array) -> Array:
     return np.select([one.ravel()[cells].any(axis=0) for one in faults.values()], list(faults), "")
 
 
-def _too_small(counts: Counts, least_rows: int) -> dict[str, Array]:
+def _small_cells(counts: Counts, subgroups: bool) -> dict[str, Array]:
     clusters = {} if counts.clusters is None else {FEW_CLUSTERS: counts.clusters < LEAST_CLUSTERS}
-    return {FEW_ROWS: counts.with_outcome < least_rows} | clusters
+    return {FEW_ROWS: counts.with_outcome < (LEAST_ROWS if subgroups else 2)} | clusters
 
 
-def _undefined(counts: Counts, transformed: Array, scale: str) -> dict[str, Array]:
+def too_small(counts: Counts, versus: int, *, subgroups: bool) -> Array:
+    """For each effect, why its arms are too small for an interval, if they are."""
+    return _first_reason(_small_cells(counts, subgroups), _cells(counts.rows, versus))
+
+
+def _undefined(by_arm: ArmMeans, transformed: Array, scale: str) -> dict[str, Array]:
     """Whatever the models predict, a ratio needs something observed in both arms."""
+    counts = by_arm.counts
     faults = {FEW_ROWS: counts.with_outcome == 0, NOT_FOLLOWED: np.isnan(counts.mean)}
     at_zero = (counts.mean == 0) & (scale != "difference")
     if counts.events is None:
@@ -212,12 +225,12 @@ def _undefined(counts: Counts, transformed: Array, scale: str) -> dict[str, Arra
         needs_both = at_zero | (scale == "odds_ratio")
         faults[NO_EVENTS] = needs_both & (counts.events == 0)
         faults[ONLY_EVENTS] = at_zero | (needs_both & (counts.events == counts.with_outcome))
-    return faults | {OUT_OF_RANGE: np.isnan(transformed)}
+    return faults | {NO_FIT: np.isnan(by_arm.means), OUT_OF_RANGE: np.isnan(transformed)}
 
 
-def _means(by_arm: ArmMeans, least_rows: int) -> Estimates:
-    size, known = by_arm.means.size, ~np.isnan(by_arm.counts.mean.ravel())
-    small = np.any(list(_too_small(by_arm.counts, least_rows).values()), axis=0).ravel()
+def mean_estimates(by_arm: ArmMeans, *, subgroups: bool) -> Estimates:
+    size, known = by_arm.means.size, ~np.isnan(by_arm.counts.mean + by_arm.means).ravel()
+    small = np.any(list(_small_cells(by_arm.counts, subgroups).values()), axis=0).ravel()
     df = by_arm.each_df(sparse.csr_array(sparse.identity(size)))
     estimates = Estimates(
         np.where(known, by_arm.means.ravel(), np.nan),
@@ -230,11 +243,11 @@ def _means(by_arm: ArmMeans, least_rows: int) -> Estimates:
 def compare_arms(
     by_arm: ArmMeans, arms: Sequence[Any], scale: str, versus: int = 0, *, subgroups: bool = False
 ) -> Effects:
-    least_rows, counts = LEAST_ROWS if subgroups else 2, by_arm.counts
+    counts = by_arm.counts
     cells, transformed = _cells(by_arm.means, versus), _on_scale(by_arm.means, scale)[0]
-    undefined = _first_reason(_undefined(counts, transformed, scale), cells)
+    undefined = _first_reason(_undefined(by_arm, transformed, scale), cells)
     flat = (counts.varies.ravel()[cells].sum(axis=0) < 1 + subgroups) & (counts.events is None)
-    small = _first_reason(_too_small(counts, least_rows), cells)
+    small = too_small(counts, versus, subgroups=subgroups)
     reasons = np.select([small != "", undefined != "", flat], [small, undefined, NO_VARIATION], "")
     functionals = functionals_of(by_arm.means, scale, versus)
     covariance = functionals @ (functionals @ by_arm.covariance).T
@@ -247,7 +260,7 @@ def compare_arms(
     )
     if by_arm.is_risk and scale == "difference":
         estimates = replace(estimates, limits=(-1.0, 1.0))
-    means = _means(by_arm, least_rows)
+    means = mean_estimates(by_arm, subgroups=subgroups)
     effects = Effects(scale, tuple(arms), versus, estimates, tuple(reasons.tolist()), means, counts)
     if not by_arm.proportions:
         return effects

@@ -30,6 +30,8 @@ class ArmMeans:
     of two cells' `noise` have the covariance 2·`overlap`: for one cell, 2 over its degrees of
     freedom. Without `overlap` the distribution is normal. `proportions` is "plain" if the means
     are those of independent 0/1 outcomes, and "weighted" if they are unadjusted in another design.
+    A likelihood gives `covariance_errors` in the place of `overlap`: for each set, how its arms'
+    covariance moves with each of some independent errors.
     """
 
     means: Array
@@ -40,6 +42,15 @@ class ArmMeans:
     is_risk: bool
     kurtosis: KurtosisCorrection | None = None
     proportions: str = ""
+    covariance_errors: Array | None = None
+
+    @classmethod
+    def of_model(
+        cls, means: Array, covariance: Array, counts: Counts, errors: Array | None = None
+    ) -> ArmMeans:
+        """With a normal distribution, or else Satterthwaite's t."""
+        noise = covariance.diagonal().reshape(means.shape)
+        return cls(means, covariance, noise, None, counts, False, covariance_errors=errors)
 
     def on(self, scale: str) -> ArmMeans:
         """For ratios, with the fewer degrees of freedom that long tails leave."""
@@ -50,7 +61,7 @@ class ArmMeans:
 
     def repeated(self, count: int) -> ArmMeans:
         """One set of rows so many times, for other means and covariances to be put in."""
-        cells = np.tile(np.arange(self.means.size), count)
+        cells, errors = np.tile(np.arange(self.means.size), count), self.covariance_errors
         kurtosis = self.kurtosis and KurtosisCorrection.joined([self.kurtosis] * count)
         return replace(
             self,
@@ -58,10 +69,20 @@ class ArmMeans:
             overlap=None if self.overlap is None else self.overlap[np.ix_(cells, cells)],
             counts=self.counts.take([0] * count),
             kurtosis=kurtosis,
+            covariance_errors=None if errors is None else errors.repeat(count, axis=0),
         )
 
     def each_df(self, functionals: sparse.csr_array) -> Array:
-        """`df` of each row alone."""
+        """`df` of each row alone. Under `covariance_errors` a row must lie within one set."""
+        if self.covariance_errors is not None:
+            rows = functionals.toarray()
+            by_set = rows.reshape(len(rows), *self.means.shape)
+            own, errors = (
+                by_set.sum(axis=1),
+                self.covariance_errors[abs(by_set).sum(axis=2).argmax(axis=1)],
+            )
+            noise = np.sum(np.einsum("ia,imab,ib->im", own, errors, own) ** 2, axis=1)
+            return 2 * np.sum(rows @ self.covariance * rows, axis=1) ** 2 / np.maximum(noise, _TINY)
         if self.overlap is None:
             return np.full(functionals.shape[0], np.inf)
         parts = functionals.power(2) * (self.noise.ravel() + _TINY)
@@ -228,7 +249,7 @@ def arm_means(versions: Sequence[Scores], sets: Sequence[Array] | None = None) -
     normal distribution.
     """
     sample, kind, design = versions[0].sample, versions[0].kind, versions[0].sample.design
-    corrected = sets is not None or design.groups is not None or design.weights_differ
+    corrected = sets is not None or not design.is_simple
     events, is_risk, units = kind.events(sample), kind.is_risk(sample), design.units
     pairs = list(product([np.arange(sample.n)] if sets is None else sets, versions))
     parts = [

@@ -62,6 +62,8 @@ def pool_effects(parts: Sequence[Effects]) -> Effects:
         reasons=tuple(next(filter(None, each), "") for each in reasons),
         means=_pool_estimates([part.means for part in parts], most_df),
         counts=counts,
+        tests={},  # Rubin's rules are for estimates with a variance
+        medians=None,
     )
     if parts[0].estimates.proportions is None:
         return pooled

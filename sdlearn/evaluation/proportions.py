@@ -40,6 +40,8 @@ class Proportions:
         slopes = {"difference": 1.0, "ratio": 1 / inside, "odds_ratio": 1 / spread}[scale]
         plain = np.sum(slopes**2 * spread / np.maximum(rows - 1, 1), axis=0)
         factor = np.divide(plain, variances, out=np.ones(len(df)), where=variances > 0)
+        # An arm with no events adds nothing to some variances, which is no gain in precision.
+        factor = np.where((inside != risks).any(axis=0), np.minimum(factor, 1), factor)
         return cls(risks, np.maximum(rows * factor, 1), df, scale)
 
     def _restricted(self, effect: Array) -> Array:

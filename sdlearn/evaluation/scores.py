@@ -10,7 +10,7 @@ import numpy as np
 
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.sample import Sample, Source
-from sdlearn.data.samples.strata import cell_totals
+from sdlearn.data.samples.strata import arm_shares, cell_totals
 from sdlearn.estimation import regressions
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
@@ -161,6 +161,29 @@ class Scores:
             self.tilt.weights[rows], self.tilt.counts[rows], self.tilt.cancels
         )
         return Scores(sample, self.kind, propensity, lambda: model, exposure, tilt=tilt)
+
+    def at_visit(self, rows: Array) -> Scores:
+        """Those of one visit's rows, which are independent patients.
+
+        The models saw all visits. So they are fitted to this one's level, and to who attended it.
+        """
+        sample, propensity = self.sample.take(rows).with_design(groups=None), self.propensity
+        chances = arm_shares(sample) if sample.propensity.absent else propensity.by_arm[rows]
+        if not sample.propensity.absent and len(rows) < self.sample.design.n_units:
+            inverse = sample.design.shares / sample.observed(propensity.clip(chances))
+            chances = chances * np.bincount(sample.arm, inverse, sample.n_arms)
+            chances /= chances.sum(axis=1, keepdims=True)
+        propensity = replace(propensity, by_arm=chances)
+
+        def model() -> OutcomeModel:
+            strata = (
+                np.zeros(sample.n, int) if sample.design.strata is None else sample.design.strata
+            )
+            own = replace(self.model, expected=self.model.expected[rows])
+            return _by_stratum(sample.with_design(strata=strata), propensity, own)
+
+        exposure = None if self.expected_exposure is None else self.expected_exposure[rows]
+        return Scores(sample, self.kind, propensity, cache(model), exposure)
 
     @property
     def model(self) -> OutcomeModel:

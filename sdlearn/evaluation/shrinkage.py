@@ -230,7 +230,7 @@ def shrink(
 
     A level with no interval gets no estimate.
     """
-    sets = [rows for one in partitions for rows in one.rows]
+    sets = [estimator.own_rows(rows) for one in partitions for rows in one.rows]
     variable = np.repeat(np.arange(len(partitions)), [len(one.rows) for one in partitions])
     n_others = len(overall.others)
     values, errors = np.full((2, len(sets) * n_others), np.nan)

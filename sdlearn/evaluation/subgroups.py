@@ -131,18 +131,18 @@ def estimate_subgroups(
 ) -> Subgroups:
     sets = [rows for one in partitions for rows in one.rows]
     # Shrinkage needs the levels' covariance with the overall effect.
-    by_level = estimator.within(sets + [np.arange(estimator.trial.sample.n)] * shrunken)
+    by_level = estimator.within(sets + [np.arange(estimator.whole.sample.n)] * shrunken)
     effects = by_level.effects(overall.scale)
     estimates = effects.estimates
 
     def test(contrasts: Array) -> FTest:
         if not len(contrasts):
             return NO_TEST
-        return hotelling(
+        values, df = (
             contrasts @ np.nan_to_num(estimates.values),
-            contrasts @ estimates.covariance @ contrasts.T,
             by_level.joint_df(overall.scale, contrasts),
         )
+        return hotelling(values, contrasts @ estimates.covariance @ contrasts.T, df)
 
     contrasts = level_contrasts(effects, [len(one.levels) for one in partitions])
     variables = tuple(

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from sdlearn.data.samples.sample import Sample
 from sdlearn.evaluation.effects import Effects, compare_arms
-from sdlearn.evaluation.estimators.base import Estimator
-from sdlearn.evaluation.means import ArmMeans, arm_means
-from sdlearn.evaluation.scores import OutcomeModel
+from sdlearn.evaluation.hypotheses import NO_MORE_TESTS, Hypotheses
+from sdlearn.evaluation.means import ArmMeans
 from sdlearn.exceptions import InputError
 from sdlearn.options import Array
 
@@ -26,7 +26,8 @@ class Shiftable:
     """The arms' means, and their shares of missing outcomes, with the `covariance` of them all.
 
     `spread` is the observed outcomes' standard deviation, and `imputed` each arm's mean for its
-    missing outcomes.
+    missing outcomes. Where a shift in one arm moves the others' adjusted means too, `missing` has
+    a row for each arm that is shifted.
     """
 
     means: ArmMeans
@@ -37,52 +38,36 @@ class Shiftable:
     versus: int
     spread: float
     imputed: Array
+    hypotheses: Hypotheses = NO_MORE_TESTS
 
     @classmethod
-    def of(cls, estimator: Estimator, scale: str) -> Shiftable:
-        scores, sample = estimator.trial.scores, estimator.trial.sample
-        scores.kind.refuse(
-            "tipping_point",
-            status="To see how much the censoring could matter, recode an arm's early losses as "
-            "events at their last contact, and fit again. Name what predicts leaving in "
-            "censoring=.",
-        )
-        if sample.missing.has_outcome is None:
-            raise InputError(
-                "tipping_point shifts the missing outcomes that dropout keeps in the analysis. "
-                "Build the model with dropout='auto'."
-            )
-        if sample.missing.has_outcome.all():
+    def of(
+        cls,
+        means: ArmMeans,
+        missing: Array,
+        covariance: Array,
+        imputed: Array,
+        sample: Sample,
+        scale: str,
+        versus: int,
+    ) -> Shiftable:
+        if not missing.any():
             raise InputError("No outcome is missing, so there is no tipping point.")
-        absent, arm = 1.0 - sample.missing.has_outcome, sample.arm
-        weights = scores.inverse_probability * sample.design.weights
-        totals = np.bincount(arm, weights * absent)
-        shares, varied = totals / np.bincount(arm, weights), estimator.trial.variance_scores
-        model = OutcomeModel(np.tile(shares, (sample.n, 1)))
-        of_missing = replace(
-            varied, sample=replace(varied.sample, outcome=absent), learn_model=lambda: model
-        )
-        imputed = np.bincount(arm, weights * absent * sample.outcome)
-        return cls(
-            estimator.means,
-            shares,
-            arm_means([varied, of_missing]).covariance,
-            sample.arms,
-            scale,
-            estimator.versus,
-            float(sample.given_outcome[sample.missing.has_outcome].std()),
-            imputed / np.where(totals > 0, totals, np.nan),
-        )
+        seen = sample.missing.has_outcome
+        spread = float(sample.given_outcome[slice(None) if seen is None else seen].std())
+        return cls(means, missing, covariance, sample.arms, scale, versus, spread, imputed)
 
     def at(self, arm: int, shift: float, shifts_versus: Any = (0,)) -> Effects:
         """With a set for each of the shifts of `versus`."""
         unit = np.eye(len(self.arms))
         shifts = shift * unit[arm] + np.outer(shifts_versus, unit[self.versus])
-        change = np.tile(np.hstack([unit, unit]), (len(shifts), 1))
-        change[:, len(unit) :] *= shifts.reshape(-1, 1)
+        moves = (
+            np.kron(shifts, unit) if self.missing.ndim > 1 else np.vstack(shifts[:, :, None] * unit)
+        )
+        change = np.hstack([np.tile(unit, (len(shifts), 1)), moves])
         moved = replace(
             self.means.repeated(len(shifts)),
-            means=self.means.means + shifts * self.missing,
+            means=self.means.means + (moves @ self.missing.ravel()).reshape(shifts.shape),
             covariance=change @ self.covariance @ change.T,
         )
         return compare_arms(moved, self.arms, self.scale, self.versus)
@@ -92,13 +77,13 @@ class Shiftable:
         return [arm for arm in range(len(self.arms)) if arm != self.versus]
 
     def row(self, arm: int, shift: float, alpha: float) -> pd.Series:
-        return self.at(arm, shift).estimates.table(alpha).iloc[self.others.index(arm)]
+        return self.hypotheses.table(self.at(arm, shift), alpha).iloc[self.others.index(arm)]
 
     def grid(self, arm: int, shifts: Array, alpha: float) -> pd.DataFrame:
         """One arm's effect at every pair of shifts."""
         own = slice(self.others.index(arm), None, len(self.others))
         rows = (self.at(arm, shift, shifts) for shift in shifts)
-        frames = [one.frame(one.estimates.table(alpha)).iloc[own] for one in rows]
+        frames = [one.frame(self.hypotheses.table(one, alpha)).iloc[own] for one in rows]
         table = pd.concat(frames, ignore_index=True)
         table.insert(2, "shift_arm", shifts.repeat(len(shifts)))
         table.insert(3, "shift_versus", np.tile(shifts, len(shifts)))
@@ -107,11 +92,14 @@ class Shiftable:
     def tipping_shift(self, arm: int, alpha: float) -> float:
         """The least shift in this arm alone that changes the test's verdict; NaN if none does."""
         start = self.row(arm, 0, alpha)
-        if np.isnan(start.pvalue) or not self.missing[arm]:
+        if np.isnan(start.pvalue) or not self.missing[arm].any():
             return np.nan
-        sign = 1.0 if start.coef > 0 else -1.0
-        direction = -sign if start.pvalue < alpha else sign
-        end = "ci_lower" if sign > 0 else "ci_upper"
+        boundary, null, is_above = self.hypotheses.boundary, 0.0, start.coef > 0
+        if boundary is not None:
+            null = boundary if self.scale == "difference" else np.log(boundary)
+            is_above = self.hypotheses.maximize
+        sign, end = (1.0, "ci_lower") if is_above else (-1.0, "ci_upper")
+        direction = -sign if sign * (start[end] - null) > 0 else sign
         reach = _FARTHEST * self.spread
         if self.means.is_risk:  # the missing outcomes' own risk stays within 0 to 1
             reach = float(
@@ -119,11 +107,11 @@ class Shiftable:
             )
 
         def edge(size: float) -> float:
-            return float(self.row(arm, direction * size, alpha)[end])
+            return float(self.row(arm, direction * size, alpha)[end] - null)
 
         sizes = reach * np.linspace(0, 1, 13) ** 2
         for near, far in pairwise(sizes):
-            if edge(far) * start[end] <= 0:
+            if edge(far) * (start[end] - null) <= 0:
                 return float(direction * optimize.brentq(edge, near, far))
         return np.nan
 

@@ -29,7 +29,7 @@ class Medians(Estimator):
         medians = np.array([[np.median(one) for one in arms] for arms in cells])
         noise = np.array([[np.pi / 2 * one.var() / len(one) for one in arms] for arms in cells])
         counts = Counts.of(sample, self.trial.kind, sets)
-        return ArmMeans(medians, np.diag(noise.ravel()), noise, None, counts, False)
+        return ArmMeans.of_model(medians, np.diag(noise.ravel()), counts)
 
 
 def test_a_new_estimator_reaches_every_table_and_the_saved_file(monkeypatch, tmp_path):

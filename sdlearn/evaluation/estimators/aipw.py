@@ -13,7 +13,9 @@ from sdlearn.data.samples.variables import adjusted_for
 from sdlearn.evaluation.effects import Effects
 from sdlearn.evaluation.estimators.base import Estimator
 from sdlearn.evaluation.means import ArmMeans, arm_means
-from sdlearn.evaluation.scores import Scores
+from sdlearn.evaluation.scores import OutcomeModel, Scores
+from sdlearn.evaluation.tipping import Shiftable
+from sdlearn.exceptions import InputError
 from sdlearn.options import Array
 
 
@@ -77,3 +79,30 @@ class DoublyRobust(Estimator):
             means=replace(means, values=means.values + blank, df=means.df + blank),
             counts=effects.counts.take(first.ravel()),
         )
+
+    def shiftable(self, scale: str) -> Shiftable:
+        scores, varied, sample = self.trial.scores, self.trial.variance_scores, self.trial.sample
+        self.trial.kind.refuse(
+            "tipping_point",
+            status="To see how much the censoring could matter, recode an arm's early losses as "
+            "events at their last contact, and fit again. Name what predicts leaving in "
+            "censoring=.",
+        )
+        if sample.missing.has_outcome is None:
+            raise InputError(
+                "tipping_point shifts the missing outcomes that dropout keeps in the analysis. "
+                "Build the model with dropout='auto', or for repeated measures pass method='mmrm'."
+            )
+        absent, arm = 1.0 - sample.missing.has_outcome, sample.arm
+        weights = scores.inverse_probability * sample.design.weights
+        totals = np.bincount(arm, weights * absent)
+        shares = totals / np.bincount(arm, weights)
+        model = OutcomeModel(np.tile(shares, (sample.n, 1)))
+        of_missing = replace(
+            varied, sample=replace(varied.sample, outcome=absent), learn_model=lambda: model
+        )
+        imputed = np.bincount(arm, weights * absent * sample.outcome) / np.where(
+            totals > 0, totals, np.nan
+        )
+        covariance = arm_means([varied, of_missing]).covariance
+        return Shiftable.of(self.means, shares, covariance, imputed, sample, scale, self.versus)

@@ -9,19 +9,14 @@ import numpy as np
 
 from sdlearn.data.samples.sample import Sample
 from sdlearn.data.samples.subgroups import Partition
+from sdlearn.evaluation.conventional.panel import orthogonal_basis
+from sdlearn.evaluation.estimators.base import refitted_levels
 from sdlearn.evaluation.estimators.regression import OutcomeRegression, RegressionEstimator
 from sdlearn.evaluation.scores import OutcomeModel
 from sdlearn.exceptions import InputError
-from sdlearn.options import Array, listing
+from sdlearn.options import Array
 
 _ROWS_PER_COEFFICIENT = 2
-
-
-def _independent(columns: Array) -> Array:
-    """An orthogonal basis of centred columns, each with variance 1."""
-    values, vectors = np.linalg.eigh(columns.T @ columns / len(columns))
-    real = values > 1e-10
-    return columns @ (vectors[:, real] / np.sqrt(values[real]))
 
 
 class Ancova(RegressionEstimator):
@@ -35,8 +30,8 @@ class Ancova(RegressionEstimator):
         super().check()
         self.trial.kind.refuse(
             f"method={self.name!r}",
-            status="Use 'unadjusted', which is Kaplan-Meier, or 'aipw', which adjusts for the "
-            "covariates.",
+            status="Use 'unadjusted', which is Kaplan-Meier; 'aipw', which adjusts for the "
+            "covariates; or scale='hazard_ratio', which is Cox's model.",
         )
         if self._covariates(sample := self.trial.sample) is None:
             raise InputError(
@@ -60,17 +55,10 @@ class Ancova(RegressionEstimator):
         return [confounded] if self.trial.sample.propensity.candidates else []
 
     def level_cautions(self, partitions: Sequence[Partition]) -> list[str]:
-        small = [
-            f"{one.name} = {level}"
-            for one in partitions
-            for level, rows in zip(one.levels, one.rows, strict=True)
-            if self._covariates(self.trial.sample.take(rows)) is None
-        ]
-        unadjusted = "These levels are too small for the covariates, and are not adjusted"
-        return [
-            "The regression is fitted anew within each level, so each level has slopes of its own.",
-            *([f"{unadjusted}: {listing(small)}."] if small else []),
-        ]
+        def is_small(rows: Array) -> bool:
+            return self._covariates(self.trial.sample.take(self.own_rows(rows))) is None
+
+        return refitted_levels(partitions, is_small)
 
     def _covariates(self, sample: Sample) -> Array | None:
         """None if the rows are too few for them."""
@@ -78,7 +66,7 @@ class Ancova(RegressionEstimator):
             return np.empty((sample.n, 0))
         if sample.covariates.shape[1] > sample.n:
             return None
-        columns = _independent(sample.covariates)
+        columns = sample.covariates @ orthogonal_basis(sample.covariates)
         room = sample.arm_sizes.min() if self.by_arm else sample.n - 2 * sample.n_arms
         enough = room >= _ROWS_PER_COEFFICIENT * (columns.shape[1] + 1)
         return columns if enough or not columns.shape[1] else None

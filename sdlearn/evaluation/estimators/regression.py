@@ -18,7 +18,6 @@ from sdlearn.data.samples.strata import allocation_differs, arm_shares
 from sdlearn.evaluation.estimators.base import Estimator
 from sdlearn.evaluation.means import ArmMeans, arm_means
 from sdlearn.evaluation.scores import OutcomeModel, Scores
-from sdlearn.exceptions import InputError
 from sdlearn.nuisance.links import Link, shortened
 from sdlearn.nuisance.propensity import Propensity
 from sdlearn.options import Array
@@ -121,9 +120,10 @@ class RegressionEstimator(Estimator):
     def check(self) -> None:
         super().check()
         if self.trial.sample.missing.has_outcome is not None:
-            raise InputError(
-                f"method={self.name!r} does not combine with dropout, whose models use folds and a "
-                "seed. For the rows that have an outcome, fit without dropout."
+            self.refuse(
+                "dropout",
+                "Its models use folds and a seed. For the rows that have an outcome, fit without "
+                "dropout.",
             )
 
     @abstractmethod

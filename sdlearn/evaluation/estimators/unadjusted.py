@@ -52,7 +52,7 @@ class Unadjusted(RegressionEstimator):
         means, design = super().means, self.trial.design
         if means.counts.events is None or self._curve:
             return means
-        simple = design.groups is None and design.strata is None and not design.weights_differ
+        simple = design.is_simple and design.strata is None
         return replace(
             means, proportions="plain" if simple and self._chances is None else "weighted"
         )
