@@ -14,6 +14,9 @@ from sdlearn.report import header, wording
 from sdlearn.report.footnote import footnote
 from sdlearn.report.style import Style
 
+# A measure is named after these quantities, as the risk ratio is.
+_NAMING = ("risk", "rate")
+
 
 @dataclass(frozen=True, eq=False)
 class Caption:
@@ -22,7 +25,8 @@ class Caption:
     The `preface` says how to read a table, `cautions` cast doubt on it, and the fit's own summary
     repeats the `remarks`. `quantity` is what an arm's mean is, as in "risk"; `described` says so in
     full, with {} for the outcome's name. If `is_derived`, `outcome` names what is averaged, such as
-    event-free time, and not a column. With `by_visit`, a cluster is a patient.
+    event-free time, and not a column. With `by_visit`, a cluster is a patient, and `when` says of
+    which visits a table speaks.
     """
 
     facts: list[Fact]
@@ -41,6 +45,7 @@ class Caption:
     by_visit: bool = False
     preface: Sequence[str] = ()
     remarks: Sequence[str] = ()
+    when: str = ""
 
     @property
     def notes(self) -> list[str]:
@@ -67,20 +72,17 @@ class Caption:
             return [str(arm) for arm in arms]
         return wording.arm_names(arms, self.treatment)
 
-    @property
-    def _names_the_measure(self) -> bool:
-        return self.quantity in ("risk", "rate")
-
     def scale(self, effects: Effects) -> Measure:
-        name, is_ratio = effects.scale.replace("_", " "), effects.scale != "difference"
-        if self._names_the_measure and effects.scale in ("difference", "ratio"):
+        name = effects.measure or effects.scale.replace("_", " ")
+        if self.quantity in _NAMING and effects.scale in ("difference", "ratio"):
             name = f"{self.quantity} {name}"
-        return Measure(name, is_ratio)
+        return Measure(name, effects.scale != "difference")
 
     def label(self, effects: Effects, yname: Any) -> str:
         """Such as "Difference in mean pain"."""
         outcome, measure = self.outcome_label(yname), self.scale(effects).name.capitalize()
-        if self._names_the_measure:
-            return f"{measure} for {outcome}" + f": {self.described}" * ("{}" not in self.described)
+        if self.quantity in _NAMING:
+            event = "" if "{}" in self.described else f": {self.described}"
+            return f"{measure} for {outcome}{event}{self.when}"
         link = {"difference": "in", "ratio": "of"}.get(effects.scale, "for")
-        return f"{measure} {link} {self.described.replace('{}', outcome)}"
+        return f"{measure} {link} {self.described.replace('{}', outcome)}{self.when}"

@@ -17,6 +17,7 @@ from sdlearn.evaluation.effects import (
     LEAST_CLUSTERS,
     LEAST_ROWS,
     NO_EVENTS,
+    NO_FIT,
     NO_VARIATION,
     NOT_FOLLOWED,
     ONLY_EVENTS,
@@ -25,12 +26,11 @@ from sdlearn.evaluation.effects import (
 )
 from sdlearn.evaluation.prognosis import Prognosis
 from sdlearn.evaluation.subgroups import Subgroups, Variable
-from sdlearn.facts import Fact
-from sdlearn.report import wording
+from sdlearn.facts import Fact, p_clause, p_value
 from sdlearn.report.caption import Caption
 from sdlearn.report.forest import Forest, Row
 from sdlearn.report.labels import relabelled
-from sdlearn.report.numbers import level_text, p_value
+from sdlearn.report.numbers import level_text
 from sdlearn.report.rule import brief
 from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
@@ -47,6 +47,8 @@ _NO_INTERVAL = {
     OUT_OF_RANGE: "An adjusted mean can fall outside the range of a ratio's scale where there "
     "are few events: use scale='difference'.",
     NO_VARIATION: "An interval needs the outcome to vary within each arm.",
+    NO_FIT: "An effect is not estimable if its model cannot be fitted, if no stratum compares "
+    "the two arms, or if its ratio is zero or infinite.",
     NOT_FOLLOWED: "A level has no estimate if an arm's follow-up there ends before the "
     "horizon. An earlier horizon would give one.",
 }
@@ -142,35 +144,61 @@ class Cells:
 def average_tables(cells: Cells, yname: Any) -> list[Table]:
     effects, caption, style = cells.effects, cells.caption, cells.style
     scale, label = caption.scale(effects), caption.label(effects, yname)
-    ends = effects.means.table(style.alpha)[["coef", "ci_lower", "ci_upper"]].to_numpy()
-    estimated = f"{'Adjusted' if caption.is_adjusted else 'Estimated'} {caption.quantity}"
-    head, by_arm = ["", f"Observed {cells.observed_head}", style.interval_head(estimated)], []
-    for k in effects.shown_arms:
-        mean, lower, upper = map(cells.mean, ends[k])
-        row = [
-            cells.arms[k],
-            cells.observed(0, k),
-            f"{mean} ({lower} to {upper})" if lower else mean,
-        ]
-        if style.journal:
+    columns = {
+        f"Observed {cells.observed_head}": [cells.observed(0, k) for k in range(len(cells.arms))]
+    }
+    columns |= _estimates_by_arm(cells)
+    tests = {
+        f"{name} p": dict(zip(effects.others, map(p_value, pvalues), strict=True))
+        for name, pvalues in effects.tests.values()
+    }
+    by_arm = [[cells.arms[k], *(one[k] for one in columns.values())] for k in effects.shown_arms]
+    if style.journal:
+        for k, row in zip(effects.shown_arms, by_arm, strict=True):
             row += (
                 ["reference", ""]
                 if k == effects.versus
                 else [cells.interval(0, k), cells.pvalue(0, k)]
             )
-        by_arm.append(row)
-    if style.journal:
-        return [Table(label, [*head, style.interval_head(scale.name), "p"], by_arm)]
+            row += [one.get(k, "") for one in tests.values()]
+        return [Table(label, ["", *columns, style.interval_head(scale.name), "p", *tests], by_arm)]
     use_t = bool(np.isfinite(effects.estimates.df).any())
     table = cells.table.assign(df=effects.estimates.df) if use_t else cells.table
     table = table.assign(pvalue=table.get("pvalue_adj", table.pvalue))
     table = table.iloc[[effects.others.index(arm) for arm in effects.shown_others]]
-    return [
-        style.estimates(
-            label, map(cells.pair, effects.shown_others), table, use_t, scale, "effect"
-        ),
-        Table(f"Each arm, if {_AMONG[caption.target]} had received it", head, by_arm),
+    pairs = list(map(cells.pair, effects.shown_others))
+    has_means = not np.isnan(effects.means.values).all()
+    among = f", if {_AMONG[caption.target]} had received it" * has_means
+    tables = [
+        style.estimates(label, pairs, table, use_t, scale, "effect"),
+        Table(f"Each arm{among}", ["", *columns], by_arm),
     ]
+    rows = [[cells.pair(k), *(one[k] for one in tests.values())] for k in effects.shown_others]
+    return tables + [Table("Tests of no effect", ["", *tests], rows)] * bool(tests)
+
+
+def _estimates_by_arm(cells: Cells) -> dict[str, list[str]]:
+    """A column of means, or of median times, if there are any."""
+    effects, caption, style = cells.effects, cells.caption, cells.style
+    name = f"{'Adjusted' if caption.is_adjusted else 'Estimated'} {caption.quantity}"
+    ends = effects.means.table(style.alpha)[["coef", "ci_lower", "ci_upper"]].to_numpy()
+    texts = [list(map(cells.mean, row)) for row in ends]
+    if effects.medians is not None:
+        name, ends = "Median time", effects.medians.table(style.alpha)
+        ends = np.where(np.isinf(ends[:, [1]]), [np.inf, np.nan, np.nan], ends)
+        texts = [[_time(one, style) for one in row] for row in ends]
+    column = [f"{mean} ({lower} to {upper})" if lower else mean for mean, lower, upper in texts]
+    return {style.interval_head(name): column} if any(column) else {}
+
+
+def _time(value: float, style: Style) -> str:
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else "not reached"
+    return (
+        np.format_float_positional(value, 5, fractional=False, trim="-")
+        if style.digits is None
+        else style.number(value)
+    )
 
 
 def average_facts(
@@ -183,9 +211,7 @@ def average_facts(
         text = f"not estimated ({reason})"
         if not reason:
             interval = style.interval(row, shown).replace("(", f"({style.level} CI ")
-            text = (
-                f"{shown.name} " if shown.ratio else ""
-            ) + f"{interval}, {wording.p_clause(row.pvalue)}"
+            text = (f"{shown.name} " if shown.ratio else "") + f"{interval}, {p_clause(row.pvalue)}"
         lines.append((f"{arms[arm]} vs {arms[0]}: " if len(arms) > 2 else "") + text)
     if style.journal:
         return [(label, "; ".join(lines))]

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdlearn.facts import Fact
+from sdlearn.facts import Fact, p_clause
 from sdlearn.inference.added_terms import ChiSquared
 from sdlearn.inference.kernel import PERCENTILES
 from sdlearn.options import Array
 from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
-from sdlearn.report.wording import p_clause
 
 IMPORTANCE = (
     "Importance is the standard deviation of the predicted effect as one term varies with the "

@@ -20,10 +20,6 @@ def number(value: float) -> str:
     return f"{value:.{6 if 0 < size < 1e-3 else 5 if 0 < size < 1e-2 else 4 if size < 100 else 2}f}"
 
 
-def p_value(value: float) -> str:
-    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
-
-
 def levels_text(levels: Iterable[tuple[str, Any]]) -> str:
     """Such as "sex = f and stage missing"."""
     return " and ".join(

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.exceptions import InputError, InputTypeError
-from sdlearn.facts import Fact, label_of
+from sdlearn.facts import Fact, label_of, p_value
 from sdlearn.options import check_fraction, check_option
 from sdlearn.outcomes.measures import DIFFERENCE, Measure
-from sdlearn.report.numbers import number, p_value
+from sdlearn.report.numbers import number
 from sdlearn.report.tables import Report, Table
 
 StyleName = Literal["full", "journal"]

@@ -11,7 +11,7 @@ from sdlearn.inference.truncated import UNBOUNDED_BEYOND
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.options import BasisName, check_option, listing
 from sdlearn.report import escape
-from sdlearn.report.numbers import level_text, p_value
+from sdlearn.report.numbers import level_text
 from sdlearn.report.style import Style
 
 _ANSWERS = ("true", "false", "yes", "no", "y", "n")
@@ -110,8 +110,3 @@ def unweighted_notes(candidates: Mapping[str, CandidateScores]) -> list[str]:
         for name, scores in candidates.items()
         if scores.unweighted and name != "propensity"  # which has a warning of its own
     ]
-
-
-def p_clause(pvalue: float) -> str:
-    shown = p_value(pvalue)
-    return f"p {shown.replace('<', '< ')}" if shown.startswith("<") else f"p = {shown}"
