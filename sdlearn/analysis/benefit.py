@@ -15,6 +15,7 @@ from sdlearn.evaluation.benefit import VERDICTS, Benefit, Verdicts
 from sdlearn.evaluation.profile import traits_of
 from sdlearn.evaluation.statement import Case, cases_of
 from sdlearn.exceptions import BiasWarning, InputError, warn
+from sdlearn.facts import p_clause
 from sdlearn.inference.bands import Band
 from sdlearn.inference.covariance import sandwich_estimate
 from sdlearn.inference.estimate import Estimate
@@ -22,7 +23,6 @@ from sdlearn.inference.linearity import linearity_pvalue
 from sdlearn.options import check_fraction
 from sdlearn.report.caption import Caption
 from sdlearn.report.style import Style
-from sdlearn.report.wording import p_clause
 
 _NOT_LINEAR = 0.01
 

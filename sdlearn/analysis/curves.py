@@ -22,7 +22,7 @@ def _weights(scores: Scores) -> Array:
 
 def curves_by_arm(analysis: Analysis) -> tuple[Curves, Caption]:
     analysis.outcome.check_has_times("plot_kaplan_meier")
-    estimator, sample = analysis.estimator(Unadjusted.name), analysis.fit.sample
+    estimator, sample = analysis.estimator(Unadjusted), analysis.fit.sample
     timeline, weights = analysis.outcome.timeline(sample), _weights(estimator.scores_for(0))
     lines = [
         Line(analysis.arm_names[k], kaplan_meier(timeline, sample.arm == k, weights), k)

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
+
 from sdlearn.analysis.fitted import Analysis
 from sdlearn.analysis.intervals import Intervals
 from sdlearn.analysis.overview import trial_caption
@@ -20,12 +22,13 @@ from sdlearn.data.samples.subgroups import (
     split,
 )
 from sdlearn.data.samples.variables import axes_of
+from sdlearn.data.samples.visit_checks import check_planned, visit_names
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.terms import Terms
 from sdlearn.evaluation.balance import Balance, balance_of
 from sdlearn.evaluation.baseline import check_baseline
 from sdlearn.evaluation.effects import Effects, check_scale, compare_arms
-from sdlearn.evaluation.estimators import DEFAULT
+from sdlearn.evaluation.estimators import DEFAULT, ESTIMATORS, estimator_for
 from sdlearn.evaluation.estimators.base import Estimator
 from sdlearn.evaluation.hypotheses import NO_MORE_TESTS, Hypotheses
 from sdlearn.evaluation.means import ArmMeans
@@ -50,11 +53,15 @@ class Question:
     versus: Any = None
     method: str = DEFAULT
     target: str = "all"
+    at: Any = None
+
+    def __post_init__(self) -> None:
+        estimator_for(self.method, self.scale)
 
     @property
     def is_default(self) -> bool:
         """Whether it is the one that a fit keeps without its rows."""
-        return (self.method, self.target) == (DEFAULT, "all")
+        return (self.method, self.target) == (DEFAULT, "all") and self.at is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +126,9 @@ class FittedRule(PolicyRecord):
         return 0 if asked.versus is None else arm_position(asked.versus, arms, "versus")
 
     def _estimator(self, asked: Question) -> Estimator:
-        return self.analysis.estimator(asked.method, asked.target, self._versus(asked))
+        return self.analysis.estimator(
+            estimator_for(asked.method, asked.scale), asked.target, self._versus(asked), asked.at
+        )
 
     def _compared(self, means: ArmMeans, asked: Question) -> Effects:
         return compare_arms(means, self.analysis.terms.arms, asked.scale, self._versus(asked))
@@ -132,7 +141,7 @@ class FittedRule(PolicyRecord):
                 self._compared(analysis.average.means, asked), analysis.average.caption
             )
         estimator = self._estimator(asked)
-        check_scale(asked.scale, estimator.means)
+        estimator.check_scale(asked.scale)
         return EffectsRecord(estimator.effects(asked.scale), analysis.caption_of(estimator))
 
     def average(self, asked: Question) -> EffectsRecord:
@@ -145,18 +154,46 @@ class FittedRule(PolicyRecord):
         return replace(record, competing=rival.effects(asked.scale) if rival else None)
 
     def other_methods(self, asked: Question) -> dict[str, Effects] | None:
-        if not asked.is_default:
+        if not replace(asked, at=None).is_default:
             return None
-        return {
-            name: self._compared(one, asked) for name, one in self.analysis.other_methods.items()
-        }
+        analysis, versus = self.analysis, self._versus(asked)
+        shown = analysis.other_methods if asked.at is None else analysis.other_methods_at(asked.at)
+        effects: dict[str, Effects] = {}
+        for name, one in shown.items():
+            kind = ESTIMATORS.get(name, Estimator)
+            if isinstance(one, ArmMeans):
+                effects |= {name: self._compared(one, asked)} if asked.scale in kind.scales else {}
+                continue
+            scale = asked.scale if asked.scale in kind.scales else one.scale
+            if (one.scale, one.versus) == (scale, versus):
+                effects[name] = one
+            elif analysis.has_rows:
+                effects[name] = analysis.estimator(kind, "all", versus, asked.at).effects(scale)
+        return effects
+
+    def _hypotheses(
+        self, asked: Question, caption: Caption, margin: Any, adjust: Any = None
+    ) -> Hypotheses:
+        return Hypotheses.read(
+            margin, adjust, asked.scale, caption.maximize, self.analysis.largest_effect
+        )
 
     def tested_average(self, asked: Question, margin: Any, adjust: Any) -> EffectsRecord:
-        record, analysis = self.average(asked), self.analysis
-        tests = Hypotheses.read(
-            margin, adjust, asked.scale, analysis.maximize, analysis.largest_effect
-        )
+        record = self.average(asked)
+        tests = self._hypotheses(asked, record.caption, margin, adjust)
         return replace(record, hypotheses=tests, other_methods=self.other_methods(asked))
+
+    def by_visit(self, asked: Question) -> tuple[dict[Any, Effects], Caption]:
+        sample = self.analysis.fit.sample
+        if sample.visits.time is None:
+            raise InputError("plot_visits needs a model with groups and time.")
+        check_planned(sample, "for plot_visits")
+        times = np.unique(sample.visits.time)
+        records = {
+            name: self._overall(replace(asked, at=name)) for name in visit_names(sample, times)
+        }
+        caption = replace(next(iter(records.values())).caption, when="")
+        return {name: one.effects for name, one in records.items()}, caption
 
     def subgroups_by(self, by: Any, asked: Question, joint: bool, shrink: bool) -> EffectsRecord:
         return self.subgroups(read_subgroups([self.analysis.data], by)[0], asked, joint, shrink)
@@ -211,9 +248,12 @@ class FittedRule(PolicyRecord):
         caption = overall.caption.with_facts((Topic.ESTIMATOR, test), without=[Topic.COVARIANCE])
         return (ranking, leading), caption
 
-    def tipping(self, shifts: Any, asked: Question) -> tuple[tuple[Shiftable, Array], Caption]:
+    def tipping(
+        self, shifts: Any, asked: Question, margin: Any
+    ) -> tuple[tuple[Shiftable, Array], Caption]:
         caption = self._overall(asked).caption
-        means = Shiftable.of(self._estimator(asked), asked.scale)
+        means = self._estimator(asked).shiftable(asked.scale)
+        means = replace(means, hypotheses=self._hypotheses(asked, caption, margin))
         return (means, means.default_shifts() if shifts is None else read_shifts(shifts)), caption
 
     def balance(self, target: str) -> tuple[Balance, Caption]:

@@ -14,9 +14,11 @@ from sdlearn.analysis.overview import Overview, effects_caption, implied_average
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.new_data import Patients, fitted_patients, read_new_rows
 from sdlearn.data.samples.records import Data, Layout
+from sdlearn.data.samples.visit_checks import visit_time
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
 from sdlearn.estimation.terms import Terms
+from sdlearn.evaluation.effects import Effects
 from sdlearn.evaluation.estimators import DEFAULT, ESTIMATORS
 from sdlearn.evaluation.estimators.base import Estimator, Trial
 from sdlearn.evaluation.means import ArmMeans
@@ -154,11 +156,17 @@ class Analysis:
     def trial(self) -> Trial:
         return Trial(self.scores, self.fit.settings, self.design)
 
-    def estimator(self, method: str = DEFAULT, target: str = "all", versus: int = 0) -> Estimator:
-        check_option("method", method, tuple(ESTIMATORS))
+    def estimator(
+        self,
+        kind: type[Estimator] = ESTIMATORS[DEFAULT],
+        target: str = "all",
+        versus: int = 0,
+        at: Any = None,
+    ) -> Estimator:
         check_option("target", target, Target)
-        if (key := (method, target, versus)) not in self._estimators:
-            estimator = ESTIMATORS[method](self.trial, target, versus)
+        time = None if at is None else visit_time(self.fit.sample, at)
+        if (key := (kind, target, versus, time)) not in self._estimators:
+            estimator = kind(self.trial, target, versus, time)
             estimator.check()
             self._estimators[key] = estimator
         return self._estimators[key]
@@ -175,14 +183,18 @@ class Analysis:
             estimator.means, replace(caption, remarks=remarks), rival.means if rival else None
         )
 
-    @cached_property
-    def other_methods(self) -> dict[str, ArmMeans]:
-        """The arms' means by the methods that the default's summary shows beside it."""
-        means = {}
-        for name in (name for name, one in ESTIMATORS.items() if one.label and self.has_rows):
+    def other_methods_at(self, at: Any) -> dict[str, ArmMeans | Effects]:
+        """What the default's summary shows beside it, by the methods that suit this trial."""
+        shown = {}
+        for name, kind in ESTIMATORS.items() if self.has_rows else ():
             with suppress(InputError):
-                means[name] = self.estimator(name).means
-        return means
+                if kind.label and (result := self.estimator(kind, at=at).shown_beside):
+                    shown[name] = result
+        return shown
+
+    @cached_property
+    def other_methods(self) -> dict[str, ArmMeans | Effects]:
+        return self.other_methods_at(None)
 
     @property
     def arm_names(self) -> list[str]:

@@ -9,8 +9,9 @@ import numpy as np
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.digests import Digests
 from sdlearn.data.samples.records import Data, Region
+from sdlearn.data.samples.sample import Sample
 from sdlearn.data.samples.variables import adjusted_for
-from sdlearn.data.samples.visit_checks import MOST_VISITS
+from sdlearn.data.samples.visit_checks import MOST_VISITS, visit_names
 from sdlearn.estimation.fit import Fit
 from sdlearn.evaluation.estimators.base import Estimator
 from sdlearn.evaluation.held_out import HeldOutPredictions
@@ -88,14 +89,16 @@ class Overview:
 def trial_caption(data: Data, fit: Fit, overview: Overview, estimator: Estimator) -> Caption:
     """What holds of the trial and the `estimator`'s population, whatever is estimated."""
     layout, kind, target = data.layout, fit.settings.outcome, estimator.target
-    facts = header.of_the_trial(overview.facts)
+    facts = [
+        fact for fact in header.of_the_trial(overview.facts) if fact[0] not in estimator.omitted
+    ]
     facts += [(Topic.POPULATION, _TARGETS[target])] if target != "all" else []
     facts.append(header.software(fit.settings.seed if estimator.uses_seed else None))
     divides = target if estimator.uses_propensities else "none"
     doubts = [
         *overlap_concerns(data, fit.nuisance.propensity, divides),
-        *design_concerns(fit, estimator.trial.design),
-        *kind.response_concerns(fit.sample),
+        *design_concerns(fit, estimator.whole.design),
+        *estimator.concerns,
         *data.concerns,
     ]
     return Caption(
@@ -103,23 +106,35 @@ def trial_caption(data: Data, fit: Fit, overview: Overview, estimator: Estimator
         [*estimator.cautions, *(message for message, _ in doubts)],
         layout.outcome_name,
         layout.treatment_name,
-        fit.settings.maximize,
-        *kind.mean_names(fit.sample),
+        estimator.maximize,
+        *estimator.quantity,
         overview.digests,
         method=estimator.name,
         target=target,
         is_adjusted=estimator.is_adjusted,
-        by_visit=fit.sample.visits.time is not None,
-        remarks=_missing_outcomes(data, kind),
+        by_visit=fit.sample.visits.time is not None and estimator.at is None,
+        when=_when(fit.sample, estimator.at),
+        remarks=() if estimator.models_missing else _missing_outcomes(data, kind),
     )
 
 
 def effects_caption(data: Data, fit: Fit, overview: Overview, estimator: Estimator) -> Caption:
     caption = trial_caption(data, fit, overview, estimator)
-    facts = [(Topic.ESTIMATOR, estimator.description), (Topic.ADJUSTED_FOR, estimator.adjusted_for)]
-    last = [fact for fact in caption.facts if fact[0] in (Topic.POPULATION, Topic.SOFTWARE)]
-    first = [fact for fact in caption.facts if fact not in last]
-    return replace(caption, facts=[*first, *facts, *last[:-1], *estimator.facts, last[-1]])
+    facts = dict(caption.facts)
+    last = [(one, facts.pop(one)) for one in (Topic.POPULATION, Topic.SOFTWARE) if one in facts]
+    facts |= {Topic.ESTIMATOR: estimator.description, Topic.ADJUSTED_FOR: estimator.adjusted_for}
+    facts |= dict([*last[:-1], *estimator.facts, last[-1]])
+    if Topic.BETTER in facts:  # it follows the outcome, which then says nothing of that itself
+        first = {Topic.OUTCOME: data.layout.outcome_name, Topic.BETTER: facts[Topic.BETTER]}
+        facts = first | facts | first
+    return replace(caption, facts=list(facts.items()))
+
+
+def _when(sample: Sample, at: float | None) -> str:
+    if at is None:
+        return "" if sample.visits.time is None else ", averaged over the visits"
+    (name,) = visit_names(sample, np.array([at]))
+    return f" at {name}" if sample.visits.labels else f" at visit {name}"
 
 
 def _missing_outcomes(data: Data, kind: Outcome) -> tuple[str, ...]:

@@ -12,8 +12,8 @@ from sdlearn.data.columns.labels import label_array
 from sdlearn.evaluation.benefit import VERDICTS, Benefit
 from sdlearn.evaluation.statement import Case
 from sdlearn.exceptions import InputError, StorageError
-from sdlearn.facts import Fact
-from sdlearn.report import canvas, wording
+from sdlearn.facts import Fact, p_clause
+from sdlearn.report import canvas
 from sdlearn.report.labels import relabelled
 from sdlearn.report.numbers import levels_text
 from sdlearn.report.rule import patient_table
@@ -90,7 +90,7 @@ class BenefitResults(TableResults):
         facts: list[Fact] = [("Benefit", f"{benefit.comparison}: {benefit.threshold}")]
         if benefit.cases:
             facts.append(("Regions", " ".join(_region(case, labels) for case in benefit.cases)))
-        test = f"{wording.p_clause(benefit.pvalue)} (test of qualitative interaction)"
+        test = f"{p_clause(benefit.pvalue)} (test of qualitative interaction)"
         patients = VERDICTS, benefit.counts, benefit.traits
         table = patient_table("Patients by verdict", *patients, labels, style)
         return [*facts, ("Both occur", test)], [table], [self._promise]

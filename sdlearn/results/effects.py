@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sdlearn.analysis.effects import EffectsRecord
@@ -47,8 +48,9 @@ def score_notes(effects: Effects) -> list[str]:
     return [] if effects.estimates.proportions is None else [note]
 
 
-def reading_notes(caption: Caption) -> list[str]:
-    return [_ADJUSTED] if caption.is_adjusted and caption.target == "all" else []
+def reading_notes(caption: Caption, effects: Effects) -> list[str]:
+    has_means = not np.isnan(effects.means.values).all()
+    return [_ADJUSTED] * bool(caption.is_adjusted and caption.target == "all" and has_means)
 
 
 class AverageEffectResults(SaveableResults):
@@ -56,7 +58,7 @@ class AverageEffectResults(SaveableResults):
 
     Attributes
     ----------
-    scale : {"difference", "ratio", "odds_ratio"}
+    scale : {"difference", "ratio", "odds_ratio", "hazard_ratio"}
         The scale of the effects.
     """
 
@@ -87,7 +89,9 @@ class AverageEffectResults(SaveableResults):
             ``arm``, ``versus``, ``effect``, ``std_err``, ``statistic``, ``pvalue``, ``ci_lower``
             and ``ci_upper``. For a ratio, ``std_err`` is that of its log. With `adjust` also
             ``pvalue_adj``; with a margin also ``margin``, the one-sided ``pvalue_noninferiority``,
-            and ``noninferior``, which is its verdict at half of `alpha`.
+            and ``noninferior``, which is its verdict at half of `alpha`. A hazard ratio adds
+            ``pvalue_logrank``, and with competing events ``pvalue_gray``. Mantel-Haenszel adds
+            ``pvalue_cmh``. These are each of two arms alone, and are never adjusted.
         """
         return self._effects.frame(self._table(alpha))
 
@@ -120,11 +124,17 @@ class AverageEffectResults(SaveableResults):
         -------
         DataFrame
             By arm: ``mean``, ``std_err``, ``ci_lower`` and ``ci_upper``; then the arm's own ``n``
-            and its ``observed`` mean, which is not adjusted.
+            and its ``observed`` mean, which is not adjusted. A hazard ratio has no mean: its frame
+            has ``n``, ``events`` and, without competing events, the ``median`` time, infinite if
+            it is not reached, with ``ci_lower`` and ``ci_upper``.
         """
         effects = self._effects
         table = effects.means.table(alpha).drop(columns=["statistic", "pvalue"])
         table = table.assign(n=effects.counts.whole[0], observed=effects.counts.mean[0])
+        if effects.counts.events is not None and np.isnan(effects.means.values).all():
+            table = table[["n"]].assign(events=effects.counts.events[0])
+        if effects.medians is not None:
+            table[["median", "ci_lower", "ci_upper"]] = effects.medians.table(alpha)
         index = pd.Index(effects.arms, name="arm", tupleize_cols=False)
         return table.rename(columns={"coef": "mean"}).set_axis(index)
 
@@ -159,15 +169,14 @@ class AverageEffectResults(SaveableResults):
         if record.competing is not None:
             heading = "The same for the competing event"
             tables.append(other_effects_table(heading, {"": record.competing}, caption, chosen))
-        if record.other_methods and not chosen.journal:
-            heading = "By other methods, one comparison at a time"
-            named = {
-                ESTIMATORS[name].label if name in ESTIMATORS else name: one  # from a later release
-                for name, one in record.other_methods.items()
-            }
-            tables.append(other_effects_table(heading, named, caption, chosen))
+        by_scale: dict[str, dict[str, Effects]] = {}
+        for name, one in ({} if chosen.journal else record.other_methods or {}).items():
+            label = ESTIMATORS[name].label if name in ESTIMATORS else name  # from a later release
+            by_scale.setdefault(one.scale, {})[label] = one
+        heading = "By other methods, one comparison at a time"
+        tables += [other_effects_table(heading, one, caption, chosen) for one in by_scale.values()]
         notes = [
-            *reading_notes(caption),
+            *reading_notes(caption, self._effects),
             *([KAPLAN_MEIER] if self._effects.counts.kaplan_meier else []),
             *self._test_notes(),
             *no_interval_notes(self._effects.reasons),

@@ -53,6 +53,7 @@ class PooledResults(InferentialResults):
 
     _kind = "pooled"
     adaptive = unsupported("adaptive", "Use sdlearn.pool([one.adaptive for one in fits]).")
+    plot_visits = unsupported("plot_visits", "Use average_effect(at=...) for each visit.")
 
     def __init__(self, parts: Sequence[InferentialResults], changes: Sequence[Array]) -> None:
         intervals = pooled_intervals([record_of(part).intervals for part in parts], changes)
@@ -88,7 +89,10 @@ class PooledResults(InferentialResults):
         return super()._overall_facts(style) + ([] if style.journal else [("Missing", lost)])
 
 
-for _name in {*dir(TrialResults), "plot_coefficients", "plot_effect"} - {*dir(RuleResults)}:
+for _name in {*dir(TrialResults), "plot_coefficients", "plot_effect"} - {
+    *dir(RuleResults),
+    "plot_visits",
+}:
     setattr(
         PooledResults, _name, Refused(getattr(SDLearningResults, _name), f"{_name} {NEEDS_ROWS}")
     )

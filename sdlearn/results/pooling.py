@@ -47,7 +47,7 @@ def _description(record: Any) -> dict[str, Any]:
         return {
             "outcome": caption.outcome,
             "estimand": caption.quantity,
-            "horizon": caption.described,
+            "horizon or visit": (caption.described, caption.when),
             "arms, or their order": effects.arms,
             "versus": effects.arms[effects.versus],
             "scale": effects.scale,

@@ -18,7 +18,7 @@ from sdlearn.estimation.fit import Fit
 from sdlearn.evaluation.decisions import Constraints
 from sdlearn.exceptions import InputError
 from sdlearn.facts import Fact
-from sdlearn.options import ArmAdjustment, Array, EffectScale, Target, check_flag
+from sdlearn.options import ArmAdjustment, Array, Target, check_flag
 from sdlearn.report import wording
 from sdlearn.report.effects import average_facts
 from sdlearn.report.style import Style
@@ -160,13 +160,14 @@ class RuleResults(SaveableResults):
 
     def average_effect(
         self,
-        scale: EffectScale = "difference",
+        scale: str = "difference",
         *,
         versus: Any = None,
         method: str = "aipw",
         target: Target = "all",
         margin: float | None = None,
         adjust: ArmAdjustment | None = None,
+        at: Any = None,
     ) -> AverageEffectResults:
         """Each arm against the reference over all patients, whatever the rule's terms.
 
@@ -175,20 +176,26 @@ class RuleResults(SaveableResults):
 
         Parameters
         ----------
-        scale : {"difference", "ratio", "odds_ratio"}
+        scale : {"difference", "ratio", "odds_ratio", "hazard_ratio"}
             How the arms' means are compared. Ratios are marginal, not conditional on covariates.
+            The last is Cox's model over all follow-up, by "unadjusted" or "ancova".
         versus : label, optional
             The arm to compare with; by default the reference.
-        method : {"aipw", "unadjusted", "ancova", "lin"}
-            Doubly robust; the arms' own means, or Kaplan-Meier; one regression on the arm, the
-            terms, the controls and the strata; or one in each arm. The last three use no folds
-            and no seed.
+        method : str, default "aipw"
+            That is doubly robust. The others use no folds and no seed: "unadjusted", the arms' own
+            means or Kaplan-Meier; "ancova", one regression on the arm, the terms, the controls and
+            the strata; "lin", one in each arm; "mmrm", the mixed model for repeated measures;
+            "jump_to_reference", the same if those who leave fare as the reference arm does; and
+            "mantel_haenszel", for a 0/1 outcome with strata.
         target : {"all", "treated", "overlap"}
             All patients; for each arm, those who received it; or those who could have had any.
         margin : float, optional
             Tests non-inferiority: the largest acceptable loss, or the worst acceptable ratio.
         adjust : {"dunnett", "holm"}, optional
             Adjusts the p-values for comparing several arms. Dunnett's widens the intervals too.
+        at : optional
+            One visit, named as in the column ``time``; for dates, by the days since the first. By
+            default the mean over all visits.
 
         Returns
         -------
@@ -203,19 +210,20 @@ class RuleResults(SaveableResults):
                  arm   versus  effect
         0  treatment  control     0.4
         """
-        asked = Question(scale, versus, method, target)
+        asked = Question(scale, versus, method, target, at)
         return AverageEffectResults(self._record.tested_average(asked, margin, adjust))
 
     def subgroup_effects(
         self,
         by: Any,
-        scale: EffectScale = "difference",
+        scale: str = "difference",
         joint: bool = False,
         *,
         versus: Any = None,
         method: str = "aipw",
         target: Target = "all",
         shrink: bool = False,
+        at: Any = None,
     ) -> SubgroupResults:
         """`average_effect` within each level of some baseline variables.
 
@@ -226,7 +234,7 @@ class RuleResults(SaveableResults):
             Numbers with more than nine distinct values are cut at their tertiles, unless they
             are categorical or under ``C()``. Rows where a variable is missing are in none of its
             levels.
-        scale, versus, method, target
+        scale, versus, method, target, at
             As in `average_effect`. The interaction tests are on this scale. A regression is fitted
             within each level.
         joint : bool, default False
@@ -249,7 +257,7 @@ class RuleResults(SaveableResults):
         """
         check_flag("joint", joint)
         check_flag("shrink", shrink)
-        asked = Question(scale, versus, method, target)
+        asked = Question(scale, versus, method, target, at)
         return SubgroupResults(self._record.subgroups_by(by, asked, bool(joint), bool(shrink)))
 
     def policy(

@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 from sdlearn.evaluation.subgroups import Subgroups
+from sdlearn.facts import p_clause, p_value
 from sdlearn.inference.screening import Screening
-from sdlearn.report import forest, wording
+from sdlearn.report import forest
 from sdlearn.report.caption import Caption
 from sdlearn.report.effects import EffectsTable
 from sdlearn.report.labels import relabelled
-from sdlearn.report.numbers import p_value
 from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
 from sdlearn.results.tables import Parts, TableResults
@@ -67,7 +67,7 @@ class ScreeningResults(TableResults):
     @property
     def _overall(self) -> str:
         count = len(self._ranking.variables)
-        return f"{wording.p_clause(self.pvalue)} (against no modifier among {count} variables)"
+        return f"{p_clause(self.pvalue)} (against no modifier among {count} variables)"
 
     def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
         labels, digits, rows = self._labels(xname), 1 if style.digits is None else style.digits, []

@@ -42,7 +42,7 @@ class SubgroupResults(SaveableResults):
 
     Attributes
     ----------
-    scale : {"difference", "ratio", "odds_ratio"}
+    scale : {"difference", "ratio", "odds_ratio", "hazard_ratio"}
         The scale of the effects, and of the interaction tests.
     joint : bool
         Whether the intervals are simultaneous.
@@ -166,7 +166,7 @@ class SubgroupResults(SaveableResults):
         """
         chosen, caption = Style.read(alpha, digits, style), self._caption
         layout = EffectsTable.of(self._subgroups, caption, chosen, xname)
-        notes = [*reading_notes(caption), *self._caveats(layout, chosen)]
+        notes = [*reading_notes(caption, self._subgroups.overall), *self._caveats(layout, chosen)]
         if not self.joint and layout.plain is None:
             notes.append(
                 "Intervals are one at a time. Whether levels differ is for the interaction test "

@@ -52,7 +52,8 @@ class TippingPointResults(TableResults):
         for arm in means.others:
             cells = means.grid(arm, self._shifts, alpha)
             tables.append(tipping.grid_table(cells, names[arm], names[means.versus], label, style))
-        note = f"A star marks p < {alpha:g}. {tipping.MEANING}"
+        star = f"p < {alpha:g}" if means.hypotheses.boundary is None else "non-inferiority"
+        note = f"A star marks {star}. {tipping.MEANING}"
         return [("Verdict", self._verdict(alpha))], tables, [note]
 
     def _verdict(self, alpha: float) -> str:

@@ -11,6 +11,8 @@ from sdlearn.evaluation.users_policy import Policy
 from sdlearn.options import EffectScale, Target, ValueMethod, check_count, check_fraction
 from sdlearn.report.curves import event_free
 from sdlearn.report.footnote import with_footnote
+from sdlearn.report.style import Style
+from sdlearn.report.visits import draw_visits
 from sdlearn.results.diagnostics import NuisanceResults
 from sdlearn.results.observational import BalanceResults, SensitivityResults
 from sdlearn.results.saving import new_rows
@@ -64,22 +66,28 @@ class TrialResults(NuisanceResults):
         scale: EffectScale = "difference",
         *,
         versus: Any = None,
+        at: Any = None,
+        margin: float | None = None,
+        method: str = "aipw",
     ) -> TippingPointResults:
-        """How bad the missing outcomes must be to change the conclusion. It needs `dropout`.
+        """How bad the missing outcomes must be to change the conclusion.
 
         Parameters
         ----------
         shifts : list of float, optional
             Amounts to add to an arm's missing outcomes, in the outcome's units. Every pair is
             tried, for an arm and the reference. By default nine that span the tipping point.
-        scale, versus
-            As in `average_effect`.
+        scale, versus, at, margin
+            As in `average_effect`. With a margin the conclusion is that of non-inferiority.
+        method : {"aipw", "mmrm", "jump_to_reference"}
+            What predicts the missing outcomes. The first needs `dropout`.
 
         Returns
         -------
         TippingPointResults
         """
-        return TippingPointResults(*self._record.tipping(shifts, Question(scale, versus)))
+        asked = Question(scale, versus, method, at=at)
+        return TippingPointResults(*self._record.tipping(shifts, asked, margin))
 
     def balance(self, target: Target = "all") -> BalanceResults:
         """Each covariate by arm, before and after weighting by the propensities.
@@ -194,6 +202,36 @@ class TrialResults(NuisanceResults):
         check_fraction("alpha", alpha)
         checked = self._record.validation(new_rows(data), pair, n_groups)
         return ValidationResults(*checked, self._analysis.pair_name(*pair), alpha)
+
+    def plot_visits(
+        self,
+        scale: EffectScale = "difference",
+        *,
+        versus: Any = None,
+        method: str = "aipw",
+        alpha: float = 0.05,
+        axes: Any = None,
+        yname: str | None = None,
+    ) -> Any:
+        """Plot the arms' adjusted means by visit, and under them the effects, with intervals.
+
+        Parameters
+        ----------
+        scale, versus, method
+            As in `average_effect`.
+        alpha, yname
+            As in `summary`.
+        axes : pair of matplotlib Axes, optional
+            Where to draw the means and the effects.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        style = Style.read(alpha)
+        return draw_visits(
+            *self._record.by_visit(Question(scale, versus, method)), style, yname, axes
+        )
 
     def plot_value(
         self,

@@ -51,6 +51,7 @@ from sdlearn.estimation.simplex import Regression
 from sdlearn.estimation.terms import Terms
 from sdlearn.evaluation.balance import Balance
 from sdlearn.evaluation.benefit import Benefit
+from sdlearn.evaluation.conventional.medians import Medians
 from sdlearn.evaluation.counts import Counts
 from sdlearn.evaluation.decisions import Constraints
 from sdlearn.evaluation.effects import Effects, Estimates
@@ -262,7 +263,7 @@ _PARTS = {
         ArmMeans,
         "means covariance noise overlap counts is_risk",
         Field("tails", "kurtosis", default=None),
-        Field("proportions", default=""),
+        *optional(proportions="", covariance_errors=None),
     ),
     "tails": record(KurtosisCorrection, "borrowed excess"),
     "counts": record(
@@ -282,10 +283,17 @@ _PARTS = {
         Caption,
         "facts cautions outcome treatment maximize quantity described",
         *optional(method="aipw", target="all", remarks=(), by_visit=False, digests=None),
-        *optional(n_imputations=LEFT_OUT, is_adjusted=LEFT_OUT, is_derived=False, preface=()),
+        *optional(
+            n_imputations=LEFT_OUT, is_adjusted=LEFT_OUT, is_derived=False, preface=(), when=""
+        ),
         build=older_text.of_effects,
     ),
-    "effects": record(Effects, "scale arms versus estimates reasons means counts"),
+    "effects": record(
+        Effects,
+        "scale arms versus estimates reasons means counts",
+        *optional(tests={}, medians=None, measure=""),
+    ),
+    "medians": record(Medians, "usual", Field("curves", in_rows=True, without_rows=None)),
     "estimates": record(
         Estimates,
         "values covariance df",
@@ -303,7 +311,9 @@ _PARTS = {
     ),
     "hypotheses": record(Hypotheses, "boundary adjust maximize", Field("by_score", default=False)),
     "shiftable_means": record(
-        Shiftable, "means missing covariance arms scale versus spread imputed"
+        Shiftable,
+        "means missing covariance arms scale versus spread imputed",
+        Field("hypotheses", default=NO_MORE_TESTS),
     ),
     "covariates_by_arm": record(
         Balance, "arms variables levels means sds differences sizes effective weighted"
@@ -367,6 +377,7 @@ ROW_RECORDS = {
         *optional(control_names=(), exposure=None, unsupported=None),
         Field("groups", "design.groups"),
         *optional("design.", sample_weight=None, strata=None, strata_name="", one_allocation=False),
+        *optional("design.", unmerged_strata=None),
         Field("visit", "visits.time", default=None),
         Field("visit_labels", "visits.labels", default=()),
         Field("visits_ordered", "visits.ordered", default=True),

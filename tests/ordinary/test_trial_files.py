@@ -145,7 +145,7 @@ def test_months_are_not_called_days(outcome):
         ("Surv(t, t, type='interval2') ~ x", {}, "interval"),
         ("Surv(id, t, died) ~ x", {}, "late entry"),
         ("I(end - start + 1) ~ x", {"status": "died", "horizon": 99}, r"\.dt\.days"),
-        ("t ~ x", {"status": "died", "estimand": "HR"}, "no hazard ratio"),
+        ("t ~ x", {"status": "died", "estimand": "HR"}, "For a hazard ratio fit with"),
         ("I(count / t) ~ x", {"link": "log", "exposure": "t"}, "already divided"),
         ("rate ~ x", {"link": "log", "exposure": "t"}, "already divided"),
     ],
