@@ -39,6 +39,23 @@ _COLUMNS: dict[str, tuple[str, dict[str, tuple[str, int]]]] = {
             "over_mmrm": ("SE / MMRM's", 2),
         },
     ),
+    "last_visit": (
+        "Design",
+        {
+            "method": ("Method", -1),
+            "bias": ("Bias", 3),
+            "over_spread": ("SE / true spread", 2),
+            "coverage": ("Coverage", 3),
+        },
+    ),
+    "mixed_speed": (
+        "Trial",
+        {
+            "gls": ("gls, seconds", 1),
+            "alone": ("Mixed model / gls", 4),
+            "with_fit": ("With the default fit too", 4),
+        },
+    ),
     "competing": (
         "Design",
         {
