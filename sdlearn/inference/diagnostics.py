@@ -14,6 +14,7 @@ from sdlearn.estimation.fit import Fit, once_per_fit
 from sdlearn.exceptions import BiasWarning, Concern, PropensityWarning
 from sdlearn.inference.correlated import correlation_concerns
 from sdlearn.inference.overlap import overlap_concerns
+from sdlearn.inference.stacking import stacked_trials
 from sdlearn.inference.weighted_target import constant_levels, omitted_modifiers
 from sdlearn.nuisance.named_clusters import clusters_to_divide, mixes_arms
 from sdlearn.nuisance.propensity import Propensity, floors_of
@@ -192,5 +193,6 @@ def concerns(data: Data, fit: Fit, design: StudyDesign) -> list[Concern]:
         *fit.settings.outcome.concerns(fit.sample),
         *constant_levels(data, fit),
         *omitted_modifiers(data, fit, design),
+        *stacked_trials(data, fit, design),
         *data.concerns,
     ]
