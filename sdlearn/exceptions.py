@@ -5,6 +5,9 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 __all__ = [
     "BiasWarning",
@@ -53,8 +56,25 @@ class CovarianceWarning(SDLearnWarning):
 Concern = tuple[str, type[SDLearnWarning]]
 
 
+_collected: ContextVar[list[Concern] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[Concern]]:
+    """Ours go into this list instead. Unlike ``catch_warnings`` it is safe among threads."""
+    concerns: list[Concern] = []
+    token = _collected.set(concerns)
+    try:
+        yield concerns
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[SDLearnWarning]) -> None:
     """Warn at the first line of the call stack that is outside the package."""
+    if (concerns := _collected.get()) is not None:
+        concerns.append((message, category))
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

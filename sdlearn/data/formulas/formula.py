@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property, partial
 from typing import Any
 
@@ -77,6 +77,8 @@ class Formula:
 
     `native_types` is False in format-1 files, whose terms saw text as categories, times in UTC and
     no missing value. `recalled` is what `learned` gave, and stands in for the training rows.
+    The design lacks the columns at the positions `left_out`. In the rows that were fitted, each was
+    that combination of the others, and a new row in which it is not is undefined.
     """
 
     text: str
@@ -85,6 +87,7 @@ class Formula:
     n_rows: int
     native_types: bool = False
     recalled: dict[str, Any] | None = None
+    left_out: dict[int, Array] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the caches, since patsy's objects refuse to be pickled."""
@@ -222,12 +225,12 @@ class Formula:
 
     @property
     def names(self) -> list[str]:
-        return list(self._coding.names)
+        return [one for k, one in enumerate(self._coding.names) if k not in self.left_out]
 
     @property
     def terms(self) -> list[str]:
         """The term to which each column belongs."""
-        return list(self._coding.terms)
+        return [one for k, one in enumerate(self._coding.terms) if k not in self.left_out]
 
     @property
     def is_vectorised(self) -> bool:
@@ -237,7 +240,8 @@ class Formula:
     @property
     def is_plain(self) -> bool:
         """Whether every factor is a bare column, which is defined wherever it is not missing."""
-        return all(one.bare_column is not None for one in self._expressions.values())
+        bare = all(one.bare_column is not None for one in self._expressions.values())
+        return bare and not self.left_out
 
     def is_factor(self, column: Hashable) -> bool:
         """Whether the column enters only through its levels, as under ``C()``."""
@@ -290,7 +294,10 @@ class Formula:
     def matrix(self, columns: Columns, n_rows: int) -> Array:
         """The design on the training rows with some column changed, all evaluated together."""
         values = {code: at_once(factor, columns, n_rows) for code, factor in self._factors.items()}
-        return self._all_defined(self._coding.matrix(values, n_rows))
+        design = self._coding.matrix(values, n_rows)
+        return self._all_defined(
+            np.delete(design, list(self.left_out), 1) if self.left_out else design
+        )
 
     def new_matrix(self, columns: Columns, n_rows: int) -> Array:
         """The design on new rows, every one of which must have a value for every term."""
@@ -298,9 +305,16 @@ class Formula:
 
     def partial_matrix(self, columns: Columns, n_rows: int) -> Array:
         """The design on new rows, with NaN throughout a row for which a term is undefined."""
-        return self._coding.matrix(self._new_values(columns, n_rows), n_rows)
+        whole = self._coding.matrix(self._new_values(columns, n_rows), n_rows)
+        design = np.delete(whole, list(self.left_out), axis=1) if self.left_out else whole
+        for position, slopes in self.left_out.items():
+            gap = abs(whole[:, position] - design @ slopes)
+            design[gap > 1e-6 * (abs(design) @ abs(slopes) + 1e-3)] = np.nan
+        return design
 
     def undefined_rows(self, columns: Columns, n_rows: int) -> Array:
+        if self.left_out:
+            return np.asarray(np.isnan(self.partial_matrix(columns, n_rows)).any(axis=1))
         tables = self._new_values(columns, n_rows).values()
         return ~np.isfinite(np.hstack([np.empty((n_rows, 0)), *tables])).all(axis=1)
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,28 +19,48 @@ from sdlearn.data.columns.rows import Rows
 from sdlearn.data.columns.values import Columns
 from sdlearn.data.columns.weights import leave_out_zero_weights
 from sdlearn.data.formulas.formula import FormulaRequest, request_formula
+from sdlearn.data.formulas.namespaces import Namespace
 from sdlearn.data.formulas.parsing import split_formula
 from sdlearn.data.samples.checks import ALREADY_A_RATE
+from sdlearn.data.samples.estimable import left_out_concerns, only_estimable
 from sdlearn.data.samples.incomplete import spread
 from sdlearn.data.samples.reading import Reading, name_of
+from sdlearn.data.samples.recipe import Recipe
 from sdlearn.data.samples.records import Data, Layout
-from sdlearn.data.samples.sample import is_flat
+from sdlearn.data.samples.sample import Sample, is_flat
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.model_options import ModelOptions
 from sdlearn.options import Array, listing
 
 
-def read_formula(
-    formula: str,
-    data: Any,
-    treatment: Any,
-    arguments: ModelOptions,
-    subset: Any,
-    namespace: Mapping[str, Any],
-) -> Data:
-    outcome_text, rule_text = split_formula(formula)
+def formula_recipe(
+    formula: str, data: Any, treatment: Any, options: ModelOptions, subset: Any, names: Namespace
+) -> Recipe:
+    split_formula(formula)
     rows = Rows.of_data(data, subset)
-    leave_out_zero_weights(rows, arguments.sample_weight)
+    leave_out_zero_weights(rows, options.sample_weight)
+    return Recipe(partial(_read_formula, formula, treatment), rows, options, names)
+
+
+def _finished(
+    reading: Reading, sample: Sample, layout: Layout, whole: Data | None, *keys: Any
+) -> Data:
+    if whole is not None:
+        sample, layout = only_estimable(sample, layout, whole.sample)
+        reading.rows.concerns += left_out_concerns(layout)
+    return reading.finish(sample, layout, *keys)
+
+
+def _read_formula(
+    formula: str,
+    treatment: Any,
+    rows: Rows,
+    arguments: ModelOptions,
+    namespace: Namespace,
+    whole: Data | None,
+) -> Data:
+    """Rows that are part of the `whole` take its arms, and its coding of the terms."""
+    outcome_text, rule_text = split_formula(formula)
     own = rows if arguments.dropout is None else rows.sibling()
     outcome_request, key = request_formula(outcome_text, own, namespace, "The formula"), ""
     rule_request = request_formula(rule_text, rows, namespace, "The formula")
@@ -50,17 +72,23 @@ def read_formula(
         key = rows.computed(spread(outcome.outcome(), seen), "The outcome")
     reading = Reading(rows, treatment, arguments, namespace, key)
     _check_roles(reading, outcome_request, rule_request)
-    arms = reading.arms()
+    arms = reading.arms(whole.sample.arms if whole else None)
     if not key:
         outcome = outcome_request.bind(reading.columns, reading.n)
     rule = rule_request.bind(reading.columns, reading.n)
     endog = reading.outcome(key or outcome, "The outcome")
-    exog = rule.build(copies=len(arms.labels) - 1)
+    if whole is None or whole.layout.rule is None:
+        exog = rule.build(copies=len(arms.labels) - 1)
+    else:
+        rule = replace(
+            rule, outside=whole.layout.rule.outside, recalled=whole.layout.rule.learned()
+        )
+        exog = rule.new_matrix(rule.columns, reading.n)
     sample = reading.sample(endog, exog, rule.names, rule.terms, arms)
     outcome_name = re.sub(r"""^Q\(["']([^"']*)["']\)$""", r"\1", outcome_text.removeprefix("0 + "))
     layout = Layout(outcome_name, reading.treatment_name, outcome, rule, formula=formula)
     outcome_keys = [key] if key else outcome_request.keys.values()
-    return reading.finish(sample, layout, outcome_keys, rule_request.keys.values())
+    return _finished(reading, sample, layout, whole, outcome_keys, rule_request.keys.values())
 
 
 def _check_roles(reading: Reading, outcome: FormulaRequest, rule: FormulaRequest) -> None:
@@ -94,9 +122,9 @@ def stack_columns(keys: Mapping[Hashable, str], columns: Columns, n_rows: int) -
     return np.ascontiguousarray(matrix.T)
 
 
-def read_arrays(
-    endog: Any, exog: Any, treatment: Any, arguments: ModelOptions, namespace: Mapping[str, Any]
-) -> Data:
+def array_recipe(
+    endog: Any, exog: Any, treatment: Any, arguments: ModelOptions, namespace: Namespace
+) -> Recipe:
     if isinstance(endog, str):
         raise InputTypeError("endog must be the outcome's values. For a formula use from_formula.")
     rows = Rows.of_arrays({"endog": endog, "exog": exog, "treatment": treatment})
@@ -107,15 +135,28 @@ def read_arrays(
     if is_frame(exog) and rows.index.equals(table.index):
         rows.frame = table  # so that nuisance formulas can name its columns
     leave_out_zero_weights(rows, arguments.sample_weight)
+    return Recipe(partial(_read_arrays, endog, exog, treatment), rows, arguments, namespace)
+
+
+def _read_arrays(
+    endog: Any,
+    exog: Any,
+    treatment: Any,
+    rows: Rows,
+    arguments: ModelOptions,
+    namespace: Namespace,
+    whole: Data | None,
+) -> Data:
     outcome_key = rows.vector(endog, "endog", allow_missing=arguments.dropout is not None)
     exog_keys = rows.table(exog, "exog")
     reading = Reading(rows, treatment, arguments, namespace, outcome_key)
-    arms = reading.arms()
+    arms = reading.arms(whole.sample.arms if whole else None)
     check_size({"exog": len(exog_keys)}, reading.n, len(arms.labels) - 1)
     outcome = reading.outcome(outcome_key, "The outcome (endog)")
     matrix = stack_columns(exog_keys, reading.columns, reading.n)
     named = is_frame(exog) or getattr(exog, "name", None) is not None
     names = [str(label) for label in exog_keys] if named else _default_names(matrix)
+    names = names if whole is None else list(whole.sample.names)
     sample = reading.sample(outcome, matrix, names, names, arms)
     labels = tuple(one if isinstance(one, bytes) else plain(one) for one in exog_keys)
     layout = Layout(
@@ -124,7 +165,7 @@ def read_arrays(
         exog_labels=labels if named else None,
         labelled_output=named or isinstance(endog, pd.Series | pd.DataFrame),
     )
-    return reading.finish(sample, layout, [outcome_key], exog_keys.values())
+    return _finished(reading, sample, layout, whole, [outcome_key], exog_keys.values())
 
 
 def _default_names(matrix: Array) -> list[str]:

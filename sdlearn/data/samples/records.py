@@ -25,7 +25,8 @@ class Layout:
 
     `portable` holds the arguments that name columns, or BY_VALUE for one that was given as
     values and so cannot be found in new data. `outside` holds their formulas' outside names.
-    `formula` is the model's formula as it was typed.
+    `formula` is the model's formula as it was typed. One trial of several has in `left_out` the
+    mean of each column of their rule that it cannot estimate; the `aliased` ones then mean more.
     """
 
     outcome_name: str
@@ -37,6 +38,8 @@ class Layout:
     portable: dict[str, Any] = field(default_factory=dict)
     outside: dict[str, Any] = field(default_factory=dict)
     formula: str | None = None
+    left_out: dict[str, float] = field(default_factory=dict)
+    aliased: tuple[str, ...] = ()
 
     def __deepcopy__(self, _: Any) -> Layout:
         """Nothing changes a layout, and the modules among its names cannot be copied."""
