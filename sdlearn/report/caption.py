@@ -67,6 +67,11 @@ class Caption:
         label = wording.outcome_label(self.outcome, yname)
         return label if yname is None or not self.is_derived else f"{self.outcome} ({label})"
 
+    def relabelled(self, text: str, yname: Any) -> str:
+        """A text that names the outcome, with the user's label for it."""
+        before, found, after = text.rpartition(self.outcome)
+        return f"{before}{self.outcome_label(yname)}{after}" if found else text
+
     def arm_names(self, arms: Sequence[Any]) -> list[str]:
         if self.treatment is None:
             return [str(arm) for arm in arms]

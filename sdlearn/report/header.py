@@ -57,9 +57,12 @@ def assignment(data: Data, scores: CandidateScores | None) -> str:
     return f"randomised{within} (observed arm shares)"
 
 
+def release() -> str:
+    return f"sdlearn {sys.modules['sdlearn'].__version__}"
+
+
 def software(seed: int | None) -> Fact:
-    version = f"sdlearn {sys.modules['sdlearn'].__version__}"
-    return Topic.SOFTWARE, f"{version}; " + (
+    return Topic.SOFTWARE, f"{release()}; " + (
         "no seed is used" if seed is None else f"random_state={seed}"
     )
 
