@@ -11,18 +11,35 @@ import uuid
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from sdlearn.exceptions import InputTypeError, StorageError
+from sdlearn.exceptions import InputError, InputTypeError, StorageError
 from sdlearn.storage.format import Document, check_format
 
 _DOCUMENT = "sdlearn.json"
 _ARRAY = "$array"
 _BEST_COMPRESSION = 1032  # the limit of the deflate method
+
+
+@dataclass(frozen=True)
+class Limits:
+    """In bytes: of the file, of its document, and of all the arrays that are read."""
+
+    file: float
+    document: float
+    arrays: float
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """One that is read only if it is needed."""
+
+    read: Callable[[], Any]
 
 
 def _as_path(path: Any) -> Path:
@@ -79,7 +96,39 @@ def read(path: Any) -> Document:
         return _read_file(file, source)
 
 
+@contextmanager
+def opened(path: Any, limits: Limits) -> Iterator[Document]:
+    """The document of a file that is not trusted, with a `StoredArray` for each array."""
+    source, sizes = _as_path(path), []
+
+    def check(size: int, limit: float) -> None:
+        if size > limit:
+            raise StorageError(
+                f"{source} is too large: it holds {size:,} bytes against a limit of {limit:,}. "
+                "Have it saved with remove_data=True."
+            )
+
+    @functools.cache
+    def array(name: str) -> Any:
+        sizes.append(archive.getinfo(name).file_size)
+        check(sum(sizes), limits.arrays)
+        return _read_array(archive, name)
+
+    if source.exists() and not source.is_file():
+        raise StorageError(f"{source} is not a file.")
+    check(source.stat().st_size, limits.file)
+    with open(source, "rb") as file, _archive(file, source) as archive:
+        check(archive.getinfo(_DOCUMENT).file_size, limits.document)
+        yield _document(archive, lambda name: StoredArray(functools.partial(array, name)))
+
+
 def _read_file(file: IO[bytes], source: Path) -> Document:
+    with _archive(file, source) as archive:
+        return _document(archive, functools.cache(functools.partial(_read_array, archive)))
+
+
+@contextmanager
+def _archive(file: IO[bytes], source: Path) -> Iterator[zipfile.ZipFile]:
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     start = file.read(2)
@@ -90,8 +139,10 @@ def _read_file(file: IO[bytes], source: Path) -> Document:
     try:
         with zipfile.ZipFile(file) as archive:
             _check_size(archive, size, source)
-            return _read_archive(archive, source)
-    except StorageError:
+            if _DOCUMENT not in archive.namelist():
+                raise StorageError(f"{source} is not a file saved by sdlearn.")
+            yield archive
+    except (StorageError, InputError):
         raise
     except MemoryError:
         raise StorageError(f"{source} needs more memory than is free here.") from None
@@ -128,14 +179,11 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> Any:
         return npy.read_array(member, allow_pickle=False)
 
 
-def _read_archive(archive: zipfile.ZipFile, source: Path) -> Document:
-    if _DOCUMENT not in archive.namelist():
-        raise StorageError(f"{source} is not a file saved by sdlearn.")
+def _document(archive: zipfile.ZipFile, array: Callable[[str], Any]) -> Document:
     with archive.open(_DOCUMENT) as member:
         text = member.read(archive.getinfo(_DOCUMENT).file_size)
     outline = json.loads(text)
     check_format(outline.get("format") if isinstance(outline, dict) else None)
-    array = functools.cache(functools.partial(_read_array, archive))
 
     def fetch(node: dict[str, Any]) -> Any:
         return array(node[_ARRAY]) if _ARRAY in node else node

@@ -122,7 +122,7 @@ class _Writer(Encoder):
         return {one: attrgetter(one)(value) for one in sources - special.keys()} | special
 
 
-class _Reader(Decoder):
+class Reader(Decoder):
     """Turns a document into a state."""
 
     def __init__(self, document: Document) -> None:
@@ -205,10 +205,10 @@ def check_format(number: Any) -> None:
 
 
 @contextmanager
-def reporting_damage() -> Iterator[None]:
+def reporting_damage(passed: type[Exception] = StorageError) -> Iterator[None]:
     try:
         yield
-    except StorageError:
+    except (StorageError, passed):
         raise
     except Exception as error:  # a damaged document can break any step
         raise StorageError(
@@ -221,4 +221,4 @@ def unpack(document: Document) -> State:
         check_format(document.get("format"))
         for number in range(document["format"], FORMAT):
             document = MIGRATIONS[number](document)
-        return State(_Reader(document).decode(["record", document["root"]]))
+        return State(Reader(document).decode(["record", document["root"]]))

@@ -20,9 +20,12 @@ from functools import partial
 from typing import Any
 
 from sdlearn.analysis.fitted import Average
+from sdlearn.analysis.meta import Programme
 from sdlearn.analysis.overview import Overview
 from sdlearn.analysis.review import IntervalNotes
+from sdlearn.analysis.trial_summary import TrialSummary
 from sdlearn.data.formulas.formula import Formula
+from sdlearn.data.formulas.labelled import FactorLabels
 from sdlearn.data.samples.conditions import Condition
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.digests import Digests
@@ -67,6 +70,7 @@ from sdlearn.evaluation.statement import Case, LinearScore
 from sdlearn.evaluation.subgroups import Subgroups, Variable
 from sdlearn.evaluation.tipping import Shiftable
 from sdlearn.evaluation.tree_search import Tree
+from sdlearn.evaluation.trial_rows import MetaTable, PooledRow
 from sdlearn.evaluation.validation import Validation
 from sdlearn.evaluation.value import Values
 from sdlearn.inference.added_terms import ChiSquared
@@ -74,11 +78,13 @@ from sdlearn.inference.covariance import CovarianceChoice
 from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.few_clusters import SandwichMoments
 from sdlearn.inference.pooling import PooledEstimate
+from sdlearn.inference.random_effects import Pooling
 from sdlearn.inference.screening import Screening
 from sdlearn.inference.truncated import Polyhedron
 from sdlearn.nuisance.propensity import Propensity
 from sdlearn.nuisance.task import CandidateScores
 from sdlearn.nuisance.variance import VarianceChoices
+from sdlearn.outcomes.measures import Measure
 from sdlearn.outcomes.numeric import Outcome
 from sdlearn.outcomes.ratio import RatioOutcome
 from sdlearn.outcomes.survival import Survival
@@ -160,6 +166,10 @@ _KINDS = {
     "policy": record(State, "results constraints rule"),
     "rule_summary": record(State, "rule"),
     "pooled": record(State, "imputations changes"),
+    "meta_analysis": record(
+        State, "programme coding", Field("fits", default=(), in_rows=True, without_rows=())
+    ),
+    "meta_table": _TABLE,
     "sdlearning": record(State, *_MODEL),
     "rdlearning": record(State, *_MODEL),
     "dlearning": record(State, *_MODEL),
@@ -171,6 +181,7 @@ _PARTS = {
         "outcome_name treatment_name rule labelled_output",
         Field("column_labels", "exog_labels"),
         Field("formula_text", "formula", default=None),
+        *optional(left_out={}, aliased=()),
         # These serve only to read a new trial, and a learner among them may hold rows.
         Field("outcome_formula", "outcome", in_rows=True, without_rows=None),
         Field("arguments", "portable", in_rows=True, without_rows={}),
@@ -186,6 +197,7 @@ _PARTS = {
         Field("names", "outside"),
         Field("fingerprints", default={}),
         Field("learned", "recalled"),
+        Field("left_out", default={}),
         Field("columns", in_rows=True, without_rows={}),
         take_apart=formulas.formula_parts,
         build=formulas.with_checked_helpers,
@@ -205,6 +217,16 @@ _PARTS = {
         *optional(digests=None, n_imputations=LEFT_OUT, regions=()),
         build=older_text.with_imputations,
     ),
+    "programme": record(Programme, "trials is_random failed"),
+    "trial_summary": record(
+        TrialSummary,
+        "label n method outcome terms values covariance average factors left_out aliased cautions",
+    ),
+    "factor_labels": record(FactorLabels, "variables levels constants shift"),
+    "pooled_table": record(MetaTable, "title trials sizes arms rows measure label notes"),
+    "pooled_row": record(PooledRow, "term arm versus trials pooling own_variances"),
+    "pooling": record(Pooling, "values variances is_random moderator dependence"),
+    "measure": record(Measure, "name ratio"),
     "region": record(Region, "arm conditions n_rows"),
     "condition": record(
         Condition, "variable cut levels others negated", Field("missing", default=None)
