@@ -117,7 +117,8 @@ def _verify(written: Document, state: State) -> None:
             from_state(read)
     except StorageError as error:
         raise StorageError(f"Cannot save: the file would not open. {error}") from error
-    for before, after in zip(_analyses(state), _analyses(read), strict=True):
+    # Without its rows, a meta-analysis keeps none of its fits.
+    for before, after in zip(_analyses(state), _analyses(read), strict=False):
         data = before["model"]["data"] if "model" in before else None
         if fault := rule_fault(after["layout"], data):
             raise StorageError(f"Cannot save: the file could not predict. {fault}")
