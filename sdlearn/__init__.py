@@ -6,6 +6,7 @@ from sdlearn.model import DLearning, RDLearning, SDLearning
 from sdlearn.options import VarianceSettings
 from sdlearn.results.comparing import compare
 from sdlearn.results.pooling import pool
+from sdlearn.results.programmes import meta_analysis
 from sdlearn.results.saving import load
 
 __version__ = "0.3.0"
@@ -20,6 +21,7 @@ __all__ = [
     "datasets",
     "exceptions",
     "load",
+    "meta_analysis",
     "pool",
     "simulation",
 ]

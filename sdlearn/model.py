@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
+from sdlearn.analysis.by_trial import fit_each
 from sdlearn.analysis.fitted import Analysis, ModelRecord
 from sdlearn.analysis.kernel import analyse_kernel
 from sdlearn.data.formulas.habits import refuse_surv
 from sdlearn.data.formulas.namespaces import capture_namespace
 from sdlearn.data.samples.checks import check_enough_rows, check_penalised, check_unpenalised
-from sdlearn.data.samples.entries import read_arrays, read_formula
+from sdlearn.data.samples.entries import array_recipe, formula_recipe
 from sdlearn.data.samples.identification import with_observed_checks
+from sdlearn.data.samples.recipe import Recipe
 from sdlearn.data.samples.records import Data
 from sdlearn.data.samples.subgroups import rule_covariates
 from sdlearn.data.samples.support import with_support
@@ -33,12 +35,17 @@ from sdlearn.model_options import ModelOptions
 from sdlearn.options import CovType, Missing, PenaltyRule
 from sdlearn.results.kernel import KernelResults
 from sdlearn.results.penalised import RegularizedResults
+from sdlearn.results.programmes import TrialFits
 from sdlearn.results.saving import Saveable
 from sdlearn.results.unpenalised import SDLearningResults, unpenalised_results
 from sdlearn.results.unsupported import MODEL_PREDICT
 from sdlearn.runtime import ignoring_rank, one_job
 
 M = TypeVar("M", bound="SDLearning")
+
+
+def _checked(data: Data, settings: Settings) -> tuple[Data, Settings]:
+    return with_support(with_observed_checks(data)), settings.checked(data.sample)
 
 
 def _with_signature(cls: type[M]) -> type[M]:
@@ -153,11 +160,13 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
     _kind, _saved = "sdlearning", ("data", "settings")
     predict = MODEL_PREDICT
     _fixed: ClassVar[dict[str, Any]] = {}
+    _recipe: Recipe | None = None
 
     def __init__(self, endog: Any, exog: Any, treatment: Any, **options: Any) -> None:
         chosen, settings = self._interpret(options)
-        data = read_arrays(endog, exog, treatment, chosen, capture_namespace(0, depth=1))
-        self._attach(with_support(with_observed_checks(data)), settings.checked(data.sample))
+        recipe = array_recipe(endog, exog, treatment, chosen, capture_namespace(0, depth=1))
+        self._attach(*_checked(recipe.read(), settings))
+        self._recipe = recipe.kept()
 
     @classmethod
     def _interpret(cls, given: Mapping[str, Any]) -> tuple[ModelOptions, Settings]:
@@ -244,10 +253,10 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         refuse_surv(formula)
         chosen, settings = cls._interpret({**options, "missing": missing})
         namespace = capture_namespace(eval_env, depth=1)
-        read = read_formula(formula, data, treatment, chosen, subset, namespace)
-        return cls._from_data(
-            with_support(with_observed_checks(read)), settings.checked(read.sample)
-        )
+        recipe = formula_recipe(formula, data, treatment, chosen, subset, namespace)
+        model = cls._from_data(*_checked(recipe.read(), settings))
+        model._recipe = recipe.kept(formula)
+        return model
 
     def fit(
         self,
@@ -282,6 +291,35 @@ class SDLearning(Saveable, Model):  # type: ignore[misc]
         for message in precision_advice(analysis.fit):
             warn(message, CovarianceWarning)
         return unpenalised_results(analysis, choice)
+
+    def fit_by(self, column: Any, *, executor: Any = None, **fit_options: Any) -> TrialFits:
+        """Fit each trial alone, with one coding of the terms, for `sdlearn.meta_analysis`.
+
+        A trial leaves out any column that it cannot estimate. `groups` or `strata` that only tell
+        the trials apart are dropped.
+
+        Parameters
+        ----------
+        column : str or array
+            Each row's trial.
+        executor : concurrent.futures.Executor, optional
+            Such as Dask's ``client.get_executor()``. It never changes the numbers.
+        **fit_options
+            Those of `fit`. Give clusters to the model, and not in `cov_kwds`.
+
+        Returns
+        -------
+        TrialFits
+            A dict of results. Its ``failed`` has the reason of each trial that has none.
+        """
+        if self._recipe is None:
+            raise InputError("A model that was saved keeps no other column. Build it again.")
+        inspect.signature(self.fit).bind(**fit_options)
+        readers = self._recipe.split(column, self._data)
+        return TrialFits(*fit_each(readers, self._on_rows, executor, fit_options))
+
+    def _on_rows(self, data: Data) -> SDLearning:
+        return self._from_data(*_checked(data, self._settings))
 
     def _analyse(
         self, penalty: Penalty | None = None, choice: CovarianceChoice | None = None

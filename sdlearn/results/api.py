@@ -5,11 +5,14 @@ from sdlearn.results.benefit import BenefitResults
 from sdlearn.results.contrast import ContrastResults
 from sdlearn.results.effects import AverageEffectResults
 from sdlearn.results.kernel import KernelResults
+from sdlearn.results.meta import MetaAnalysisResults
+from sdlearn.results.meta_tables import MetaTableResults
 from sdlearn.results.nuisance import NuisanceModel
 from sdlearn.results.observational import BalanceResults, SensitivityResults
 from sdlearn.results.penalised import PostSelectionResults, RegularizedResults
 from sdlearn.results.policy import PolicyResults
 from sdlearn.results.pooled import PooledResults
+from sdlearn.results.programmes import TrialFits
 from sdlearn.results.rule_summary import RuleSummary
 from sdlearn.results.screening import ScreeningResults
 from sdlearn.results.subgroups import SubgroupResults
@@ -25,6 +28,8 @@ __all__ = [
     "ComparisonResults",
     "ContrastResults",
     "KernelResults",
+    "MetaAnalysisResults",
+    "MetaTableResults",
     "NuisanceModel",
     "PolicyResults",
     "PooledResults",
@@ -37,6 +42,7 @@ __all__ = [
     "SensitivityResults",
     "SubgroupResults",
     "TippingPointResults",
+    "TrialFits",
     "ValidationResults",
     "ValueResults",
 ]

@@ -52,6 +52,7 @@ def every_kind():
         "y ~ x1", trial.assign(y=trial.y.mask(trial.site < 4)), "arm", dropout="auto"
     )
     plain, lasso = model.fit(), model.fit_regularized(group=False)
+    trials = sdf.dlearning("y ~ x1", trial, "arm").fit_by(trial.site % 3)
     return {
         "plain": plain,
         "adaptive": plain.adaptive,
@@ -73,6 +74,8 @@ def every_kind():
         "balance": plain.balance(),
         "sensitivity": plain.sensitivity(),
         "tipping_point": incomplete.fit().tipping_point([-1, 0]),
+        "meta_analysis": sdlearn.meta_analysis(trials),
+        "meta_table": sdlearn.meta_analysis(trials).across_trials(),
     }
 
 
