@@ -56,6 +56,38 @@ _COLUMNS: dict[str, tuple[str, dict[str, tuple[str, int]]]] = {
             "with_fit": ("With the default fit too", 4),
         },
     ),
+    "meta_coverage": (
+        "The trials are",
+        {
+            "trials": ("Trials", 0),
+            "coverage": ("Coverage", 3),
+            "prediction": ("Of a new trial", 3),
+            "false_term": ("False slope", 3),
+            "false_any": ("False joint test", 3),
+            "false_calibration": ("False calibration", 3),
+        },
+    ),
+    "meta_error": ("The variance", {"ratio": ("Error ratio", 2), "ratio_se": ("Its error", 2)}),
+    "stacked": (
+        "Design",
+        {
+            "declared": ("Given as", -1),
+            "significant": ("Age has p < 0.05", 2),
+            "warned": ("Warned", 2),
+            "silent": ("p < 0.05, and no warning", 2),
+        },
+    ),
+    "stroke": (
+        "Risk difference",
+        {
+            "n_trials": ("Countries", 0),
+            "coef": ("Pooled", 4),
+            "std_err": ("SE", 4),
+            "i2": ("I²", 2),
+            "ols": ("One regression", 4),
+            "ols_se": ("Its SE", 4),
+        },
+    ),
     "competing": (
         "Design",
         {
