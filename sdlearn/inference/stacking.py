@@ -33,7 +33,8 @@ def _mixed_columns(fit: Fit, levels: Array) -> Array:
         regression.response * np.sqrt(regression.weights),
         np.tile(codes, design.shape[1] // width),
     )
-    means = cluster_sums(design * tiled, levels) / (cluster_sums(tiled**2, levels) + 1e-300)
+    # Not weighted: the weights follow the arms, and with them any error in the main effect.
+    means = (cluster_sums(regression.exog, levels) / np.bincount(levels)[:, None]).repeat(width, 1)
     added, bread = means[levels] * tiled, np.linalg.pinv(design.T @ design, hermitian=True)
     overlap = bread @ (design.T @ added)
     within = np.sum((design - added) ** 2, axis=0) * bread.diagonal()
