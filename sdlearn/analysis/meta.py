@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -170,9 +169,8 @@ class Programme:
             notes += [
                 f"These trials have no estimate, and do not count: {', '.join(lacking)}."
             ] * bool(lacking)
-        return self.table(
-            "Pooled Average Effect", rows, *self._named(scale), list(dict.fromkeys(notes))
-        )
+        table = self.table("Pooled Average Effect", rows, *self._named(scale))
+        return replace(table, notes=tuple(dict.fromkeys(notes)), is_average=True)
 
     @cached_property
     def between(self) -> MetaTable:
@@ -278,7 +276,7 @@ class Programme:
     @cached_property
     def caption(self) -> Caption:
         first, count = self._widest.average.caption, len(self.trials)
-        methods = ", ".join(Counter(one.method for one in self.trials))
+        methods = ", ".join(dict.fromkeys(one.method for one in self.trials))
         left = f"; {len(self.failed)} more could not be fitted" * bool(self.failed)
         facts: list[Fact] = [
             *(fact for fact in first.facts if fact[0] in _SHARED),

@@ -11,6 +11,7 @@ import numpy as np
 
 from sdlearn.analysis.fitted import Average
 from sdlearn.analysis.intervals import Intervals
+from sdlearn.analysis.review import IntervalNotes
 from sdlearn.data.formulas.labelled import FactorLabels, factor_labels, parts_of
 from sdlearn.estimation.simplex import contrast_vector
 from sdlearn.estimation.terms import Terms
@@ -50,7 +51,17 @@ class TrialSummary:
     cautions: tuple[str, ...]
 
     @classmethod
-    def of(cls, terms: Terms, estimate: Estimate, selection: str | None, **fields: Any) -> Any:
+    def of(
+        cls,
+        terms: Terms,
+        estimate: Estimate,
+        selection: str | None,
+        review: IntervalNotes,
+        **fields: Any,
+    ) -> Any:
+        # Doubts about U₀⁻¹ bear on the trial's weight.
+        notes = review.notes if estimate.cov_type == "asymptotic" else review.rule_notes
+        fields["cautions"] = tuple(map(str, [*fields["cautions"], *notes]))
         if selection not in (None, "debiased"):
             raise InputError(f"It has {selection} intervals, and meta_analysis takes {ACCEPTED}.")
         if (constant := terms.scaling.constant) is None:
@@ -73,7 +84,7 @@ class TrialSummary:
     @classmethod
     def of_fit(cls, label: Any, intervals: Intervals) -> TrialSummary:
         analysis, layout = intervals.analysis, intervals.analysis.layout
-        rule, outcome, notes = layout.rule, layout.outcome, intervals.review.rule_notes
+        rule, outcome = layout.rule, layout.outcome
         factors = factor_labels(rule.learned(), rule.outside) if rule else {}
         if outcome is not None and outcome.outside:  # such as the cut in I(y > cut)
             with suppress(InputError):  # one of durations cannot be evaluated
@@ -82,6 +93,7 @@ class TrialSummary:
             analysis.terms,
             intervals.estimate,
             intervals.selection_method,
+            intervals.review,
             label=label,
             n=intervals.n_rows,
             method=analysis.overview.method,
@@ -90,7 +102,7 @@ class TrialSummary:
             factors=factors,
             left_out=layout.left_out,
             aliased=layout.aliased,
-            cautions=(*analysis.caption.cautions, *notes),
+            cautions=analysis.caption.cautions,
         )
 
     def check_readable(self) -> None:

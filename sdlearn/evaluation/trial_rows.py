@@ -51,6 +51,7 @@ class MetaTable:
     measure: Measure
     label: str
     notes: tuple[str, ...] = ()
+    is_average: bool = False
 
     def _names(self, row: PooledRow) -> dict[str, Any]:
         if row.arm == row.versus:  # it is of all arms together

@@ -52,9 +52,10 @@ LEFT_OUT = (
 def narrow_notes(rows: Sequence[PooledRow]) -> list[str]:
     if not (terms := [one.term for one in rows if one.pooling.is_narrower_than_common]):
         return []
+    where = "" if rows[0].pooling.moderator is None else " between trials"
     return [
-        f"For {listing(dict.fromkeys(terms))} the trials agree more closely than chance predicts, "
-        "so the interval is narrower than under effects='common'. The wider one is the safer."
+        f"For {listing(dict.fromkeys(terms))}{where}, the trials agree more closely than chance "
+        "predicts. So the interval is narrower than under effects='common', which is safer here."
     ]
 
 

@@ -285,7 +285,8 @@ class MetaAnalysisResults(TableResults):
             test = header.joint_test(self.test_heterogeneity())
             facts.append(("Any modifier", f"{test} (within trials)"))
         notes = [meta.WITHIN, *[meta.SPREAD] * programme.is_random, *[meta.BETWEEN] * bool(between)]
-        return facts, tables, notes + meta.narrow_notes(table.rows)
+        narrow_between = meta.narrow_notes(programme.between.rows)
+        return facts, tables, notes + meta.narrow_notes(table.rows) + narrow_between
 
     def plot(
         self,

@@ -19,7 +19,6 @@ from sdlearn.report.style import Style
 from sdlearn.results.tables import Parts, TableResults, chosen_arm
 
 _ENDS = ["coef", "ci_lower", "ci_upper", "pi_lower", "pi_upper"]
-AVERAGE = "Average effect"
 
 
 def by_pair(table: MetaTable, caption: Caption) -> Iterator[tuple[str, list[PooledRow]]]:
@@ -50,7 +49,7 @@ class MetaTableResults(TableResults):
         return self._contents.title
 
     def _as_shown(self, frame: pd.DataFrame) -> pd.DataFrame:
-        if self._contents.rows[0].term != AVERAGE:
+        if not self._contents.is_average:
             return frame
         ends = frame.columns.intersection(_ENDS)
         frame[ends] = self._contents.measure.values(frame[ends])

@@ -223,7 +223,9 @@ _PARTS = {
         "label n method outcome terms values covariance average factors left_out aliased cautions",
     ),
     "factor_labels": record(FactorLabels, "variables levels constants shift"),
-    "pooled_table": record(MetaTable, "title trials sizes arms rows measure label notes"),
+    "pooled_table": record(
+        MetaTable, "title trials sizes arms rows measure label notes is_average"
+    ),
     "pooled_row": record(PooledRow, "term arm versus trials pooling own_variances"),
     "pooling": record(Pooling, "values variances is_random moderator dependence"),
     "measure": record(Measure, "name ratio"),

@@ -28,10 +28,10 @@ _TAGS = {
 # Classes of ours that only hold their fields.
 _BUILT = {
     *("terms", "scaling", "estimate", "average", "arm_means", "counts", "tails", "trial_words"),
-    *("numeric_outcome", "ratio_outcome", "survival_outcome"),
+    *("review", "numeric_outcome", "ratio_outcome", "survival_outcome"),
 }
 # These are read as dicts, by their stored keys.
-_READ = {"plain", "post_selection", "layout", "formula", "overview", "review"}
+_READ = {"plain", "post_selection", "layout", "formula", "overview"}
 _AGAIN = "If you trust it, open it with sdlearn.load and save it again."
 
 
@@ -65,7 +65,7 @@ def _summary(label: Any, document: Document) -> TrialSummary:
     if (kind := document["root"].partition("#")[0]) not in ("plain", "post_selection"):
         raise InputError(f"It holds results of the kind {kind!r:.60}, and not {ACCEPTED}.")
     fit = _LabelReader(document | {"rows": None}).decode(["record", document["root"]])
-    if not (fit.get("average") and fit.get("overview")):
+    if not (fit.get("average") and fit.get("overview") and fit.get("review")):
         raise StorageError(f"It is from a release that saved no average effect. {_AGAIN}")
     layout, terms, average = fit["layout"], fit["terms"], fit["average"]
     if terms.n_arms > _MOST_ARMS or len(terms.scaling.scale) * terms.width > _MOST_COEFFICIENTS:
@@ -82,6 +82,7 @@ def _summary(label: Any, document: Document) -> TrialSummary:
         terms,
         fit["estimate"],
         fit["selection_method"],
+        fit["review"],
         label=label,
         n=int(fit["n_rows"]),
         method=str(fit["overview"]["method"]),
@@ -90,7 +91,7 @@ def _summary(label: Any, document: Document) -> TrialSummary:
         factors=factor_labels(rule["learned"], rule["names"]) if rule else {},
         left_out={str(name): float(mean) for name, mean in layout.get("left_out", {}).items()},
         aliased=tuple(map(str, layout.get("aliased", ()))),
-        cautions=tuple(map(str, [*cautions, *fit.get("review", {}).get("rule_notes", ())])),
+        cautions=cautions,
     )
     summary.check_readable()
     return summary

@@ -214,3 +214,42 @@ def test_other_events_cuts_and_arrays_do_not_pass_in_silence():
     ]
     with pytest.raises(InputError, match="differ in their columns"):
         sdlearn.meta_analysis(arrays)
+
+
+def test_what_could_mislead_has_a_note():
+    def said(patients):
+        found = sdlearn.meta_analysis(model_of(patients, variance=None).fit_by("trial"))
+        return " ".join(str(found.summary()).split())
+
+    noise = np.random.default_rng(0).normal(0, 0.01, 4 * len(FIRST))
+    copies = pd.concat([FIRST.assign(trial=k) for k in range(4)], ignore_index=True)
+    cases = {
+        "agree more closely than chance": copies.assign(y=copies.y + noise),
+        "Check its units": PATIENTS.assign(
+            age=PATIENTS.age * np.where(PATIENTS.trial == "T1", 12, 1)
+        ),
+        "under five events": PATIENTS.assign(y=1 * (PATIENTS.index % 40 == 0)),
+        "two or three trials": PATIENTS.query("trial < 'T3'"),
+    }
+    assert [note for note, patients in cases.items() if note not in said(patients)] == []
+    ordinary = said(PATIENTS)
+    assert [note for note in list(cases)[1:] if note in ordinary] == []
+
+
+def test_a_trials_doubts_about_its_variance_and_a_narrow_line_between_trials_are_repeated(tmp_path):
+    noisy = FIRST.assign(
+        y=FIRST.y + np.random.default_rng(0).normal(size=len(FIRST)) * FIRST.marker**2
+    )
+    # The trials' effects lie on a line in their mean age.
+    trials = [
+        noisy.assign(
+            age=noisy.age + k, y=noisy.y + k * (noisy.arm == "b") + k**2 * noisy.marker / 99
+        )
+        for k in range(4)
+    ]
+    for k, rows in enumerate(trials):
+        model_of(rows, variance=np.ones(len(rows))).fit("asymptotic").save(tmp_path / str(k))
+    for opened in (str, sdlearn.load):
+        found = sdlearn.meta_analysis([opened(tmp_path / str(k)) for k in range(4)])
+        text = " ".join(str(found.summary()).split())
+        assert "sandwich" in text and "'age' between trials, the trials agree" in text

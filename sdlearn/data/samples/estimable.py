@@ -80,8 +80,9 @@ def left_out_concerns(layout: Layout) -> list[Concern]:
     if not layout.left_out:
         return []
     message = (
-        f"This trial cannot estimate {listing(layout.left_out)}, so its rule holds only for "
-        "patients like its own."
+        "This trial cannot estimate every coefficient, as a level is absent or a column does not "
+        f"vary. Its rule leaves out {listing(layout.left_out)}, and holds only for patients like "
+        "its own."
     )
     if layout.aliased:
         message += f" That changes the meaning of {listing(layout.aliased)}."
