@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import json
+import subprocess
 import warnings
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +18,27 @@ from joblib import Parallel, delayed
 
 from sdlearn.runtime import progress, single_threaded
 
+
+def git(*words: str) -> str:
+    folder = Path(__file__).parents[1]
+    return subprocess.check_output(["git", *words], cwd=folder, text=True).strip()
+
+
+@cache
+def commit() -> str:
+    """The commit of the code that is running. A plus marks changes that are not committed."""
+    changed = git("status", "--porcelain", "--", "sdlearn", "benchmarks/*.py")
+    return git("rev-parse", "--short=7", "HEAD") + "+" * bool(changed)
+
+
+def runs_folder() -> Path:
+    """One for each commit, so that no study resumes from the runs of other code."""
+    folder = Path(__file__).parent / ".runs" / commit()
+    folder.mkdir(exist_ok=True, parents=True)
+    return folder
+
+
 RESULTS = Path(__file__).parent / "results"
-RUNS = Path(__file__).parent / ".runs"  # not committed; delete it after changing the package
 ACTG_COVARIATES = (
     "age + wtkg + karnof + cd40 + cd80 + hemo + homo + drugs + race + gender + str2 + symptom"
 )
@@ -46,8 +67,7 @@ def repeat(
     name: str, work: Callable[..., list[Record]], cases: list[str], options: argparse.Namespace
 ) -> pd.DataFrame:
     """Call ``work(case, rng)`` for every case and run. A case's data depend on its name alone."""
-    RUNS.mkdir(exist_ok=True)
-    path, done = RUNS / f"{name}-{options.seed}.jsonl", {}
+    path, done = runs_folder() / f"{name}-{options.seed}.jsonl", {}
     for line in path.read_text().splitlines() if path.exists() else []:
         if line.endswith("]}"):
             entry = json.loads(line)
@@ -70,7 +90,8 @@ def publish(name: str, table: pd.DataFrame, options: argparse.Namespace) -> None
     print(table.round(3).to_string(index=False))
     if options.seed == 0:
         RESULTS.mkdir(exist_ok=True)
-        table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.5g")
+        made = table.assign(commit=commit())
+        made.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.5g")
 
 
 def means_by_case(runs: pd.DataFrame, *more: str) -> pd.DataFrame:

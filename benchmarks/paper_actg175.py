@@ -38,7 +38,7 @@ def study(
         methods,
         options.runs,
         baseline="unweighted",
-        directory=harness.RUNS / f"actg175_{name}",
+        directory=harness.runs_folder() / f"actg175_{name}",
         random_state=options.seed,
         n_jobs=options.jobs,
     )

@@ -15,7 +15,7 @@ if __name__ == "__main__":
         {f"{number}/{p}": paper_scenario(number, p) for number in (7, 8) for p in (20, 40, 60)},
         paper_pair(None, group=True),
         options.runs,
-        directory=harness.RUNS / "group_penalty",
+        directory=harness.runs_folder() / "group_penalty",
         random_state=options.seed,
         n_jobs=options.jobs,
     )

@@ -22,7 +22,7 @@ if __name__ == "__main__":
             methods,
             options.runs,
             baseline="default, no weights",
-            directory=harness.RUNS / f"scenario_{number}",
+            directory=harness.runs_folder() / f"scenario_{number}",
             random_state=options.seed,
             n_jobs=options.jobs,
         )

@@ -10,7 +10,7 @@ RESULTS = Path(__file__).parents[2] / "benchmarks" / "results"
 
 
 def read(name: str) -> pd.DataFrame:
-    return pd.read_csv(RESULTS / f"{name}.csv")
+    return pd.read_csv(RESULTS / f"{name}.csv").drop(columns="commit", errors="ignore")
 
 
 def fixed(values: pd.Series, digits: int) -> pd.Series:
