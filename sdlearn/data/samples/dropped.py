@@ -1,8 +1,8 @@
-"""Warnings about the rows that were dropped, where they are a whole class of patients."""
+"""The rows that were dropped: their record, and warnings where they are a whole class."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -10,9 +10,13 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.data.columns import values as cols
+from sdlearn.data.columns.labels import find_labels
+from sdlearn.data.columns.ordering import joint_ranks
 from sdlearn.data.columns.rows import Rows
 from sdlearn.data.columns.status import CENSORED, read_status
-from sdlearn.exceptions import InputError
+from sdlearn.data.samples.records import DroppedRows
+from sdlearn.data.samples.sample import Sample
+from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.options import Array, listing
 
 _LEAST_ROWS, _MOST_LEVELS = 5, 30
@@ -21,6 +25,37 @@ MERGED = (
     "If the outcome came from a merge with a table of events, those are the patients who had "
     "none: fill in 0."
 )
+
+
+def _clusters(rows: Rows, kept: Array, keys: Sequence[str], groups: Array) -> Array:
+    known, codes = ~rows.lacking(keys), np.full(len(kept), -1)
+    labels = (cols.codes_and_levels(rows.labels(key, known))[0] for key in keys)
+    codes[known] = joint_ranks(labels, int(known.sum()))
+    own = np.full(codes.max() + 1, -1)
+    own[codes[kept]] = groups
+    own[own < 0] = groups.max() + 1 + np.arange(np.count_nonzero(own < 0))
+    return np.append(own, -1)[codes[~kept]]
+
+
+def dropped_rows(
+    rows: Rows,
+    kept: Array,
+    sample: Sample,
+    treatment: str,
+    groups: Sequence[str],
+    covariates: Mapping[Hashable, str],
+) -> DroppedRows | None:
+    """The last three are keys of the `rows`."""
+    if kept.all():
+        return None
+    arm, columns = np.full(np.count_nonzero(~kept), -1), {}
+    codes, levels = cols.codes_and_used_levels(rows.labels(treatment, ~kept))
+    arm[~rows.lacking([treatment])[~kept]] = find_labels(levels, sample.arms)[codes]
+    for name, key in covariates.items():
+        with suppress(InputError, InputTypeError):  # what a dropped row holds must not stop a fit
+            columns[name] = cols.normalise(rows.given(key)[~kept], key)
+    own = sample.design.groups
+    return DroppedRows(arm, None if own is None else _clusters(rows, kept, groups, own), columns)
 
 
 def lost_levels(rows: Rows, kept: Array, key: str) -> list[str]:

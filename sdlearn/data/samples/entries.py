@@ -88,7 +88,7 @@ def _read_formula(
     outcome_name = re.sub(r"""^Q\(["']([^"']*)["']\)$""", r"\1", outcome_text.removeprefix("0 + "))
     layout = Layout(outcome_name, reading.treatment_name, outcome, rule, formula=formula)
     outcome_keys = [key] if key else outcome_request.keys.values()
-    return _finished(reading, sample, layout, whole, outcome_keys, rule_request.keys.values())
+    return _finished(reading, sample, layout, whole, outcome_keys, rule_request.keys)
 
 
 def _check_roles(reading: Reading, outcome: FormulaRequest, rule: FormulaRequest) -> None:
@@ -165,7 +165,8 @@ def _read_arrays(
         exog_labels=labels if named else None,
         labelled_output=named or isinstance(endog, pd.Series | pd.DataFrame),
     )
-    return _finished(reading, sample, layout, whole, [outcome_key], exog_keys.values())
+    rule_keys = dict(zip(layout.exog_labels or names, exog_keys.values(), strict=True))
+    return _finished(reading, sample, layout, whole, [outcome_key], rule_keys)
 
 
 def _default_names(matrix: Array) -> list[str]:

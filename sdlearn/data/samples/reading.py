@@ -208,11 +208,16 @@ class Reading:
             return Missingness(seen, dropout, auxiliary.matrix, auxiliary.text)
         return Missingness(seen, dropout)
 
-    def data(self, sample: Sample, layout: Layout, n_no_outcome: int = 0) -> Data:
-        lost = count_by_arm(self.rows.labels(self.treatment_key, ~self.kept), sample.arms)
+    @property
+    def _covariate_keys(self) -> dict[Hashable, str]:
+        """Those of the controls and the nuisance formulas."""
         keys = {name: key for _, one in self.formulas() for name, key in one.keys.items()}
         keys |= {} if isinstance(self.controls, FormulaRequest) else self.controls
-        used = {name: self.columns[key] for name, key in keys.items() if key != self.treatment_key}
+        return {name: key for name, key in keys.items() if key != self.treatment_key}
+
+    def data(self, sample: Sample, layout: Layout, n_no_outcome: int = 0) -> Data:
+        lost = count_by_arm(self.rows.labels(self.treatment_key, ~self.kept), sample.arms)
+        used = cols.pick(self.columns, self._covariate_keys)
         for name, key in self._strata_columns.items():
             used.setdefault(name, cols.categorical(*cols.codes_and_used_levels(self.columns[key])))
         index, concerns = self.rows.index.copy(deep=True), tuple(self.rows.concerns)
@@ -263,7 +268,11 @@ class Reading:
         return messages + dropped.lost_follow_up(rows, kept, key, censored, *self._status[2:])
 
     def finish(
-        self, sample: Sample, layout: Layout, outcome_keys: Iterable[str], rule_keys: Iterable[str]
+        self,
+        sample: Sample,
+        layout: Layout,
+        outcome_keys: Iterable[str],
+        rule_keys: Mapping[Hashable, str],
     ) -> Data:
         """At fit. The keys are those of the columns behind the outcome and the rule."""
         rows, arguments = self.rows, self.arguments
@@ -277,7 +286,7 @@ class Reading:
         n_no_outcome = int((no_outcome & ~self.kept).sum())
         if not self.kept.all():
             others = (key for _, one in self.formulas() for key in one.keys.values())
-            keys = self.treatment_key, *rule_keys, *others
+            keys = self.treatment_key, *rule_keys.values(), *others
             messages = self._lost_classes(sample, keys, n_no_outcome)
             if "time" in self.vector_keys and self.groups_keys and sample.follow_up.status is None:
                 messages += dropped.lost_patients(rows, self.kept, self.groups_keys, no_outcome)
@@ -286,7 +295,11 @@ class Reading:
         check_classifiers(sample)
         if self.strata_keys:
             rows.concerns += strata.size_concerns(sample, self._strata[1])
-        return self.data(sample, self._with_arguments(layout), n_no_outcome)
+        named: dict[Any, str] = self._strata_columns | self._covariate_keys | dict(rule_keys)
+        lost = dropped.dropped_rows(
+            rows, self.kept, sample, self.treatment_key, self.groups_keys, named
+        )
+        return replace(self.data(sample, self._with_arguments(layout), n_no_outcome), dropped=lost)
 
     def _with_arguments(self, layout: Layout) -> Layout:
         """With what it takes to find the same arguments in new data."""

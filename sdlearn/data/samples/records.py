@@ -56,6 +56,19 @@ class Region:
 
 
 @dataclass(frozen=True, eq=False)
+class DroppedRows:
+    """What is known of the rows that are in no analysis, as they were randomised all the same.
+
+    `arm` and `cluster` are the sample's codes, or -1. Clusters that lost every row have further
+    codes. `columns` are the model's covariates.
+    """
+
+    arm: Array
+    cluster: Array | None
+    columns: dict[Hashable, pd.Series]
+
+
+@dataclass(frozen=True, eq=False)
 class Data:
     """A sample with its row labels. `kept` marks the complete rows among `all_rows`.
 
@@ -77,6 +90,7 @@ class Data:
     regions: tuple[Region, ...] = ()
     # Of new rows, whose layout holds those of the training rows.
     rule_columns: dict[Hashable, pd.Series] | None = None
+    dropped: DroppedRows | None = None
 
     @property
     def index(self) -> pd.Index:
