@@ -29,6 +29,7 @@ OUT_OF_RANGE = "mean out of range"
 NO_VARIATION = "outcome does not vary"
 NOT_FOLLOWED = "not followed to the horizon"
 NO_FIT = "not estimable"
+FROM_SCALE = {"difference": np.asarray, "ratio": np.exp, "odds_ratio": special.expit}
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,9 +138,8 @@ class Effects:
         cells, estimates = (sets, np.array([arms, np.full(len(arms), self.versus)])), self.estimates
         risks = self.means.values.reshape(self.counts.rows.shape)[cells]
         # The other arm's risk may differ by comparison, as it does among each arm's own patients.
-        other = _on_scale(risks[0], self.scale)[0] - estimates.values
-        back = {"difference": np.asarray, "ratio": np.exp, "odds_ratio": special.expit}[self.scale]
-        implied = np.clip(back(other), 0, 1)
+        other = on_scale(risks[0], self.scale)[0] - estimates.values
+        implied = np.clip(FROM_SCALE[self.scale](other), 0, 1)
         risks[1] = np.where(np.isnan(implied) | np.isclose(implied, risks[1]), risks[1], implied)
         risks = np.nan_to_num(risks, nan=0.5).round(12)
         rows = np.maximum(self.counts.with_outcome[cells], 1)
@@ -173,7 +173,7 @@ def check_scale(scale: Any, overall: ArmMeans) -> None:
         )
 
 
-def _on_scale(means: Array, scale: str) -> tuple[Array, Array]:
+def on_scale(means: Array, scale: str) -> tuple[Array, Array]:
     """The transformed means, NaN where that is undefined, and their derivatives."""
     if scale == "difference":
         return means, np.ones_like(means)
@@ -194,7 +194,7 @@ def _cells(means: Array, versus: int) -> Array:
 def functionals_of(means: Array, scale: str, versus: int) -> sparse.csr_array:
     """By the delta method, each effect as a linear function of the means, sets × arms."""
     cells = _cells(means, versus)
-    slopes = np.nan_to_num(_on_scale(means, scale)[1]).ravel()[cells] * [[1], [-1]]
+    slopes = np.nan_to_num(on_scale(means, scale)[1]).ravel()[cells] * [[1], [-1]]
     places = np.tile(np.arange(cells.shape[1]), 2), cells.ravel()
     return sparse.csr_array((slopes.ravel(), places), (cells.shape[1], means.size))
 
@@ -244,7 +244,7 @@ def compare_arms(
     by_arm: ArmMeans, arms: Sequence[Any], scale: str, versus: int = 0, *, subgroups: bool = False
 ) -> Effects:
     counts = by_arm.counts
-    cells, transformed = _cells(by_arm.means, versus), _on_scale(by_arm.means, scale)[0]
+    cells, transformed = _cells(by_arm.means, versus), on_scale(by_arm.means, scale)[0]
     undefined = _first_reason(_undefined(by_arm, transformed, scale), cells)
     flat = (counts.varies.ravel()[cells].sum(axis=0) < 1 + subgroups) & (counts.events is None)
     small = too_small(counts, versus, subgroups=subgroups)

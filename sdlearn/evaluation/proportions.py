@@ -44,7 +44,7 @@ class Proportions:
         factor = np.where((inside != risks).any(axis=0), np.minimum(factor, 1), factor)
         return cls(risks, np.maximum(rows * factor, 1), df, scale)
 
-    def _restricted(self, effect: Array) -> Array:
+    def restricted(self, effect: Array) -> Array:
         """The risks with the largest likelihood among those that have this effect."""
         (n1, n0), (x1, x0) = self.sizes, self.sizes * self.risks
         total, events = n1 + n0, x1 + x0
@@ -67,7 +67,7 @@ class Proportions:
 
     def statistic(self, effect: Array | float) -> Array:
         """Positive where the data speak for more than this effect."""
-        risks = np.clip(self._restricted(effect + np.zeros(len(self.df))), 1e-14, 1 - 1e-14)
+        risks = np.clip(self.restricted(effect + np.zeros(len(self.df))), 1e-14, 1 - 1e-14)
         gaps, total = self.risks - risks, self.sizes.sum(axis=0)
         squares = np.sum(self.sizes * gaps**2 / (risks * (1 - risks)), axis=0)
         return np.asarray(np.copysign(np.sqrt(squares * (total - 1) / total), gaps[0] - gaps[1]))

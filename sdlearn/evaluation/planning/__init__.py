@@ -1,0 +1,1 @@
+"""The size of a new trial that resembles the data of a fit."""
