@@ -14,6 +14,7 @@ from sdlearn.results.policy import PolicyResults
 from sdlearn.results.pooled import PooledResults
 from sdlearn.results.programmes import TrialFits
 from sdlearn.results.rule_summary import RuleSummary
+from sdlearn.results.sample_size import SampleSizeResults
 from sdlearn.results.screening import ScreeningResults
 from sdlearn.results.subgroups import SubgroupResults
 from sdlearn.results.tipping import TippingPointResults
@@ -38,6 +39,7 @@ __all__ = [
     "RegularizedResults",
     "RuleSummary",
     "SDLearningResults",
+    "SampleSizeResults",
     "ScreeningResults",
     "SensitivityResults",
     "SubgroupResults",

@@ -54,6 +54,7 @@ class PooledResults(InferentialResults):
     _kind = "pooled"
     adaptive = unsupported("adaptive", "Use sdlearn.pool([one.adaptive for one in fits]).")
     plot_visits = unsupported("plot_visits", "Use average_effect(at=...) for each visit.")
+    sample_size = unsupported("sample_size", "Use one fit with dropout='auto'.")
 
     def __init__(self, parts: Sequence[InferentialResults], changes: Sequence[Array]) -> None:
         intervals = pooled_intervals([record_of(part).intervals for part in parts], changes)
@@ -92,6 +93,7 @@ class PooledResults(InferentialResults):
 for _name in {*dir(TrialResults), "plot_coefficients", "plot_effect"} - {
     *dir(RuleResults),
     "plot_visits",
+    "sample_size",
 }:
     setattr(
         PooledResults, _name, Refused(getattr(SDLearningResults, _name), f"{_name} {NEEDS_ROWS}")
