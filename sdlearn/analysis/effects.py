@@ -44,6 +44,11 @@ from sdlearn.inference.screening import Screening, screen
 from sdlearn.options import Array
 from sdlearn.report.caption import Caption
 
+_AT_BASELINE = {
+    *(Topic.ROWS, Topic.NO_OUTCOME, Topic.GROUPS, Topic.WEIGHTS),
+    *(Topic.ASSIGNMENT, Topic.POPULATION, Topic.SOFTWARE),
+}
+
 
 @dataclass(frozen=True)
 class Question:
@@ -256,10 +261,11 @@ class FittedRule(PolicyRecord):
         means = replace(means, hypotheses=self._hypotheses(asked, caption, margin))
         return (means, means.default_shifts() if shifts is None else read_shifts(shifts)), caption
 
-    def balance(self, target: str) -> tuple[Balance, Caption]:
+    def balance(self, target: str, variables: Any) -> tuple[Balance, Caption]:
         analysis, estimator = self.analysis, self.analysis.estimator(target=target)
         caption = trial_caption(analysis.data, analysis.fit, analysis.overview, estimator)
-        return balance_of(analysis.data, analysis.scores, target), caption
+        caption = replace(caption, facts=[one for one in caption.facts if one[0] in _AT_BASELINE])
+        return balance_of(analysis.data, analysis.scores, target, variables), caption
 
     def sensitivity(
         self, asked: Question, shares: tuple[float, float]

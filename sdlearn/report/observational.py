@@ -1,4 +1,4 @@
-"""The tables and figures of balance, and of sensitivity to an unmeasured confounder."""
+"""The tables and figures of sensitivity to an unmeasured confounder."""
 
 from __future__ import annotations
 
@@ -8,19 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sdlearn.evaluation.balance import Balance
 from sdlearn.evaluation.sensitivity import Sensitivity
 from sdlearn.report import canvas
 from sdlearn.report.escape import mathtext
-from sdlearn.report.numbers import level_text
 from sdlearn.report.rule import brief
 from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
 
-BALANCE = (
-    "SMD is the standardised difference from the reference: the difference of means over the root "
-    "of the two arms' mean variance before weighting. Under 0.1 is usually taken as balanced."
-)
 SHARES = (
     "cf_y is the share of the outcome's unexplained variance that a confounder explains, and cf_d "
     "its share of the variance of the inverse-probability weights. The bounds take its two "
@@ -28,85 +22,7 @@ SHARES = (
     "measured variable. One that predicts only the outcome, or only the arm, moves nothing, and "
     "says nothing of what was not measured."
 )
-_BALANCED, _MOST_YARDSTICKS, _MOST_DOTS = 0.1, 8, 45
-
-
-def balance_table(
-    balance: Balance, arms: Sequence[str], labels: Sequence[str], style: Style
-) -> Table:
-    stages = {"SMD": 0} if not balance.weighted else {"SMD before": 0, "SMD after": 1}
-    columns = [
-        (stage, k, text + (f", {arms[k]}" if len(arms) > 2 else ""))
-        for k in range(1, len(arms))
-        for text, stage in stages.items()
-    ]
-    blank, previous = [""] * len(columns), None
-    rows = [["n", *(f"{n:.0f}" for n in balance.sizes), *blank]]
-    if not np.allclose(balance.sizes, balance.effective):
-        rows.append(["Effective n, weighted", *(f"{n:.0f}" for n in balance.effective), *blank])
-    for j, (name, level) in enumerate(zip(labels, balance.levels, strict=True)):
-        if level is None:
-            unit, label = float(balance.sds[j].max()) / 3, f"{name}, mean (SD)"
-            cells = [
-                f"{brief(a, unit, style)} ({brief(b, unit, style)})"
-                for a, b in zip(balance.means[j], balance.sds[j], strict=True)
-            ]
-        else:
-            if balance.variables[j] != previous:
-                rows.append([f"{name}, %", *[""] * len(arms), *blank])
-            label = f"  {level_text(level)}"
-            cells = [f"{100 * share:.1f}" for share in balance.means[j]]
-        rows.append(
-            [
-                label,
-                *cells,
-                *(
-                    f"{round(balance.differences[stage, j, k], 2) + 0.0:.2f}"
-                    for stage, k, _ in columns
-                ),
-            ]
-        )
-        previous = None if level is None else balance.variables[j]
-    return Table("Patients by arm", ["", *arms, *(text for *_, text in columns)], rows)
-
-
-def balance_plot(balance: Balance, labels: Sequence[str], ax: Any) -> Any:
-    sizes = abs(balance.differences).max(axis=2)
-    # A factor with two levels says all in its second.
-    shown = [
-        j
-        for j, name in enumerate(balance.variables)
-        if balance.variables.count(name) != 2
-        or balance.variables.index(name) != j
-        or balance.levels[j] is None
-    ]
-    order = sorted(shown, key=lambda j: sizes[:, j].max())[-_MOST_DOTS:]
-    ax, legend = canvas.axes(ax, 1.5 + 0.22 * len(order), 7.5), {}
-    for stage, name in enumerate(("before weighting", "after weighting")[: 1 + balance.weighted]):
-        style = {
-            "color": canvas.colour(1 - stage),
-            "markerfacecolor": "white"
-            if balance.weighted and not stage
-            else canvas.colour(1 - stage),
-        }
-        (legend[name],) = ax.plot(
-            sizes[stage, order], range(len(order)), canvas.MARKERS[stage], markersize=5, **style
-        )
-    texts = [
-        labels[j] if balance.levels[j] is None else f"{labels[j]}: {level_text(balance.levels[j])}"
-        for j in order
-    ]
-    ax.set_yticks(range(len(order)), [canvas.folded(text, 40) for text in texts], fontsize="small")
-    ax.axvline(_BALANCED, color=canvas.GREY, linestyle=":", linewidth=1)
-    ax.set(xlim=(0, None), ylim=(-0.7, len(order) - 0.3))
-    ax.grid(axis="y", color="#EEEEEE")
-    x = "Absolute standardised difference" + (
-        ", the largest over the arms" if len(balance.arms) > 2 else ""
-    )
-    title = "Balance" + (
-        f": the {len(order)} largest of {len(shown)}" if len(order) < len(shown) else ""
-    )
-    return canvas.finish(ax, x, "", title, legend if balance.weighted else None)
+_MOST_YARDSTICKS = 8
 
 
 def sensitivity_sentence(bias: Sensitivity, k: int, pair: str, style: Style) -> str:
@@ -117,20 +33,23 @@ def sensitivity_sentence(bias: Sensitivity, k: int, pair: str, style: Style) -> 
         f"To erase the effect of {pair}, an unmeasured confounder would have to explain "
         f"{row.robustness_value:.1%} of the remaining variance of both the outcome and the weights"
     )
-    interval = (
-        f"; {row.robustness_value_ci:.1%} would bring no effect into the {style.level} interval"
+    null = "zero" if bias.effects.scale == "difference" else "1"
+    if row.robustness_value_ci:
+        text += (
+            f". The {style.level} interval would include {null} if a confounder explained "
+            f"{row.robustness_value_ci:.1%} of both"
+        )
+    else:
+        text += f". The {style.level} interval already includes {null}"
+    twin, when = (
+        ("", ", had it been left out") if bias.are_partial_r2 else ("one as strong as ", "")
     )
-    text += (
-        interval
-        if row.robustness_value_ci
-        else f", and the {style.level} interval already includes no effect"
-    )
-    twin, when = ("", " had it been left out") if bias.are_partial_r2 else ("one as strong as ", "")
     for j in bias.ranked(k)[:1]:
         cf_y, cf_d = bias.yardsticks[k, j]
         text += (
-            f" ({twin}{bias.variables[j]}, the strongest measured variable, would explain "
-            f"{cf_y:.1%} of the first and {cf_d:.1%} of the second{when})"
+            f". For comparison, {twin}{bias.variables[j]}, the strongest measured variable, would "
+            f"explain {cf_y:.1%} of the outcome's variance and {cf_d:.1%} of that of the "
+            f"weights{when}"
         )
     if "e_value" in row and not np.isnan(row.e_value):
         assert bias.ratios is not None

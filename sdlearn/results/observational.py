@@ -11,8 +11,9 @@ import pandas as pd
 from sdlearn.evaluation.balance import Balance
 from sdlearn.evaluation.sensitivity import Sensitivity
 from sdlearn.exceptions import InputError
-from sdlearn.options import check_fraction
-from sdlearn.report import observational
+from sdlearn.facts import Topic
+from sdlearn.options import check_flag, check_fraction
+from sdlearn.report import balance, observational
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style
 from sdlearn.results.tables import Parts, TableResults, chosen_arm
@@ -30,8 +31,14 @@ class BalanceResults(TableResults):
         arms = pd.Index(self._contents.arms, name="arm", tupleize_cols=False)
         return pd.Series(self._contents.effective, arms, copy=True)
 
-    def summary_frame(self) -> pd.DataFrame:
+    def summary_frame(self, *, details: bool = False) -> pd.DataFrame:
         """A row for each numeric variable or level, and each arm but the reference.
+
+        Parameters
+        ----------
+        details : bool, default False
+            Whether to add ``n_arm`` and ``n_versus``, which count the patients in a level or
+            with a value, and ``median_arm`` and ``median_versus``.
 
         Returns
         -------
@@ -39,7 +46,8 @@ class BalanceResults(TableResults):
             ``variable``, ``level``, ``arm``, ``versus``; the two arms' ``mean_arm`` and
             ``mean_versus``; and the standardised differences ``smd_before`` and ``smd_after``.
         """
-        return self._contents.table()
+        check_flag("details", details)
+        return self._contents.table(details)
 
     def _labels(self, xname: Any) -> list[str]:
         return relabelled(
@@ -48,11 +56,16 @@ class BalanceResults(TableResults):
 
     def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
         arms = self._caption.arm_names(self._contents.arms)
-        table = observational.balance_table(self._contents, arms, self._labels(xname), style)
-        return [], [table], [observational.BALANCE]
+        table = balance.balance_table(self._contents, arms, self._labels(xname), style)
+        sampled = Topic.WEIGHTS in dict(self._caption.facts)
+        return [], [table], balance.balance_notes(self._contents, sampled=sampled)
 
     def plot(
-        self, ax: Any = None, *, xname: Mapping[str, str] | Sequence[str] | None = None
+        self,
+        ax: Any = None,
+        *,
+        xname: Mapping[str, str] | Sequence[str] | None = None,
+        notes: bool = True,
     ) -> Any:
         """Draw each standardised difference as a dot, before and after weighting.
 
@@ -62,12 +75,14 @@ class BalanceResults(TableResults):
             Where to draw.
         xname : dict or list, optional
             Labels for the variables.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self._noted(observational.balance_plot(self._contents, self._labels(xname), ax), ax)
+        return self._noted(balance.balance_plot(self._contents, self._labels(xname), ax), ax, notes)
 
 
 class SensitivityResults(TableResults):
@@ -132,6 +147,7 @@ class SensitivityResults(TableResults):
         arm: Any = None,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Draw the bound that is nearer to no effect, over the confounder's two strengths.
 
@@ -143,6 +159,8 @@ class SensitivityResults(TableResults):
             With more than two arms, the one to compare with the reference.
         xname, yname
             As in `summary`.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -155,4 +173,4 @@ class SensitivityResults(TableResults):
         title = f"{self._caption.label(effects, yname)}, {self._pairs()[k]}"
         title += ": the bound nearer to no effect"
         labels = relabelled(bias.variables, bias.variables, xname)
-        return self._noted(observational.contour_plot(bias, k, title, labels, ax), ax)
+        return self._noted(observational.contour_plot(bias, k, title, labels, ax), ax, notes)

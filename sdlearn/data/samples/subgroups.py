@@ -82,25 +82,26 @@ def model_covariates(data: Data) -> dict[Hashable, Covariate]:
     return known | rule_covariates(data)
 
 
-def _named(data: Data, name: Hashable) -> Covariate:
+def _named(data: Data, name: Hashable, argument: str) -> Covariate:
     known = model_covariates(data)
     if name in known:
         return known[name]
     if name in (data.layout.treatment_name, data.layout.outcome_name):
         raise InputError(
-            f"by={name!r} is the treatment or the outcome. Subgroups must be fixed before the "
+            f"{argument}={name!r} is the treatment or the outcome. It must be fixed before the "
             "arms are assigned: choose a baseline covariate."
         )
     raise InputError(
-        f"by={name!r} is not a covariate of the model, which has {listing(known) or 'none'}."
+        f"{argument}={name!r} is not a covariate of the model, which has "
+        f"{listing(known) or 'none'}."
         f"{suggestion(name, known)} For another column pass its values, as in data[{name!r}]."
     )
 
 
-def _given(data: Data, values: Any, default_name: str) -> list[Covariate]:
+def _given(data: Data, values: Any, default_name: str, argument: str) -> list[Covariate]:
     """Values for all of the rows, or for those in use."""
     values = on_all_rows(data, values)
-    table = as_table(values, "by")
+    table = as_table(values, argument)
     labelled = data.layout.labelled_output and isinstance(values, pd.Series | pd.DataFrame)
     whole = table.index.equals(data.all_rows) if labelled else len(table) != data.sample.n
     rows = data.rows(whole=whole, labelled=labelled)
@@ -110,19 +111,19 @@ def _given(data: Data, values: Any, default_name: str) -> list[Covariate]:
         for k, label in enumerate(table.columns)
     ]
     keys = [
-        rows.vector(table.iloc[:, k], f"by ({name})", allow_missing=True)
+        rows.vector(table.iloc[:, k], f"{argument} ({name})", allow_missing=True)
         for k, name in enumerate(names)
     ]
     columns = map(rows.complete(drop=True)[1].get, keys)
     return [Covariate(name, one, by_value=True) for name, one in zip(names, columns, strict=True)]
 
 
-def read_covariates(data: Data, by: Any) -> list[Covariate]:
+def read_covariates(data: Data, by: Any, argument: str = "by") -> list[Covariate]:
     if isinstance(by, Mapping):
         return [
             replace(one, name=str(name))
             for name, values in by.items()
-            for one in read_covariates(data, values)
+            for one in read_covariates(data, values, argument)
         ]
     listed = list(by) if isinstance(by, list | tuple) else [by]
     if len(listed) >= data.sample.n and not any(map(pd.api.types.is_list_like, listed)):
@@ -130,15 +131,15 @@ def read_covariates(data: Data, by: Any) -> list[Covariate]:
     covariates: list[Covariate] = []
     for position, one in enumerate(listed):
         if isinstance(one, str) or is_number(one):
-            covariates.append(_named(data, one))
+            covariates.append(_named(data, one, argument))
         elif pd.api.types.is_list_like(one) or is_frame(one):
             covariates += _given(
-                data, one, "subgroup" + (f" {position + 1}" if len(listed) > 1 else "")
+                data, one, "subgroup" + (f" {position + 1}" if len(listed) > 1 else ""), argument
             )
         else:
             raise InputTypeError(
-                f"by must be a column's name, a Series, a DataFrame or a list of these, not "
-                f"{one!r:.60}."
+                f"{argument} must be a column's name, a Series, a DataFrame or a list of these, "
+                f"not {one!r:.60}."
             )
     return covariates
 
