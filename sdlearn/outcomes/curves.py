@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sdlearn.data.columns.status import CENSORED
 from sdlearn.options import Array
 from sdlearn.outcomes.censored import Timeline
+
+_MOST_WORK, _LEAST_TIMES = 1_000_000, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,12 +18,16 @@ class SurvivalCurve:
     """A Kaplan-Meier curve.
 
     `survival` is one less the cumulative incidence. It holds from each of `times` to the next.
-    `exits` are all rows' times, sorted.
+    `exits` are all rows' times, sorted, and `censored` those that ended with no event.
     """
 
     times: Array
     survival: Array
     exits: Array
+    censored: Array
+
+    def at(self, times: Array) -> Array:
+        return self.survival[np.searchsorted(self.times, times, side="right") - 1]
 
     def at_risk(self, times: Array) -> Array:
         return len(self.exits) - np.searchsorted(self.exits, times)
@@ -56,12 +63,13 @@ def kaplan_meier(timeline: Timeline, rows: Array, weights: Array) -> SurvivalCur
     """Of these rows, from 0 to the horizon or to the end of their follow-up."""
     time = timeline.time[rows]
     if not len(time):
-        return SurvivalCurve(time, time, time)
+        return SurvivalCurve(time, time, time, time)
     table = _LifeTable.of(timeline, rows, weights)
     steps = table.event > 0
     survival = np.append(1.0, np.maximum(1 - np.cumsum(table.reaching * table.event)[steps], 0))
     times = np.concatenate([[0.0], table.times[steps], [min(time.max(), timeline.horizon)]])
-    return SurvivalCurve(times, np.append(survival, survival[-1]), np.sort(time))
+    censored = time[(timeline.status[rows] == CENSORED) & (time <= timeline.horizon)]
+    return SurvivalCurve(times, np.append(survival, survival[-1]), np.sort(time), censored)
 
 
 def pseudo_values(timeline: Timeline, rows: Array, weights: Array) -> Array:
@@ -76,6 +84,25 @@ def pseudo_values(timeline: Timeline, rows: Array, weights: Array) -> Array:
     return np.asarray(
         timeline.response(timeline.largest - lost[-1] - scale[own] * jump + expected[own])
     )
+
+
+def standard_errors(
+    timeline: Timeline, rows: Array, weights: Array, units: Array, times: Array
+) -> Array:
+    """Of the curve at these sorted `times`: Greenwood's, or with weights or clusters the robust.
+
+    Among very many times, most are interpolated.
+    """
+    own = Timeline(timeline.time[rows], timeline.status[rows], timeline.horizon, False)
+    weights, units, errors = weights[rows] / weights[rows].sum(), units[rows], []
+    count = int(np.clip(_MOST_WORK // len(units), _LEAST_TIMES, None))
+    # They change fastest at the two ends.
+    ranks = (1 - np.cos(np.linspace(0, np.pi, count))) / 2 * (len(times) - 1)
+    exact = times if len(times) <= count else times[np.unique(ranks.round().astype(int))]
+    for time in exact:
+        values = pseudo_values(replace(own, horizon=time), np.arange(len(units)), weights)
+        errors.append(np.linalg.norm(np.bincount(units, weights * (values - weights @ values))))
+    return np.interp(times, exact, errors)
 
 
 def kaplan_meier_mean(timeline: Timeline, rows: Array, weights: Array) -> float:

@@ -230,9 +230,9 @@ def test_under_a_link_the_main_effect_keeps_the_learners_mean_over_the_arms():
 
 
 @pytest.mark.parametrize("estimand", ["survival", "risk"])
-def test_the_plotted_curve_runs_from_zero_to_the_horizon(estimand):
+def test_the_plotted_curve_runs_from_zero_to_the_chosen_end(estimand):
     trial = follow_up(60, competing=estimand == "risk", coarse=False)
-    axes = survival_fit(trial, estimand, sample_weight="w").plot_kaplan_meier().axes[0]
+    axes = survival_fit(trial, estimand, sample_weight="w").plot_kaplan_meier(until=5).axes[0]
     for line, (_, rows) in zip(axes.lines, trial.groupby("arm"), strict=False):
         grid = np.unique(rows.time[rows.time <= 5])
         steps = incidence(*life_table(rows, grid, "w")[:2])
