@@ -34,6 +34,7 @@ class Topic(Enum):
     ESTIMAND = "Estimand"
     HORIZON = "Horizon"
     EVENTS = "Events"
+    TOTALS = "Totals"
     REFERENCE = "Reference"
     VARIANCE = "Variance"
     NUISANCE = "Nuisance"
@@ -45,6 +46,11 @@ class Topic(Enum):
     COVARIANCE = "Covariance"
 
 
+# Those that a journal's table leaves to the paper's methods.
+DETAILS = {
+    *(Topic.REFERENCE, Topic.VARIANCE, Topic.NUISANCE, Topic.PENALTY, Topic.SOFTWARE),
+    *(Topic.DESIGN, Topic.VISITS, Topic.CORRELATION, Topic.COVARIANCE),
+}
 # A line that no code picks out needs no topic, and has its label.
 Fact = tuple[Topic | str, str]
 

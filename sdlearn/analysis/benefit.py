@@ -22,7 +22,7 @@ from sdlearn.inference.estimate import Estimate
 from sdlearn.inference.linearity import linearity_pvalue
 from sdlearn.options import check_fraction
 from sdlearn.report.caption import Caption
-from sdlearn.report.style import Style
+from sdlearn.report.header import without_fitting
 
 _NOT_LINEAR = 0.01
 
@@ -94,7 +94,7 @@ def benefit_of(
     )
     return benefit, replace(
         analysis.caption,
-        facts=analysis.caption.header(None, Style(journal=True)),
+        facts=without_fitting(analysis.caption.facts),
         cautions=[*_linearity_cautions(analysis), *intervals.rule_cautions],
         quantity=scale.name,
     )

@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sdlearn.data.columns.time_units import per_unit_of
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.digests import Digests
 from sdlearn.data.samples.records import Data, Region
 from sdlearn.data.samples.sample import Sample
+from sdlearn.data.samples.sources import BY_VALUE
 from sdlearn.data.samples.variables import adjusted_for
 from sdlearn.data.samples.visit_checks import MOST_VISITS, visit_names
 from sdlearn.estimation.fit import Fit
@@ -114,6 +116,7 @@ def trial_caption(data: Data, fit: Fit, overview: Overview, estimator: Estimator
         is_adjusted=estimator.is_adjusted,
         by_visit=fit.sample.visits.time is not None and estimator.at is None,
         when=_when(fit.sample, estimator.at),
+        per=_per(data),
         remarks=() if estimator.models_missing else _missing_outcomes(data, kind),
     )
 
@@ -130,6 +133,11 @@ def effects_caption(data: Data, fit: Fit, overview: Overview, estimator: Estimat
     return replace(caption, facts=list(facts.items()))
 
 
+def _per(data: Data) -> str:
+    name = data.layout.portable.get("exposure")
+    return "" if data.sample.exposure is None else per_unit_of(None if name == BY_VALUE else name)
+
+
 def _when(sample: Sample, at: float | None) -> str:
     if at is None:
         return "" if sample.visits.time is None else ", averaged over the visits"
@@ -139,7 +147,7 @@ def _when(sample: Sample, at: float | None) -> str:
 
 def _missing_outcomes(data: Data, kind: Outcome) -> tuple[str, ...]:
     sample, missing = data.sample, data.n_no_outcome
-    total, visits = sample.n + missing, sample.visits.time
+    total, visits = sample.n + data.n_dropped, sample.visits.time
     if visits is not None and sample.missing.has_outcome is None and not mixes_arms(sample).any():
         n_visits = len(np.unique(visits))
         if n_visits <= MOST_VISITS:
@@ -181,6 +189,7 @@ def held_out_caption(held_out: HeldOutPredictions, costs: Array | None = None) -
         (Topic.EVALUATED_ON, rows),
         (Topic.ASSIGNMENT, header.assignment(data, scores.propensity.scores)),
         (Topic.ADJUSTED_FOR, adjusted_for(scores.sample)),
+        header.software(settings.seed),
     ]
     if costs is not None:
         charged = ", ".join(f"{costs[k]:g} for {arm}" for k, arm in enumerate(arms) if k)
@@ -189,11 +198,12 @@ def held_out_caption(held_out: HeldOutPredictions, costs: Array | None = None) -
     return Caption(
         facts,
         [text for text, _ in held_out.concerns],
-        kind.response_name or layout.outcome_name,
+        kind.response_name(layout.outcome_name) or layout.outcome_name,
         layout.treatment_name,
         settings.maximize,
         *kind.mean_names(scores.sample),
-        is_derived=bool(kind.response_name),
+        is_derived=bool(kind.response_name("")),
+        per=_per(data),
         by_visit=data.sample.visits.time is not None,
         preface=[_CROSS_VALIDATED] * held_out.cross_validated,
     )

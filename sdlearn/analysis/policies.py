@@ -27,8 +27,8 @@ from sdlearn.evaluation.tree_search import Tree
 from sdlearn.facts import Topic
 from sdlearn.report.caption import Caption
 from sdlearn.report.decisions import constraint_facts, path_text
+from sdlearn.report.header import without_fitting
 from sdlearn.report.rule import StatedRule
-from sdlearn.report.style import Style
 
 
 def constrained(fitted: FittedRule, constraints: Constraints) -> Constrained:
@@ -68,7 +68,7 @@ def state_rule(fitted: FittedRule, limited: Constrained | None = None) -> Stated
         analysis.layout.outcome_name,
         analysis.maximize,
         analysis.outcome.measure,
-        facts + analysis.caption.header(None, Style(journal=True)),
+        facts + without_fitting(analysis.caption.facts),
         fitted.cautions,
         score_of(terms, coefficients, analysis.maximize, data, choice, hurdles) if linear else None,
         tree=tree,

@@ -48,7 +48,7 @@ class PolicyRecord:
         analysis.check_formula()
         given = data if model is None else model.data
         judged = held_out.on_new_data(analysis.data, analysis.fit.settings, self.policy, given)
-        own = analysis.outcome.response_name
+        own = analysis.outcome.response_name(analysis.layout.outcome_name)
         if model is not None and model.settings.outcome.target != analysis.outcome.target:
             warn(
                 "The model on the new data has another horizon or estimand. The rule is "

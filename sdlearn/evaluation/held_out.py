@@ -182,7 +182,7 @@ def other_target(learned: Outcome, evaluated: Outcome) -> list[str]:
     """The rest of a sentence about a rule, if it is evaluated on what it did not aim at."""
     if learned.target == evaluated.target:
         return []
-    aim, target = (one.response_name or "outcome as it is" for one in (learned, evaluated))
+    aim, target = (one.response_name("") or "outcome as it is" for one in (learned, evaluated))
     return [
         f"was fitted to the {aim}, but is evaluated on the {target}. Fit every rule with the same "
         "horizon and estimand."

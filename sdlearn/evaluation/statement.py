@@ -231,9 +231,24 @@ def _shortened(
     cuts: Array, arms: Array, observed: Array, rows: Array, choice: Array
 ) -> Array | None:
     """The cuts with the fewest digits that still give these `rows` their arms."""
+    values, reach = observed[rows], 0.002 * np.ptp(observed)
+    short = []
+    for k, cut in enumerate(cuts):
+        # A budget puts its cut on a patient, whose arm then says on which side that one lies.
+        on_it = abs(values - cut) <= 1e-6 * reach
+        below = np.where(on_it, choice[rows] == arms[k], values <= cut)
+        gap = values[below].max(initial=-np.inf), values[~below].min(initial=np.inf)
+        short.append(_short_cut(cut, gap, reach))
+    agrees = np.array_equal(arms[np.searchsorted(short, values)], choice[rows])
+    return np.array(short) if agrees else None
+
+
+def _short_cut(cut: float, gap: tuple[float, float], reach: float) -> float:
+    """Within `reach` of the cut and in the `gap` between patients, or else the value below it."""
+    low, high = gap
     for digits in range(_LEAST_DIGITS, 16):
-        short = rounded(cuts, digits)
-        near = (abs(short - cuts) <= 0.002 * np.ptp(observed)).all()
-        if near and np.array_equal(arms[np.searchsorted(short, observed[rows])], choice[rows]):
-            return short
-    return None
+        step = 10.0 ** (np.floor(np.log10(abs(cut) or 1)) + 1 - digits)
+        for short in rounded([cut, cut - step, cut + step], digits):
+            if low <= short < high and abs(short - cut) <= reach:
+                return float(short)
+    return float(low)

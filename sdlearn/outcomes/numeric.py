@@ -58,9 +58,8 @@ class Outcome:
         """Kinds that share it average the same response."""
         return ()
 
-    @property
-    def response_name(self) -> str:
-        """What is averaged, where that is not the outcome itself."""
+    def response_name(self, name: str) -> str:
+        """What is averaged, where that is not the outcome itself, which has this `name`."""
         return ""
 
     @property

@@ -169,7 +169,9 @@ class RatioOutcome(Outcome):
             totals = [f"{total} ({time:.6g} at risk)" for total, time in pairs]
         if self.binary or sample.exposure is not None:
             by_arm = (f"{one} in {arm}" for arm, one in zip(arms, totals, strict=True))
-            facts.append((Topic.EVENTS if sample.exposure is None else "Totals", ", ".join(by_arm)))
+            facts.append(
+                (Topic.EVENTS if sample.exposure is None else Topic.TOTALS, ", ".join(by_arm))
+            )
         if self.for_learning(sample).variance.candidates:
             shape = "binomial" if self._binomial else "quadratic in the mean"
             facts.append((Topic.VARIANCE, f"{shape}, times the nuisance model below"))

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from sdlearn.data.columns.status import EVENT
+from sdlearn.data.columns.time_units import unit_in
 from sdlearn.data.columns.times import at_horizon
 from sdlearn.data.samples.follow_up import read_horizon
 from sdlearn.data.samples.sample import Sample
@@ -31,7 +32,7 @@ _FEW_EVENTS = 5
 _ESTIMAND_NAMES = {
     "rmst": (
         "restricted mean",
-        "the restricted mean of {} up to",
+        "the restricted mean event-free time up to",
         "event-free time up to",
         "restricted mean (event-free time up to the horizon)",
     ),
@@ -248,27 +249,26 @@ class Survival(Outcome):
         return replace(sample, outcome=adjustment.competing, follow_up=follow_up)
 
     def mean_names(self, sample: Sample) -> tuple[str, str]:
-        return _ESTIMAND_NAMES[self.estimand][
-            0
-        ], f"{_ESTIMAND_NAMES[self.estimand][1]} {self._until}"
+        short, full, *_ = _ESTIMAND_NAMES[self.estimand]
+        return short, f"{full} {unit_in(self.unit) or '{unit}'} {_text(self.horizon or 0)}"
 
     @property
     def target(self) -> tuple[Any, ...]:
         return self.estimand, self.horizon, self.unit
 
-    @property
-    def response_name(self) -> str:
-        return f"{_ESTIMAND_NAMES[self.estimand][2]} {self._until}"
+    def response_name(self, name: str) -> str:
+        unit = unit_in(self.unit, name) or "time"
+        return f"{_ESTIMAND_NAMES[self.estimand][2]} {unit} {_text(self.horizon or 0)}"
 
     def effect_label(self, name: str) -> str:
-        return f"Effect on {self.response_name}"
+        return f"Effect on the {self.response_name(name)}"
 
     def coefficient_note(self, name: str) -> str:
         unit, change = self.unit or "the outcome's unit", "lost" if self._is_loss else "gained"
         meaning = f"the mean time {change} before the horizon, in {unit}"
         if not self._is_time:
             meaning = "a difference of probabilities: 0.05 is 5 more patients in 100"
-        note = super().coefficient_note(f"the {self.response_name}")
+        note = super().coefficient_note(f"the {self.response_name(name)}")
         return f"{note} An effect is {meaning}. It is not a hazard ratio."
 
     def facts(self, sample: Sample, arms: Sequence[str]) -> list[Fact]:

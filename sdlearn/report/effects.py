@@ -28,9 +28,10 @@ from sdlearn.evaluation.prognosis import Prognosis
 from sdlearn.evaluation.subgroups import Subgroups, Variable
 from sdlearn.facts import Fact, p_clause, p_value
 from sdlearn.report.caption import Caption
+from sdlearn.report.footnote import Footnote
 from sdlearn.report.forest import Forest, Row
 from sdlearn.report.labels import relabelled
-from sdlearn.report.numbers import level_text
+from sdlearn.report.numbers import level_text, measured
 from sdlearn.report.rule import brief
 from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
@@ -88,7 +89,7 @@ class Cells:
             unit = "patients" if self.caption.by_visit else "rows, clusters"
             unit += "" if counts.seen is None else " with outcome"
         if counts.events is None or (counts.clusters is not None and not counts.kaplan_meier):
-            return f"{self.caption.quantity} ({unit})"
+            return f"{self.caption.quantity_with_unit} ({unit})"
         return (
             f"{self.caption.quantity} (events/{unit})"
             if counts.kaplan_meier
@@ -180,7 +181,7 @@ def average_tables(cells: Cells, yname: Any) -> list[Table]:
 def _estimates_by_arm(cells: Cells) -> dict[str, list[str]]:
     """A column of means, or of median times, if there are any."""
     effects, caption, style = cells.effects, cells.caption, cells.style
-    name = f"{'Adjusted' if caption.is_adjusted else 'Estimated'} {caption.quantity}"
+    name = f"{'Adjusted' if caption.is_adjusted else 'Estimated'} {caption.quantity_with_unit}"
     ends = effects.means.table(style.alpha)[["coef", "ci_lower", "ci_upper"]].to_numpy()
     texts = [list(map(cells.mean, row)) for row in ends]
     if effects.medians is not None:
@@ -194,11 +195,7 @@ def _estimates_by_arm(cells: Cells) -> dict[str, list[str]]:
 def _time(value: float, style: Style) -> str:
     if not np.isfinite(value):
         return "" if np.isnan(value) else "not reached"
-    return (
-        np.format_float_positional(value, 5, fractional=False, trim="-")
-        if style.digits is None
-        else style.number(value)
-    )
+    return measured(value) if style.digits is None else style.number(value)
 
 
 def average_facts(
@@ -246,7 +243,7 @@ def other_effects_table(
 
 
 def prognosis_table(prognosis: Prognosis, layout: EffectsTable) -> Table:
-    cells, quantity = layout.levels, layout.overall.caption.quantity
+    cells, quantity = layout.levels, layout.overall.caption.quantity_with_unit
     assert cells is not None
     pairs = zip(layout.variables[0].levels, prognosis.predicted, prognosis.observed, strict=True)
     rows = [
@@ -307,7 +304,7 @@ class EffectsTable:
         first, plain, tables = self.overall, self.plain, []
         label, versus = first.caption.label(first.effects, yname), first.effects.versus
         tests = [] if first.style.journal else ["p"]
-        extra = [first.style.interval_head("Plain")] if plain else tests
+        extra = [first.style.interval_head("Before shrinking")] if plain else tests
         for arm in first.effects.shown_others:
             observed = [f"{first.arms[one]}, {first.observed_head}" for one in (arm, versus)]
             rows = []
@@ -327,7 +324,7 @@ class EffectsTable:
             tables.append(Table(f"{label}: {first.pair(arm)}", header, rows))
         return tables
 
-    def forest(self, shown: Sequence[int], yname: Any, note: str) -> Forest:
+    def forest(self, shown: Sequence[int], yname: Any, note: Footnote) -> Forest:
         """With several arms `shown`, each level has a row for each."""
         first, several, tested = self.overall, len(shown) > 1, bool(self.variables)
         versus, everyone = first.effects.versus, first.effects.counts.rows.sum()

@@ -14,17 +14,12 @@ from sdlearn.data.samples.strata import allocation_differs
 from sdlearn.data.samples.variables import adjusted_for
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
-from sdlearn.facts import Fact, Topic, p_clause
+from sdlearn.facts import DETAILS, Fact, Topic, p_clause
 from sdlearn.inference.estimate import Estimate
 from sdlearn.nuisance.task import CandidateScores
-from sdlearn.report.style import Style
 from sdlearn.report.wording import arm_names, outcome_label
 
-_DETAILS = {
-    *(Topic.REFERENCE, Topic.VARIANCE, Topic.NUISANCE, Topic.PENALTY, Topic.SOFTWARE),
-    *(Topic.DESIGN, Topic.VISITS, Topic.CORRELATION, Topic.COVARIANCE),
-}
-_OF_THE_FITTING = {Topic.METHOD, Topic.ESTIMATOR, Topic.ADJUSTED_FOR, *_DETAILS}
+_OF_THE_FITTING = {Topic.METHOD, Topic.ESTIMATOR, Topic.ADJUSTED_FOR, *DETAILS}
 _LEAST_WEIGHT = 0.005
 
 
@@ -158,6 +153,11 @@ def of_the_trial(facts: Iterable[Fact]) -> list[Fact]:
     return [fact for fact in facts if fact[0] not in _OF_THE_FITTING]
 
 
+def without_fitting(facts: Iterable[Fact]) -> list[Fact]:
+    """For the results that are built on a fit, whose own summary has the details."""
+    return [fact for fact in facts if fact[0] not in DETAILS - {Topic.SOFTWARE}]
+
+
 def with_outcome(facts: Iterable[Fact], yname: Any, maximize: bool) -> list[Fact]:
     """The facts with the outcome called `yname`, where that is given."""
     if yname is None:
@@ -165,11 +165,6 @@ def with_outcome(facts: Iterable[Fact], yname: Any, maximize: bool) -> list[Fact
     facts, name = list(facts), outcome_label("", yname)
     renamed = (Topic.OUTCOME, name) if Topic.BETTER in dict(facts) else _outcome(name, maximize)
     return [renamed if fact[0] == Topic.OUTCOME else fact for fact in facts]
-
-
-def shown(facts: Iterable[Fact], yname: Any, maximize: bool, style: Style) -> list[Fact]:
-    facts = with_outcome(facts, yname, maximize)
-    return [fact for fact in facts if not (style.journal and fact[0] in _DETAILS)]
 
 
 def covariance_name(estimate: Estimate, *, inverse_variance: bool) -> str:

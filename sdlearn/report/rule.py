@@ -30,9 +30,8 @@ _CODED = re.compile(r"C\(.*\b(Sum|Poly|Helmert|Diff)\b")
 
 
 def brief(value: float, error: float | None, style: Style) -> str:
-    """A journal's decimals, with no sign on a zero."""
-    text = Style(digits=style.digits, journal=True).number(value, error)
-    return text.removeprefix("-") if text and not float(text) else text
+    """With a journal's decimals."""
+    return Style(digits=style.digits, journal=True).number(value, error)
 
 
 def _number(value: float) -> str:

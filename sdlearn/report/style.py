@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from sdlearn.exceptions import InputError, InputTypeError
-from sdlearn.facts import Fact, label_of, p_value
+from sdlearn.facts import DETAILS, Fact, Topic, label_of, p_value
 from sdlearn.options import check_fraction, check_option
 from sdlearn.outcomes.measures import DIFFERENCE, Measure
-from sdlearn.report.numbers import number
+from sdlearn.report.numbers import fixed, number
 from sdlearn.report.tables import Report, Table
 
 StyleName = Literal["full", "journal"]
@@ -59,7 +59,7 @@ class Style:
         if not np.isfinite(value):
             return number(value)
         if self.digits is not None:
-            return f"{value:.{self.digits}{'f' if abs(value) < 1e15 else 'e'}}"
+            return fixed(value, self.digits) if abs(value) < 1e15 else f"{value:.{self.digits}e}"
         if error is None or not 0 < error < np.inf:
             if not self.journal:
                 return number(value)
@@ -69,7 +69,7 @@ class Style:
             decimals = max(first + (error * 10.0**first < 2), 2 if error < 2 else int(error < 20))
         else:
             decimals = max(first + 2, 4 if error < 100 else 2)
-        return f"{value:.{decimals}f}" if decimals <= 8 and abs(value) < 1e7 else f"{value:.2e}"
+        return fixed(value, decimals) if decimals <= 8 and abs(value) < 1e7 else f"{value:.2e}"
 
     def _numbers(self, row: Any, scale: Measure, error: float | None = None) -> list[str]:
         ends = scale.values(np.array([getattr(row, name) for name in _ENDS], dtype=float))
@@ -127,7 +127,7 @@ class Style:
 
     def _statistic(self, value: float) -> str:
         decimals = 3 if self.digits is None else max(self.digits, 2)
-        return "" if np.isnan(value) else f"{value:.{decimals}f}"
+        return "" if np.isnan(value) else fixed(value, decimals)
 
     def report(
         self,
@@ -137,15 +137,22 @@ class Style:
         tables: Sequence[Table],
         notes: Iterable[str],
     ) -> Report:
-        """A journal's table has the facts in a footnote, so pass it none on the fitting."""
-        lines = [(label_of(topic), text) for topic, text in facts]
+        """A journal's table has the facts in a footnote, without the details of the fitting."""
+        hidden = DETAILS if self.journal else ()
+        shown = [fact for fact in facts if fact[0] not in hidden]
         if not self.journal:
-            return Report([Table(title or default_title, None, lines), *tables], notes)
+            lines = [(label_of(topic), text) for topic, text in shown]
+            return Report([Table(title or default_title, None, lines), *tables], notes, facts)
         if title and tables:
             # The table's own title says which arm is compared with which, and so must stay.
             tables[0].title = f"{str(title).rstrip('.')}. {tables[0].title}".rstrip()
-        footnote = " ".join(f"{label}: {text.rstrip('.')}." for label, text in lines)
-        return Report(tables, [footnote, *notes] if facts else notes, numbered=False)
+        # A line that has no topic is a finding, which must not be lost among the others.
+        parts = [[one for one in shown if isinstance(one[0], kind)] for kind in (str, Topic)]
+        footnotes = [
+            " ".join(f"{label_of(topic)}: {text.rstrip('.')}." for topic, text in part)
+            for part in parts
+        ]
+        return Report(tables, [*filter(None, footnotes), *notes], facts, numbered=False)
 
 
 def stacked(title: str, tables: Sequence[Table]) -> Table:

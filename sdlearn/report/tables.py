@@ -6,12 +6,13 @@ import csv
 import html
 import io
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from sdlearn.facts import Fact
 from sdlearn.report import escape, latex
 from sdlearn.report.columns import Aligned, Grid, is_heading
 
@@ -43,6 +44,12 @@ class Table(SimpleTable):
         made = cls(table.title or "", rows[0] if headed else None, rows[headed:])
         made.lists_facts = not headed and all(len(row) == 2 for row in rows)
         return made
+
+    def captioned(self, title: str, clean: Callable[[str], str]) -> Table:
+        """A copy with another title, and all its text passed through `clean`."""
+        grid = self.grid()
+        rows = [[clean(cell.text) for cell in row] for row in grid.rows]
+        return Table(clean(title), grid.header and list(map(clean, grid.header)), rows)
 
     def _texts(self) -> list[list[str]]:
         return [[escape.one_line(str(cell)) for cell in row] for row in self]
@@ -165,13 +172,17 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
 
 
 class Report(Summary):
-    """Tables, then notes."""
+    """Tables, then notes. The `facts` are all those of the analysis, whether or not they show."""
 
     def __init__(
-        self, tables: Iterable[Table], notes: Iterable[str], numbered: bool = True
+        self,
+        tables: Iterable[Table],
+        notes: Iterable[str],
+        facts: Iterable[Fact] = (),
+        numbered: bool = True,
     ) -> None:
         super().__init__()
-        self.tables = list(tables)
+        self.tables, self.facts = list(tables), tuple(facts)
         self.extra_txt = "\n".join(
             f"[{k}] " * numbered + escape.one_line(note) for k, note in enumerate(notes, 1)
         )

@@ -98,7 +98,7 @@ def test_a_time_to_an_event_without_censoring_is_its_restricted_mean(trial):
     average, plain = censored.average_effect(), quick_model(trial, "y ~ x1", **FAST).fit()
     assert average.summary_frame().equals(plain.average_effect().summary_frame())
     text, events = average.summary().as_text(), (trial.time <= 3).groupby(trial.arm).sum()
-    assert "restricted mean of time up to 3" in text
+    assert "restricted mean event-free time up to time 3" in text
     assert f"{events['a']}/" in text
 
 

@@ -234,4 +234,4 @@ def test_merging_strata_says_what_was_merged_and_whether_it_confounds(risk, cate
     for scale in ("difference", "ratio"):
         text = " ".join(str(results.average_effect(scale).summary()).split())
         common = results.average_effect(scale, method="mantel_haenszel").summary_frame().effect[0]
-        assert "2 are merged" in text and f"Mantel-Haenszel {common:.2f}" in text
+        assert "2 are merged" in text and f"Mantel-Haenszel {round(common, 2) + 0.0:.2f}" in text

@@ -79,7 +79,7 @@ def test_balance_before_and_after():
     assert found.effective_sample_size[1] == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
     assert found.plot().axes and "SMD after" in str(found.summary())
     baseline = str(quick_model(make_trial(), "y ~ x1 + sex").fit().balance().summary())
-    assert "mean (SD)" in baseline and "SMD after" not in baseline
+    assert "Mean (SD)" in baseline and "SMD after" not in baseline
 
 
 def test_a_yardstick_bounds_the_bias_from_leaving_that_variable_out():

@@ -68,7 +68,7 @@ def test_horizons_are_not_mixed():
         with pytest.raises(InputError, match="horizon"):
             sdlearn.pool(parts)
     table, text = said(DesignWarning, lambda: sdlearn.compare(dict(zip("ab", fits, strict=True))))
-    assert "up to 500, but is evaluated on the event-free time up to 200" in text
+    assert "to time 500, but is evaluated on the event-free time up to time 200" in text
     assert "same horizon" in " ".join(str(table.summary()).split())
     other = fit("t ~ x", followed(seed=1), status="died", horizon=500).model
     assert "another horizon" in said(DesignWarning, lambda: fits[0].value(other))[1]

@@ -109,7 +109,7 @@ def test_clusters_propensities_penalties_and_selection(trial):
 def test_the_effect_tables_name_the_estimand(small):
     results = model(small, estimand="survival").fit()
     odds = results.average_effect(scale="odds_ratio")
-    assert "Odds ratio for the chance of being event-free at 0.6" in odds.summary().as_text()
+    assert "Odds ratio for the chance of being event-free at time 0.6" in odds.summary().as_text()
     with pytest.raises(InputError, match="odds"):
         model(small).fit().average_effect(scale="odds_ratio")
 

@@ -90,7 +90,8 @@ class Cox(DirectEstimator):
     @property
     def facts(self) -> list[Fact]:
         timeline, n_arms = self._timeline, self.trial.sample.n_arms
-        end = f"{timeline.time.max():.6g} {timeline.unit}".strip()
+        last = timeline.time.max()
+        end = f"{last:{'.3g' if last < 100 else '.0f'}} {timeline.unit}".strip()
         facts: list[Fact] = [
             (Topic.BETTER, f"a {'larger' if self.maximize else 'smaller'} hazard"),
             (
