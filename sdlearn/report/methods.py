@@ -1,0 +1,77 @@
+"""A report's paragraph of methods, from the facts that its tables and figures carry."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+from sdlearn.facts import Topic
+from sdlearn.report.document import Citation
+from sdlearn.report.header import release
+
+
+def _and(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def _runs(numbers: Iterable[int]) -> list[str]:
+    parts = []
+    for _, pairs in groupby(enumerate(sorted(set(numbers))), lambda pair: pair[1] - pair[0]):
+        run = [number for _, number in pairs]
+        parts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else list(map(str, run))
+    return parts
+
+
+def _cited(sources: Sequence[Citation]) -> str:
+    """Such as "Tables 2 to 4 and Figure 1". What has no number goes by its heading."""
+    parts = []
+    for kind in sorted({one.kind for one in sources}, reverse=True):
+        numbers = {one.number for one in sources if one.kind == kind}
+        plural = kind + "s" * (len(numbers) > 1)
+        parts.append(f"“{kind}”" if numbers == {0} else f"{plural} {_and(_runs(numbers))}")
+    return _and(parts)
+
+
+def _grouped(
+    sources: Sequence[Citation], read: Callable[[Mapping[Any, str]], str | None]
+) -> dict[str, list[Citation]]:
+    groups: dict[str, list[Citation]] = {}
+    for one in sources:
+        if text := read(dict(one.facts)):
+            groups.setdefault(text.rstrip("."), []).append(one)
+    return groups
+
+
+def _estimator(facts: Mapping[Any, str]) -> str | None:
+    return facts.get(Topic.ESTIMATOR) or facts.get(Topic.METHOD)
+
+
+def _sentence(sources: Sequence[Citation], topic: Topic, opening: str) -> list[str]:
+    """It says where a fact holds, unless that is everywhere."""
+    groups = _grouped(sources, lambda facts: facts.get(topic))
+    if [len(one) for one in groups.values()] == [len(sources)]:
+        return [f"{opening}: {next(iter(groups))}."]
+    return [f"{opening}, in {_cited(cited)}: {text}." for text, cited in groups.items()]
+
+
+def methods(sources: Sequence[Citation]) -> str:
+    sources = [one for one in sources if one.facts]
+    said = [
+        f"In {_cited(cited)} the estimator was {text}."
+        for text, cited in _grouped(sources, _estimator).items()
+    ]
+    said += [
+        f"In {_cited(cited)} the analysis was adjusted for {text}."
+        for text, cited in _grouped(sources, lambda facts: facts.get(Topic.ADJUSTED_FOR)).items()
+    ]
+    for topic, opening in (
+        (Topic.COVARIANCE, "Covariance"),
+        (Topic.ASSIGNMENT, "Assignment to the arms"),
+        (Topic.ROWS, "Rows of data"),
+        (Topic.NO_OUTCOME, "Missing outcomes"),
+        (Topic.IMPUTATIONS, "Imputed data sets"),
+    ):
+        said += _sentence(sources, topic, opening)
+    software = _sentence(sources, Topic.SOFTWARE, "Software and seed")
+    return " ".join([*said, *(software or [f"Software: {release()}."])])
