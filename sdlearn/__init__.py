@@ -7,6 +7,7 @@ from sdlearn.options import VarianceSettings
 from sdlearn.results.comparing import compare
 from sdlearn.results.pooling import pool
 from sdlearn.results.programmes import meta_analysis
+from sdlearn.results.reporting import write_report
 from sdlearn.results.saving import load
 
 __version__ = "0.3.0"
@@ -24,4 +25,5 @@ __all__ = [
     "meta_analysis",
     "pool",
     "simulation",
+    "write_report",
 ]

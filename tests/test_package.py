@@ -141,6 +141,7 @@ def test_no_object_reads_anothers_private_attributes():
         "simulation/splits.py",
         "inference/last_regression.py",
         "data/formulas/transforms.py",  # patsy has no public door to a spline's knots
+        "report/word.py",  # nor has python-docx to a table's borders
     }
     assert breaches(pries, lambda path: path.as_posix() in doors) == []
 
