@@ -17,7 +17,6 @@ from sdlearn.estimation.simplex import contrast_vector
 from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array, check_flag
 from sdlearn.report import plots, wording
-from sdlearn.report.footnote import with_footnote
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style
 
@@ -82,8 +81,7 @@ def coefficients(
             list(rows)[1]: f"{change} with each term",
         }
     x, title = _effect_axis(intervals.analysis, pairs, yname), _title(list(series), alpha)
-    figure = plots.forest(series, x, title, ax, ratio=ratio, rows=rows, sections=sections)
-    return with_footnote(figure, ax, intervals.analysis.caption.footnote)
+    return plots.forest(series, x, title, ax, ratio=ratio, rows=rows, sections=sections)
 
 
 def effect(
@@ -113,11 +111,9 @@ def effect(
     axis, title = _effect_axis(analysis, pairs, yname), _title(list(series), level, shown)
     if sweep.observed is None:
         levels = dict(enumerate(f"{name} = {level}" for level in sweep.grid))
-        figure = plots.forest(series, axis, title, ax, ratio=ratio, rows=levels)
-        return with_footnote(figure, ax, analysis.caption.footnote)
+        return plots.forest(series, axis, title, ax, ratio=ratio, rows=levels)
     grid = np.array(sweep.grid)
-    figure = plots.curves(grid, series, (name, axis, title), ax, sweep.observed, ratio=ratio)
-    return with_footnote(figure, ax, analysis.caption.footnote)
+    return plots.curves(grid, series, (name, axis, title), ax, sweep.observed, ratio=ratio)
 
 
 def penalty_path(analysis: Analysis, solution: PenalisedSolution, xname: Any, ax: Any) -> Any:

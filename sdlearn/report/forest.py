@@ -13,6 +13,7 @@ from sdlearn.exceptions import InputError
 from sdlearn.options import Array, is_number
 from sdlearn.report import canvas
 from sdlearn.report.escape import mathtext, one_line
+from sdlearn.report.footnote import GID, Footnote, remember
 
 _MARKERS, _PALE = "sov^PX", "#999999"
 # Lengths are in points.
@@ -51,7 +52,7 @@ class Forest:
     label: str
     favours: tuple[str, str]
     ratio: bool
-    note: str = ""
+    note: Footnote
     xlim: tuple[float, float] | None = None
     margin: float | None = None
 
@@ -110,6 +111,15 @@ def _ratio_ticks(low: float, high: float) -> list[float]:
     return [tick for tick in decades if not round(np.log10(tick)) % (len(decades) // 5 + 1)]
 
 
+def _cut(ax: Any, ends: Sequence[float], y: float, colour: str) -> Array:
+    """An interval's ends within the axis. An arrow marks each that lies beyond."""
+    left, right = ax.get_xlim()
+    for beyond, edge, arrow in ((ends[0] < left, left, "<"), (ends[1] > right, right, ">")):
+        if beyond:
+            ax.plot(edge, y, arrow, color=colour, markersize=4, clip_on=False)
+    return np.clip(ends, left, right)
+
+
 def _draw_intervals(ax: Any, forest: Forest, heights: Array) -> None:
     drawn = [(row, y) for row, y in zip(forest.rows, heights, strict=True) if row.point]
     points = np.array([row.point for row, _ in drawn]).reshape(-1, 3)
@@ -138,14 +148,11 @@ def _draw_intervals(ax: Any, forest: Forest, heights: Array) -> None:
         series = row.series or 0
         colour = "black" if row.series is None else canvas.colour(series)
         if row.plain:
-            ax.hlines(y + 4.5, *np.clip(row.plain[1:], left, right), _PALE, linewidth=1)
+            ax.hlines(y + 4.5, *_cut(ax, row.plain[1:], y + 4.5, _PALE), _PALE, linewidth=1)
             ax.plot(
                 row.plain[0], y + 4.5, "o", color=_PALE, markerfacecolor="white", markersize=3.5
             )
-        for beyond, edge, arrow in ((lower < left, left, "<"), (upper > right, right, ">")):
-            if beyond:
-                ax.plot(edge, y, arrow, color=colour, markersize=4, clip_on=False)
-        lower, upper = np.clip([lower, upper], left, right)
+        lower, upper = _cut(ax, (lower, upper), y, colour)
         if row.overall:
             ax.fill(
                 [lower, value, upper, value], [y, y - 4, y, y + 4], color=colour, lw=0, zorder=3
@@ -197,9 +204,10 @@ def _draw_footer(ax: Any, forest: Forest, left: float, width: float) -> float:
         _write(ax, arrow, null, (5 * sign, 3 - depth), where, ha=side, va="top")
         _write(ax, text, null, (5 * sign, -depth - 7), where, ha=side, va="top")
     depth += 7 + _depth(*sides)
-    if forest.note:
-        note = _folded(forest.note, int(width / 4.4))
-        _write(ax, note, (0, 0), (-left, -depth), "axes fraction", va="top", fontsize=8)
+    remember(ax, forest.note)
+    if forest.note.shown and forest.note.text:
+        note = _folded(forest.note.text, int(width / 4.4))
+        _write(ax, note, (0, 0), (-left, -depth), "axes fraction", va="top", fontsize=8, gid=GID)
         depth += _depth(note)
     return depth
 

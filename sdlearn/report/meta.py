@@ -133,6 +133,7 @@ def draw_forest(
     style: Style,
     labels: tuple[str, bool],
     ax: Any,
+    noted: bool,
 ) -> Any:
     """`labels` has that of the axis, and whether it is an effect, whose sign favours an arm."""
     measure, (label, is_effect) = table.measure, labels
@@ -173,11 +174,13 @@ def draw_forest(
         ["Trial", "Rows"], [style.interval_head(measure.head("Estimate")), "Weight"]
     )
     favours = (sides[0], sides[1]) if is_effect else ("Smaller", "Larger")
-    note = " ".join([*notes, *table.notes, caption.footnote])
+    note = caption.footnote.after(*notes, *table.notes).shown_if(noted)
     return forest.draw(forest.Forest(header, lines, label, favours, measure.ratio, note), ax)
 
 
-def draw_bubbles(table: MetaTable, row: PooledRow, caption: Caption, term: str, ax: Any) -> Any:
+def draw_bubbles(
+    table: MetaTable, row: PooledRow, caption: Caption, term: str, ax: Any, noted: bool
+) -> Any:
     pooling, own, measure = row.pooling, canvas.axes(ax), table.measure
     x, shares = np.asarray(pooling.moderator), pooling.shares
     own.scatter(
@@ -192,4 +195,4 @@ def draw_bubbles(table: MetaTable, row: PooledRow, caption: Caption, term: str, 
         canvas.ratio_axis(own, "y")
     title = f"Between trials: {pair_name(table, row, caption)}"
     figure = canvas.finish(own, f"The trial's mean of {term}", table.label, title)
-    return with_footnote(figure, ax, " ".join([*table.notes, caption.footnote]))
+    return with_footnote(figure, ax, caption.footnote.after(*table.notes).shown_if(noted))

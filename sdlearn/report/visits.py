@@ -37,7 +37,12 @@ def _pair_of_axes(given: Any) -> list[Any]:
 
 
 def draw_visits(
-    by_visit: Mapping[Any, Effects], caption: Caption, style: Style, yname: Any, axes: Any
+    by_visit: Mapping[Any, Effects],
+    caption: Caption,
+    style: Style,
+    yname: Any,
+    axes: Any,
+    notes: bool,
 ) -> Any:
     visits, first = list(by_visit), next(iter(by_visit.values()))
     if np.isnan(first.means.values).all():
@@ -75,9 +80,7 @@ def draw_visits(
         canvas.ratio_axis(bottom, "y")
     for ax in (top, bottom):
         ax.set_xticks(x, [mathtext(str(one)) for one in visits])
-    y = "Adjusted " * caption.is_adjusted + caption.described.replace(
-        "{}", caption.outcome_label(yname)
-    )
+    y = "Adjusted " * caption.is_adjusted + caption.description(yname)
     canvas.finish(top, "", y[0].upper() + y[1:], f"By visit, with {style.level} intervals", by_arm)
     figure = canvas.finish(bottom, "Visit", caption.label(first, yname), "", pairs)
-    return with_footnote(figure, None if axes is None else bottom, caption.footnote)
+    return with_footnote(figure, None if axes is None else bottom, caption.footnote.shown_if(notes))

@@ -95,13 +95,15 @@ class BenefitResults(TableResults):
         table = patient_table("Patients by verdict", *patients, labels, style)
         return [*facts, ("Both occur", test)], [table], [self._promise]
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, *, notes: bool = True) -> Any:
         """Draw the patients' effects in order, each with its interval and verdict.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -125,5 +127,6 @@ class BenefitResults(TableResults):
         return self._noted(
             canvas.finish(axes, "Share of patients, by estimated effect", y, title, legend),
             ax,
+            notes,
             self._promise,
         )

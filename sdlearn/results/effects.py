@@ -182,7 +182,7 @@ class AverageEffectResults(SaveableResults):
             *no_interval_notes(self._effects.reasons),
             *caption.notes,
         ]
-        return chosen.report(title, "Average Effect", caption.header(yname, chosen), tables, notes)
+        return chosen.report(title, "Average Effect", caption.header(yname), tables, notes)
 
     def plot(
         self,
@@ -192,6 +192,7 @@ class AverageEffectResults(SaveableResults):
         yname: str | None = None,
         digits: int | None = None,
         xlim: tuple[float, float] | None = None,
+        notes: bool = True,
     ) -> Any:
         """Draw a forest plot of the arms against the reference.
 
@@ -203,13 +204,15 @@ class AverageEffectResults(SaveableResults):
             Where to draw the intervals. The columns of text stand beside it.
         xlim : pair of floats, optional
             The ends of the axis. An interval that passes one gets an arrow.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
         layout = EffectsTable(self._cells(Style.read(alpha, digits)))
-        note = " ".join([*self._test_notes(), self._caption.footnote])
+        note = self._caption.footnote.after(*self._test_notes()).shown_if(notes)
         drawn, margin = (
             layout.forest(self._effects.shown_others, yname, note),
             self._record.hypotheses.boundary,

@@ -20,6 +20,7 @@ from sdlearn.exceptions import InputError
 from sdlearn.facts import Fact
 from sdlearn.options import Array, BasisName, PValueAdjustment, check_flag, check_option
 from sdlearn.report import header, wording
+from sdlearn.report.footnote import with_footnote
 from sdlearn.report.labels import relabelled
 from sdlearn.report.style import Style, StyleName
 from sdlearn.report.tables import Report, Table
@@ -239,6 +240,7 @@ class InferentialResults(RuleResults, CoefficientResults):
         ax: Any = None,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Draw a forest plot of the arms against the reference.
 
@@ -255,13 +257,16 @@ class InferentialResults(RuleResults, CoefficientResults):
             Where to draw.
         xname, yname : optional
             Labels for the terms and the outcome, as in `summary`.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
         pairs, labels = self._pairs(arm, versus), (xname, yname)
-        return effect_plots.coefficients(self._intervals, pairs, standardize, alpha, labels, ax)
+        figure = effect_plots.coefficients(self._intervals, pairs, standardize, alpha, labels, ax)
+        return with_footnote(figure, ax, self._analysis.caption.footnote.shown_if(notes))
 
     def plot_effect(
         self,
@@ -273,6 +278,7 @@ class InferentialResults(RuleResults, CoefficientResults):
         ax: Any = None,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Plot the effect along one covariate, averaged over the others, with a pointwise band.
 
@@ -290,12 +296,15 @@ class InferentialResults(RuleResults, CoefficientResults):
             Where to draw.
         xname, yname : optional
             Labels for the terms and the outcome, as in `summary`.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
         pairs, labels = self._pairs(arm, versus), (xname, yname)
-        return effect_plots.effect(
+        figure = effect_plots.effect(
             self._analysis, self._estimate, pairs, covariate, alpha, labels, ax
         )
+        return with_footnote(figure, ax, self._analysis.caption.footnote.shown_if(notes))

@@ -22,7 +22,7 @@ def title_of(intervals: Intervals) -> str:
 
 def facts_of(intervals: Intervals, style: Style, yname: str | None = None) -> list[Fact]:
     overview, method = intervals.analysis.overview, intervals.selection_method
-    facts = intervals.analysis.caption.header(yname, style)
+    facts = intervals.analysis.caption.header(yname)
     if not style.journal:
         covariance = header.covariance_name(intervals.estimate, inverse_variance=overview.weighted)
         facts += [(Topic.COVARIANCE, covariance), *intervals.review.facts]

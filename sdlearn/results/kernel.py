@@ -159,7 +159,7 @@ class KernelResults(TrialResults):
         arms, names = self._analysis.arm_names, self._terms.basis.inputs.names
         known = (*names, *self._terms.names) if isinstance(xname, Mapping) else names
         facts = [
-            *analysis.caption.header(yname, chosen),
+            *analysis.caption.header(yname),
             *([] if chosen.journal else review.facts),
             *self._average_facts(chosen),
             review.recommended(arms),
@@ -181,6 +181,7 @@ class KernelResults(TrialResults):
         ax: Any = None,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Plot the effect along one covariate, averaged over the patients' others, with a band.
 
@@ -188,15 +189,18 @@ class KernelResults(TrialResults):
         ----------
         covariate, arm, versus, alpha, ax, xname, yname
             As in `SDLearningResults.plot_effect`.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
         pairs, labels = self._pairs(arm, versus), (xname, yname)
-        return effect_plots.effect(
+        figure = effect_plots.effect(
             self._analysis, self._estimate, pairs, covariate, alpha, labels, ax
         )
+        return with_footnote(figure, ax, self._analysis.caption.footnote.shown_if(notes))
 
     def plot_recommendation(
         self,
@@ -205,6 +209,7 @@ class KernelResults(TrialResults):
         *,
         ax: Any = None,
         xname: Mapping[str, str] | Sequence[str] | None = None,
+        notes: bool = True,
     ) -> Any:
         """Map the recommended arm over two covariates.
 
@@ -217,10 +222,12 @@ class KernelResults(TrialResults):
             Columns that the rule uses, continuous or not.
         ax, xname
             As in `plot_effect`.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
         figure = rule_map.recommendation(self._analysis, self._coefficients, [x, y], xname, ax)
-        return with_footnote(figure, ax, self._analysis.caption.footnote)
+        return with_footnote(figure, ax, self._analysis.caption.footnote.shown_if(notes))

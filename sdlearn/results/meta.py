@@ -297,6 +297,7 @@ class MetaAnalysisResults(TableResults):
         ax: Any = None,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Draw one coefficient by trial and pooled, and under it the slope between trials.
 
@@ -312,6 +313,8 @@ class MetaAnalysisResults(TableResults):
             Where to draw.
         xname, yname : optional
             Labels for the terms and the outcome, as in `summary`.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -331,4 +334,5 @@ class MetaAnalysisResults(TableResults):
             Style.read(alpha, style="journal"),
             (label, is_effect),
             ax,
+            notes,
         )

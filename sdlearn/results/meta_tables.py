@@ -111,6 +111,7 @@ class MetaTableResults(TableResults):
         ax: Any = None,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Draw a forest plot by trial; between trials, their effects against their means.
 
@@ -118,6 +119,8 @@ class MetaTableResults(TableResults):
         ----------
         term, arm, alpha, ax, xname, yname
             As in `MetaAnalysisResults.plot`. The default is the table's first row.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -133,8 +136,8 @@ class MetaTableResults(TableResults):
             caption.relabelled(table.label, yname),
         )
         if row.pooling.moderator is not None:
-            return meta.draw_bubbles(replace(table, label=label), row, caption, name, ax)
+            return meta.draw_bubbles(replace(table, label=label), row, caption, name, ax, notes)
         labels = (label or name, bool(label))
         return meta.draw_forest(
-            table, row, None, caption, Style.read(alpha, style="journal"), labels, ax
+            table, row, None, caption, Style.read(alpha, style="journal"), labels, ax, notes
         )

@@ -148,7 +148,7 @@ class RegularizedResults(TrialResults):
         rows = [
             [labels[k], *chosen.coefficients(values[k], scale)] for k in np.flatnonzero(self._kept)
         ]
-        facts = analysis.caption.header(yname, chosen)
+        facts = analysis.caption.header(yname)
         facts += self._overall_facts(chosen)
         notes = [note, _SHRUNK if chosen.journal else _NO_INFERENCE]
         notes += [*self._average_notes(), *analysis.notes(chosen)]

@@ -146,6 +146,7 @@ class PolicyResults(SaveableResults):
         data: Any = None,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Draw the tree; or without one, the held-out gain against the share treated.
 
@@ -159,6 +160,8 @@ class PolicyResults(SaveableResults):
             For the gain, as in `value`.
         xname, yname
             As in `summary`.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -169,7 +172,9 @@ class PolicyResults(SaveableResults):
             assert stated.leaf_shares is not None
             labels = RuleText.of(stated, xname).labels
             figure = decisions.draw_tree(tree, stated.arm_names, stated.leaf_shares, labels, ax)
-            return with_footnote(figure, ax, footnote(stated.facts, stated.cautions))
+            return with_footnote(
+                figure, ax, footnote(stated.facts, stated.cautions).shown_if(notes)
+            )
         curve, caption = gains(self._record, self._policy, new_rows(data), alpha)
         x, axes = "Share treated, from the largest predicted benefit down", canvas.axes(ax)
         y = f"Gain in mean {caption.outcome_label(yname)}"
@@ -179,4 +184,4 @@ class PolicyResults(SaveableResults):
             x += " (dashed: the budget)"
         title = f"Against giving everyone {stated.arm_names[0]}, with a {level} band"
         figure = plots.curves(SHARES, {"gain": curve}, (x, y, title), axes)
-        return with_footnote(figure, ax, caption.footnote)
+        return with_footnote(figure, ax, caption.footnote.shown_if(notes))

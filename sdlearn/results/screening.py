@@ -15,14 +15,15 @@ from sdlearn.report import forest
 from sdlearn.report.caption import Caption
 from sdlearn.report.effects import EffectsTable
 from sdlearn.report.labels import relabelled
+from sdlearn.report.numbers import fixed
 from sdlearn.report.style import Style
 from sdlearn.report.tables import Table
 from sdlearn.results.tables import Parts, TableResults
 
 _READING = (
     "Each variable is tested alone, so one that merely goes with a true modifier can rank high. "
-    "The adjusted p-values allow for the whole search. A statistic is twice the log of a Bayes "
-    "factor over slopes, steps and U-shapes, and the shape is the one that fits best."
+    "The adjusted p-values allow for the whole search. BF is the Bayes factor for a modifier, "
+    "over slopes, steps and U-shapes, and the shape is the one that fits best."
 )
 _CHOSEN = "These variables were chosen for their differences, which are therefore exaggerated."
 
@@ -49,7 +50,8 @@ class ScreeningResults(TableResults):
         Returns
         -------
         DataFrame
-            By variable: ``statistic``, ``pvalue``, ``pvalue_adj`` and the best-fitting ``shape``.
+            By variable: ``statistic``, which is twice the ``log_bayes_factor`` for a modifier;
+            ``pvalue``, ``pvalue_adj`` and the best-fitting ``shape``.
         """
         ranking = self._ranking
         columns = {
@@ -57,6 +59,7 @@ class ScreeningResults(TableResults):
             "pvalue": ranking.pvalue,
             "pvalue_adj": ranking.adjusted,
             "shape": ranking.shapes,
+            "log_bayes_factor": ranking.statistic / 2,
         }
         return pd.DataFrame(columns, pd.Index(ranking.variables, name="variable"))
 
@@ -71,12 +74,12 @@ class ScreeningResults(TableResults):
 
     def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
         labels, digits, rows = self._labels(xname), 1 if style.digits is None else style.digits, []
-        for name, statistic, *pvalues, shape in self.summary_frame().itertuples():
-            rows.append([labels[name], f"{statistic:.{digits}f}", shape, *map(p_value, pvalues)])
+        for name, statistic, *pvalues, shape, _ in self.summary_frame().itertuples():
+            rows.append([labels[name], fixed(statistic, digits), shape, *map(p_value, pvalues)])
         title = (
             f"Modifiers of the {self._caption.scale(self._leading.effects).name}, strongest first"
         )
-        table = Table(title, ["", "Statistic", "Shape", "p", "Adjusted p"], rows)
+        table = Table(title, ["", "2 log BF", "Shape", "p", "Adjusted p"], rows)
         return [("Global test", self._overall)], [table], [_READING]
 
     def plot(
@@ -86,6 +89,7 @@ class ScreeningResults(TableResults):
         *,
         xname: Mapping[str, str] | Sequence[str] | None = None,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Draw the effect along the three leading variables, by level or by fifths.
 
@@ -95,6 +99,8 @@ class ScreeningResults(TableResults):
             As in `summary`.
         ax : matplotlib Axes, optional
             Where to draw the intervals. The columns of text stand beside it.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -108,9 +114,9 @@ class ScreeningResults(TableResults):
             [labels[one.name] for one in leading.variables],
         )
         adjusted = self.summary_frame().pvalue_adj[[one.name for one in leading.variables]]
-        note = (
+        note = self._caption.footnote.shown_if(notes).after(
             f"{_CHOSEN} The p-values are the screen's, adjusted for the search. Global test: "
-            f"{self._overall}. {self._caption.footnote}"
+            f"{self._overall}."
         )
         return forest.draw(
             replace(layout, pvalues=adjusted.tolist()).forest(

@@ -175,7 +175,7 @@ class SubgroupResults(SaveableResults):
         elif self.joint and not chosen.journal:
             notes.append("The levels' p-values are adjusted to match their intervals.")
         notes += [*no_interval_notes(self._subgroups.effects.reasons), *caption.notes]
-        facts, tables = caption.header(yname, chosen), layout.tables(yname)
+        facts, tables = caption.header(yname), layout.tables(yname)
         if (prognosis := self._record.prognosis) is not None:
             if prognosis.other is not None:
                 tables += EffectsTable.of(prognosis.other, caption, chosen, xname).tables(yname)
@@ -192,6 +192,7 @@ class SubgroupResults(SaveableResults):
         yname: str | None = None,
         digits: int | None = None,
         xlim: tuple[float, float] | None = None,
+        notes: bool = True,
     ) -> Any:
         """Draw the forest plot, with columns of counts, estimates and interaction tests.
 
@@ -207,6 +208,8 @@ class SubgroupResults(SaveableResults):
             one arm the interaction tests are for that arm alone.
         xlim : pair of floats, optional
             The ends of the axis. An interval that passes one gets an arrow.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -214,8 +217,7 @@ class SubgroupResults(SaveableResults):
         """
         chosen, shown = Style.read(alpha, digits), _shown_arms(self._subgroups.effects, arm)
         layout = EffectsTable.of(self._subgroups, self._caption, chosen, xname)
-        note = " ".join([*self._caveats(layout, chosen, len(shown) == 1), self._caption.footnote])
-        drawn = layout.forest(
-            shown, yname, ("The plain estimates are in grey. " if layout.plain else "") + note
-        )
+        said = ["The estimates before shrinking are in grey."] if layout.plain else []
+        note = self._caption.footnote.after(*said, *self._caveats(layout, chosen, len(shown) == 1))
+        drawn = layout.forest(shown, yname, note.shown_if(notes))
         return forest.draw(replace(drawn, xlim=forest.read_xlim(xlim, drawn.ratio)), ax)

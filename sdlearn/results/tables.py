@@ -30,8 +30,8 @@ class TableResults(SaveableResults):
     def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
         raise NotImplementedError
 
-    def _noted(self, figure: Any, ax: Any, *notes: str) -> Any:
-        return with_footnote(figure, ax, " ".join([*notes, self._caption.footnote]))
+    def _noted(self, figure: Any, ax: Any, notes: bool, *sentences: str) -> Any:
+        return with_footnote(figure, ax, self._caption.footnote.after(*sentences).shown_if(notes))
 
     def summary(
         self,
@@ -56,7 +56,7 @@ class TableResults(SaveableResults):
         """
         chosen = Style.read(alpha, digits, style)
         facts, tables, notes = self._parts(chosen, xname, yname)
-        facts = [*self._caption.header(yname, chosen), *facts]
+        facts = [*self._caption.header(yname), *facts]
         return chosen.report(title, self._title, facts, tables, [*notes, *self._caption.notes])
 
 

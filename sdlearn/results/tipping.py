@@ -60,7 +60,9 @@ class TippingPointResults(TableResults):
         means = self._means
         return " ".join(tipping.sentence(means, arm, self._names, alpha) for arm in means.others)
 
-    def plot(self, alpha: float = 0.05, ax: Any = None, *, arm: Any = None) -> Any:
+    def plot(
+        self, alpha: float = 0.05, ax: Any = None, *, arm: Any = None, notes: bool = True
+    ) -> Any:
         """Draw the p-value over the two arms' shifts.
 
         Parameters
@@ -71,6 +73,8 @@ class TippingPointResults(TableResults):
             Where to draw.
         arm : label, optional
             With more than two arms, the one to compare with the reference.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -87,4 +91,4 @@ class TippingPointResults(TableResults):
             alpha,
             ax,
         )
-        return self._noted(figure, ax, tipping.sentence(means, k, names, alpha))
+        return self._noted(figure, ax, notes, tipping.sentence(means, k, names, alpha))

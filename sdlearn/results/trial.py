@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sdlearn.analysis.curves import curves_by_arm, curves_by_recommendation
 from sdlearn.analysis.effects import Question
+from sdlearn.analysis.planning import Aim, plan_trial
 from sdlearn.evaluation.users_policy import Policy
 from sdlearn.options import EffectScale, Target, ValueMethod, check_count, check_fraction
 from sdlearn.report.curves import event_free
-from sdlearn.report.footnote import with_footnote
 from sdlearn.report.style import Style
 from sdlearn.report.visits import draw_visits
 from sdlearn.results.diagnostics import NuisanceResults
 from sdlearn.results.observational import BalanceResults, SensitivityResults
+from sdlearn.results.sample_size import SampleSizeResults
 from sdlearn.results.saving import new_rows
 from sdlearn.results.screening import ScreeningResults
 from sdlearn.results.subgroups import SubgroupResults
@@ -89,21 +90,70 @@ class TrialResults(NuisanceResults):
         asked = Question(scale, versus, method, at=at)
         return TippingPointResults(*self._record.tipping(shifts, asked, margin))
 
-    def balance(self, target: Target = "all") -> BalanceResults:
+    def balance(self, target: Target = "all", *, variables: Any = None) -> BalanceResults:
         """Each covariate by arm, before and after weighting by the propensities.
 
-        In a randomised trial it is the baseline table.
+        In a randomised trial it is Table 1, of all who were given an arm, with or without an
+        outcome.
 
         Parameters
         ----------
         target : {"all", "treated", "overlap"}
             As in `average_effect`.
+        variables : str, Series, DataFrame, list or dict, optional
+            What to show, in order, as `by` in `subgroup_effects`: ``data[["age", "bmi"]]`` may
+            have columns that the model lacks. By default the model's covariates.
 
         Returns
         -------
         BalanceResults
         """
-        return BalanceResults(*self._record.balance(target))
+        return BalanceResults(*self._record.balance(target, variables))
+
+    def sample_size(
+        self,
+        term: str | None = None,
+        *,
+        effect: float | Mapping[Any, float],
+        power: float = 0.8,
+        alpha: float = 0.05,
+        allocation: Mapping[Any, float] | Sequence[float] | float | None = None,
+        margin: float | None = None,
+    ) -> SampleSizeResults:
+        """The size of a new trial that resembles these data, and is analysed as they are.
+
+        Parameters
+        ----------
+        term : str, optional
+            The term whose coefficient is to be tested. By default, the average effect.
+        effect : float or dict
+            The true effect or coefficient, against the reference. Under a link it is a ratio,
+            and not a log. A dict gives one for each arm that is to be compared.
+        power : float, default 0.8
+            The chance that the test rejects.
+        alpha : float, default 0.05
+            The two-sided level of the test. At a margin the test is one-sided, at half of it.
+        allocation : dict, list or float, optional
+            Each arm's share, such as ``{"control": 1, "drug": 2}``; or the shares in the order of
+            `arms`; or of two arms, the share of that which is not the reference. By default
+            patients are assigned as in these data.
+        margin : float, optional
+            As in `average_effect`. `effect` is then the one that you expect, often none.
+
+        Returns
+        -------
+        SampleSizeResults
+
+        Examples
+        --------
+        >>> import sdlearn
+        >>> trial = sdlearn.datasets.load_opt()
+        >>> model = sdlearn.RDLearning.from_formula("pd_reduction ~ pd_baseline", trial, "arm")
+        >>> round(model.fit().sample_size(effect=0.1).n, -2)
+        400
+        """
+        aim = Aim(term, effect, power, alpha, allocation, margin)
+        return SampleSizeResults(*plan_trial(self._record, aim))
 
     def sensitivity(
         self,
@@ -212,6 +262,7 @@ class TrialResults(NuisanceResults):
         alpha: float = 0.05,
         axes: Any = None,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Plot the arms' adjusted means by visit, and under them the effects, with intervals.
 
@@ -223,6 +274,8 @@ class TrialResults(NuisanceResults):
             As in `summary`.
         axes : pair of matplotlib Axes, optional
             Where to draw the means and the effects.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -230,7 +283,7 @@ class TrialResults(NuisanceResults):
         """
         style = Style.read(alpha)
         return draw_visits(
-            *self._record.by_visit(Question(scale, versus, method)), style, yname, axes
+            *self._record.by_visit(Question(scale, versus, method)), style, yname, axes, notes
         )
 
     def plot_value(
@@ -240,6 +293,7 @@ class TrialResults(NuisanceResults):
         ax: Any = None,
         *,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Plot the rule's value beside the single arms'.
 
@@ -251,12 +305,14 @@ class TrialResults(NuisanceResults):
             Where to draw.
         yname : str, optional
             The label for the outcome.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self.value(data, method).plot(ax=ax, yname=yname)
+        return self.value(data, method).plot(ax=ax, yname=yname, notes=notes)
 
     def plot_calibration(
         self,
@@ -266,6 +322,7 @@ class TrialResults(NuisanceResults):
         ax: Any = None,
         *,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Plot held-out observed against predicted effects.
 
@@ -277,12 +334,14 @@ class TrialResults(NuisanceResults):
             Where to draw.
         yname : str, optional
             The label for the outcome.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self.validate(data, arm, versus).plot_calibration(ax, yname=yname)
+        return self.validate(data, arm, versus).plot_calibration(ax, yname=yname, notes=notes)
 
     def plot_qini(
         self,
@@ -292,6 +351,7 @@ class TrialResults(NuisanceResults):
         ax: Any = None,
         *,
         yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Plot the held-out Qini curve.
 
@@ -303,15 +363,23 @@ class TrialResults(NuisanceResults):
             Where to draw.
         yname : str, optional
             The label for the outcome.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self.validate(data, arm, versus).plot_qini(ax, yname=yname)
+        return self.validate(data, arm, versus).plot_qini(ax, yname=yname, notes=notes)
 
     def plot_survival(
-        self, data: Any = None, recommended: Any = None, ax: Any = None, *, yname: str | None = None
+        self,
+        data: Any = None,
+        recommended: Any = None,
+        ax: Any = None,
+        *,
+        yname: str | None = None,
+        notes: bool = True,
     ) -> Any:
         """Plot each arm's curve among the patients whom the rule sends to it, and among the rest.
 
@@ -330,18 +398,26 @@ class TrialResults(NuisanceResults):
             Where to draw.
         yname : str, optional
             The label for the time.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
         curves, caption = curves_by_recommendation(self._record, new_rows(data), recommended)
-        return with_footnote(
-            event_free(curves, self._outcome_label(yname), ax), ax, caption.footnote
-        )
+        return event_free(curves, self._outcome_label(yname), caption.footnote.shown_if(notes), ax)
 
-    def plot_kaplan_meier(self, ax: Any = None, *, yname: str | None = None) -> Any:
-        """Plot each arm's unadjusted curve up to the horizon, with the numbers at risk.
+    def plot_kaplan_meier(
+        self,
+        ax: Any = None,
+        *,
+        yname: str | None = None,
+        alpha: float = 0.05,
+        until: float | None = None,
+        notes: bool = True,
+    ) -> Any:
+        """Plot each arm's unadjusted curve, with its band, censoring and numbers at risk.
 
         For a risk or the time lost it is the cumulative incidence.
 
@@ -351,12 +427,16 @@ class TrialResults(NuisanceResults):
             Where to draw.
         yname : str, optional
             The label for the time.
+        alpha : float, default 0.05
+            One minus the level of the pointwise bands.
+        until : float, optional
+            Where the axis ends. By default, with the follow-up.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
-        curves, caption = curves_by_arm(self._analysis)
-        return with_footnote(
-            event_free(curves, self._outcome_label(yname), ax), ax, caption.footnote
-        )
+        curves, caption = curves_by_arm(self._analysis, Style.read(alpha).alpha, until)
+        return event_free(curves, self._outcome_label(yname), caption.footnote.shown_if(notes), ax)

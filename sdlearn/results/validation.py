@@ -96,13 +96,15 @@ class ValidationResults(SaveableResults):
             chosen.estimates("Areas under the curves", areas.index, areas, use_t, first="area"),
         ]
         default = f"Predicted against observed effects: {self._comparison}"
-        facts = self._caption.header(yname, chosen)
+        facts = self._caption.header(yname)
         if title:
             facts = ([] if chosen.journal else [("Comparison", self._comparison)]) + facts
         note = "An area above zero says that patients predicted to benefit more do benefit more."
         return chosen.report(title, default, facts, tables, [note, *self._caption.notes])
 
-    def plot_calibration(self, ax: Any = None, *, yname: str | None = None) -> Any:
+    def plot_calibration(
+        self, ax: Any = None, *, yname: str | None = None, notes: bool = True
+    ) -> Any:
         """Plot observed against predicted effects by quantile group.
 
         Parameters
@@ -111,6 +113,8 @@ class ValidationResults(SaveableResults):
             Where to draw.
         yname : str, optional
             The label for the outcome.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -120,10 +124,12 @@ class ValidationResults(SaveableResults):
         x += f"\n({DIFFERENCE.favours('the arm named first', self._caption.maximize)})"
         labels = (x, "Observed effect (held out)", f"Calibration: {self._comparison}")
         return with_footnote(
-            plots.calibration(self.calibration, labels, ax), ax, self._caption.footnote
+            plots.calibration(self.calibration, labels, ax),
+            ax,
+            self._caption.footnote.shown_if(notes),
         )
 
-    def _plot_curve(self, name: str, y: str, ax: Any, yname: str | None) -> Any:
+    def _plot_curve(self, name: str, y: str, ax: Any, yname: str | None, notes: bool) -> Any:
         area = self._areas.loc[name]
         title = (
             f"{name}: {self._comparison}; area {area.coef:.3g} "
@@ -132,10 +138,12 @@ class ValidationResults(SaveableResults):
         y += f" in {self._caption.outcome_label(yname)}\n(above 0 is better than chance)"
         labels = ("Share treated, most promising first", y, title)
         return with_footnote(
-            plots.curves(GRID, {name: self._curves[name]}, labels, ax), ax, self._caption.footnote
+            plots.curves(GRID, {name: self._curves[name]}, labels, ax),
+            ax,
+            self._caption.footnote.shown_if(notes),
         )
 
-    def plot_qini(self, ax: Any = None, *, yname: str | None = None) -> Any:
+    def plot_qini(self, ax: Any = None, *, yname: str | None = None, notes: bool = True) -> Any:
         """Plot the Qini curve with its band.
 
         Parameters
@@ -144,14 +152,16 @@ class ValidationResults(SaveableResults):
             Where to draw.
         yname : str, optional
             The label for the outcome.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self._plot_curve("Qini", "Gain over random choice", ax, yname)
+        return self._plot_curve("Qini", "Gain over random choice", ax, yname, notes)
 
-    def plot_toc(self, ax: Any = None, *, yname: str | None = None) -> Any:
+    def plot_toc(self, ax: Any = None, *, yname: str | None = None, notes: bool = True) -> Any:
         """Plot the targeting operator characteristic with its band.
 
         Parameters
@@ -160,12 +170,14 @@ class ValidationResults(SaveableResults):
             Where to draw.
         yname : str, optional
             The label for the outcome.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
         matplotlib Figure
         """
-        return self._plot_curve("TOC", "Benefit above average", ax, yname)
+        return self._plot_curve("TOC", "Benefit above average", ax, yname, notes)
 
     def __repr__(self) -> str:
         return f"<ValidationResults: see summary()>\n{self.areas}"

@@ -192,7 +192,7 @@ class ComparisonResults(SaveableResults):
         """
         chosen, values, labels = Style.read(alpha, digits, style), self._values, self._labels()
         facts = [
-            *self._caption.header(yname, chosen),
+            *self._caption.header(yname),
             (Topic.ESTIMATOR, _METHOD_NAMES[self.method]),
             ("Verdict", " ".join(self._verdicts(alpha))),
         ]
@@ -209,7 +209,9 @@ class ComparisonResults(SaveableResults):
         default = "Value: the mean outcome under a rule"
         return chosen.report(title, default, facts, tables, self._notes())
 
-    def plot(self, alpha: float = 0.05, ax: Any = None, *, yname: str | None = None) -> Any:
+    def plot(
+        self, alpha: float = 0.05, ax: Any = None, *, yname: str | None = None, notes: bool = True
+    ) -> Any:
         """Plot the rules' values beside the single arms'.
 
         Parameters
@@ -220,6 +222,8 @@ class ComparisonResults(SaveableResults):
             Where to draw.
         yname : str, optional
             The label for the outcome.
+        notes : bool, default True
+            Whether the figure shows its footnote. In a report that becomes the caption.
 
         Returns
         -------
@@ -232,9 +236,8 @@ class ComparisonResults(SaveableResults):
         where = ", cross-validated" * self.cross_validated
         title = f"Value{where}, with {Style(alpha).level} intervals"
         figure = plots.forest(series, x, title, ax, reference=None, rows=self._labels())
-        return with_footnote(
-            figure, ax, f"Estimator: {_METHOD_NAMES[self.method]}. {self._caption.footnote}"
-        )
+        caption = self._caption.with_facts((Topic.ESTIMATOR, _METHOD_NAMES[self.method]))
+        return with_footnote(figure, ax, caption.footnote.shown_if(notes))
 
 
 class ValueResults(ComparisonResults):

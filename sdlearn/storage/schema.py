@@ -30,7 +30,7 @@ from sdlearn.data.samples.conditions import Condition
 from sdlearn.data.samples.design import StudyDesign
 from sdlearn.data.samples.digests import Digests
 from sdlearn.data.samples.incomplete import AbsentVisits
-from sdlearn.data.samples.records import Data, Layout, Region
+from sdlearn.data.samples.records import Data, DroppedRows, Layout, Region
 from sdlearn.data.samples.sample import (
     CensoredTimes,
     Completion,
@@ -61,6 +61,7 @@ from sdlearn.evaluation.effects import Effects, Estimates
 from sdlearn.evaluation.hypotheses import NO_MORE_TESTS, Hypotheses
 from sdlearn.evaluation.kurtosis import KurtosisCorrection
 from sdlearn.evaluation.means import ArmMeans
+from sdlearn.evaluation.planning.power import Enrolment, Plan, PlannedComparison, Precision
 from sdlearn.evaluation.profile import Trait
 from sdlearn.evaluation.prognosis import Prognosis
 from sdlearn.evaluation.proportions import Proportions
@@ -163,6 +164,7 @@ _KINDS = {
     "sensitivity": _TABLE,
     "screening": _TABLE,
     "benefit": _TABLE,
+    "sample_size": _TABLE,
     "policy": record(State, "results constraints rule"),
     "rule_summary": record(State, "rule"),
     "pooled": record(State, "imputations changes"),
@@ -310,6 +312,7 @@ _PARTS = {
         *optional(
             n_imputations=LEFT_OUT, is_adjusted=LEFT_OUT, is_derived=False, preface=(), when=""
         ),
+        Field("per", default=""),
         build=older_text.of_effects,
     ),
     "effects": record(
@@ -340,13 +343,21 @@ _PARTS = {
         Field("hypotheses", default=NO_MORE_TESTS),
     ),
     "covariates_by_arm": record(
-        Balance, "arms variables levels means sds differences sizes effective weighted"
+        Balance,
+        "arms variables levels means sds differences sizes effective weighted",
+        *optional(analysed=None, counts=None, quartiles=None),
     ),
     "bias_bounds": record(
         Sensitivity,
         "effects unit unit_variance covariance variables yardsticks ratios cf_y cf_d",
         Field("are_partial_r2", default=False),
     ),
+    "trial_plan": record(
+        Plan, "arms term label margin power alpha allocated enrolment comparisons"
+    ),
+    "planned_precision": record(Precision, "variance log_error df null_spread"),
+    "enrolment": record(Enrolment, "size rows analysed clusters by_cluster shares units"),
+    "planned_comparison": record(PlannedComparison, "arm effect distance own ordinary means"),
     "shrunken": record(Shrunken, "values std_err quantiles"),
     "prognosis": record(Prognosis, "predicted observed other is_weak"),
     "ranking": record(Screening, "variables statistic pvalue adjusted shapes overall"),
@@ -392,8 +403,10 @@ ROW_RECORDS = {
             absent_visits=None,
             regions=(),
             rule_columns=None,
+            dropped=None,
         ),
     ),
+    "dropped_rows": record(DroppedRows, "arm cluster columns"),
     "sample": record(
         Sample,
         "outcome arm arms names terms controls propensity main_effect variance scaling",

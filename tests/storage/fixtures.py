@@ -72,6 +72,7 @@ def every_kind():
         "policy": plain.policy(threshold=0.1, depth=2),
         "benefit": plain.who_benefits(arm="c"),
         "balance": plain.balance(),
+        "sample_size": plain.sample_size("center(x1)", effect=0.5),
         "sensitivity": plain.sensitivity(),
         "tipping_point": incomplete.fit().tipping_point([-1, 0]),
         "meta_analysis": sdlearn.meta_analysis(trials),
