@@ -10,7 +10,7 @@ from sdlearn.results.programmes import meta_analysis
 from sdlearn.results.reporting import write_report
 from sdlearn.results.saving import load
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "DLearning",

@@ -1,9 +1,9 @@
-"""Every cell of the manual's table of combinations is refused, or is run with and without.
+"""Every pair of options is refused, as the manual says, or is run with and without.
 
 With its options a cell recovers a planted effect. Without any one of them its figures change.
 
 To add a method, write a function that yields a `Figure` for each thing that it reports, name it in
-`METHODS`, and give it a row in docs/combinations.md.
+`METHODS`, and list what it refuses in docs/combinations.md.
 """
 
 from dataclasses import dataclass, field, replace
@@ -362,21 +362,24 @@ def figures_of(row, study):
     return list(METHODS.get(row, fit)(study))
 
 
-def cells():
+def refused_pairs():
     page = (Path(__file__).parent.parent / "docs/combinations.md").read_text("utf-8")
     table = page.split("\n## ")[0].splitlines()
-    lines = [line.split("|")[1:-1] for line in table if line.startswith("| ")]
-    (_, *columns), *rows = ([cell.strip() for cell in line] for line in lines)
+    lines = [line[2:-2].split(" | ") for line in table if line.startswith("| ")][1:]
+    return {(row, column) for row, columns in lines for column in columns.split(", ")}
+
+
+def cells():
+    rows, refused = [*OPTIONS, *METHODS], refused_pairs()
     return [
-        (row, column, cell)
-        for column in columns
-        for row, *verdicts in rows
-        if (cell := verdicts[columns.index(column)])
+        (row, column, "No" if (row, column) in refused else "Yes")
+        for k, column in enumerate(OPTIONS)
+        for row in rows[k + 1 :]
     ]
 
 
-def test_the_table_has_every_pair():
-    assert len(cells()) == len(OPTIONS) * (len(OPTIONS) - 1) // 2 + len(OPTIONS) * len(METHODS)
+def test_every_refusal_in_the_manual_is_a_cell():
+    assert refused_pairs() == {(row, column) for row, column, verdict in cells() if verdict == "No"}
 
 
 def wrong(row, study):
@@ -440,6 +443,15 @@ def test_without_groups_the_standard_error_is_far_below_that_of_the_centres_own_
         for one in (study, study.without("`groups`"))
     )
     assert clustered == pytest.approx(right, rel=0.25) and plain < 0.75 * right
+
+
+@pytest.mark.parametrize("name", [one for one in OPTIONS if one != "`sample_weight`"])
+def test_a_planned_size_follows_the_standard_error_under_each_option(name):
+    results = Study.of(name).fit
+    distance = 0.2 * stats.norm.ppf([0.975, 0.8]).sum() * results.summary_frame().std_err[1]
+    effect = np.exp(distance) if name == "`link`" else distance
+    row = results.sample_size("x", effect=effect).summary_frame().iloc[0]
+    assert row.get("n_rows", row.n) == pytest.approx(25 * results.nobs, rel=0.01)
 
 
 def _as_if_uncensored(self, sample, folds):

@@ -1,4 +1,4 @@
-"""Format 2: every record that a file can hold, and its keys. docs/format.md says what they mean.
+"""Format 2: every record that a file can hold, and its keys. RECORDS.md says what they mean.
 
 The names here are the format, and the code's names are free to change.
 
@@ -10,7 +10,7 @@ The names here are the format, and the code's names are free to change.
   of its `_state()`. Add an example to `every_kind` in tests/storage/fixtures.py.
 - A renamed attribute: write ``Field("stored name", "new attribute")``.
 
-Then describe it in docs/format.md, and run tests/storage/test_schema.py.
+Then describe it in RECORDS.md, and run tests/storage/test_schema.py.
 """
 
 from __future__ import annotations

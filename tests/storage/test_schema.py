@@ -1,4 +1,4 @@
-"""The classes, the schema and docs/format.md agree. Its last section says how to change them."""
+"""The classes, the schema and RECORDS.md agree. docs/format.md says how to change them."""
 
 import dataclasses
 import re
@@ -14,11 +14,12 @@ from sdlearn.storage.format import pack, unpack
 from sdlearn.storage.records import REQUIRED, Field, State, record
 from sdlearn.storage.schema import RECORDS
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
+PAGES = "docs/format.md", "sdlearn/storage/RECORDS.md"
+MANUAL = "".join((Path(__file__).parents[2] / one).read_text("utf-8") for one in PAGES)
 
 
 def table_rows(start, end):
-    section = MANUAL[MANUAL.index(start) : MANUAL.index(end)]
+    section = MANUAL[MANUAL.index(start) : MANUAL.index(end) if end else None]
     return re.findall(r"^\| (`.*?) \| (.*?) \|", section, re.MULTILINE)
 
 
@@ -61,7 +62,7 @@ def test_the_manual_lists_every_record_and_key():
 
 def test_the_manual_lists_the_keys_of_the_document_and_of_a_formula(kinds):
     document = pack(state_of(kinds["plain"]))
-    assert {key.strip("`") for key, _ in table_rows("## The document", "## Records")} == {*document}
+    assert {key.strip("`") for key, _ in table_rows("## The document", "## Format 1")} == {*document}
     written = {key.strip("`"): text for key, text in table_rows("### What a formula", "## Values")}
     learned = unpack(document)["layout"].rule.learned()
     assert written.keys() == learned.keys()
@@ -70,7 +71,7 @@ def test_the_manual_lists_the_keys_of_the_document_and_of_a_formula(kinds):
 
 
 def test_the_manual_lists_every_tag():
-    written = {tag for tags, _ in table_rows("## Values", "## Format 1") for tag in names_in(tags)}
+    written = {tag for tags, _ in table_rows("## Values", None) for tag in names_in(tags)}
     tables = (values._CONTAINERS, values._BUILDERS, objects.BUILDERS, objects.BUILDERS_FROM_PATH)
     assert written == {"record", "dict", "objects"}.union(*tables)
 
