@@ -70,7 +70,7 @@ class Caption:
 
     def description(self, yname: Any) -> str:
         outcome = self.outcome_label(yname)
-        unit = unit_in(outcome, self.outcome) or "time"
+        unit = unit_in(self.outcome, outcome) or "time"
         text = self.described.replace("{unit}", unit)
         if "{}" in text:
             return f"{text.replace('{}', outcome)} {self.per}".rstrip()

@@ -53,7 +53,7 @@ def _ticks(end: float, horizon: float) -> Array:
     usual = np.diff(MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]).tick_values(0, end))[0]
     steps = [usual] if np.isclose(horizon / usual, round(horizon / usual)) else []
     parts = [horizon / count for count in (5, 4, 3, 6, 2, 1) if 3 <= end * count / horizon <= 10]
-    steps += [step for step in parts if step % 1 == 0 or float(f"{step:.2g}") == step]
+    steps += [step for step in parts if step % 5 == 0 or float(f"{step:.2g}") == step]
     step = [*steps, usual][0]
     return step * np.arange(int(end / step + 1e-9) + 1)
 

@@ -29,6 +29,10 @@ def followed():
     ("column", "yname", "label"),
     [
         ("days", None, "Risk ratio of the event by day 1095 "),
+        ("days", "Years of life", "Risk ratio of the event by day 1095 "),
+        ("t", "Death within 2 years", "Risk ratio of the event by time 1095 "),
+        ("t", "Second event", "Risk ratio of the event by time 1095 "),
+        ("I(days * 1.1)", None, "Risk ratio of the event by time 1095 "),
         ("t", None, "Risk ratio of the event by time 1095 "),
         ("t", "Days to relapse", "Risk ratio of the event by day 1095 (Days to relapse)"),
     ],
@@ -39,8 +43,12 @@ def test_a_horizon_has_its_unit(followed, column, yname, label):
     assert label in flat(results.average_effect("ratio").summary(yname=yname))
 
 
-@pytest.mark.parametrize(("column", "unit"), [("days", "per day"), ("t", "per unit of t")])
+@pytest.mark.parametrize(
+    ("column", "unit"),
+    [("days", "per day"), ("t", "per unit of t"), ("hundred_days", "per unit of hundred_days")],
+)
 def test_a_rate_has_its_unit(followed, column, unit):
+    followed = followed.assign(hundred_days=followed.days / 100)
     results = sdf.dlearning("falls ~ x", followed, "arm", link="log", exposure=column).fit()
     (table,) = results.average_effect().summary(style="journal").tables
     assert table.title == f"Rate difference for falls, {unit}"

@@ -129,12 +129,13 @@ def read_covariates(data: Data, by: Any, argument: str = "by") -> list[Covariate
     if len(listed) >= data.sample.n and not any(map(pd.api.types.is_list_like, listed)):
         listed = [np.array(listed, dtype=object)]
     covariates: list[Covariate] = []
+    default = "subgroup" if argument == "by" else "variable"
     for position, one in enumerate(listed):
         if isinstance(one, str) or is_number(one):
             covariates.append(_named(data, one, argument))
         elif pd.api.types.is_list_like(one) or is_frame(one):
             covariates += _given(
-                data, one, "subgroup" + (f" {position + 1}" if len(listed) > 1 else ""), argument
+                data, one, default + (f" {position + 1}" if len(listed) > 1 else ""), argument
             )
         else:
             raise InputTypeError(

@@ -53,4 +53,4 @@ def adjusted_for(sample: Sample, sources: Sequence[Source] | None = None) -> str
     names += ["known values"] if any(one.known is not None for one in (sources or ())[:1]) else []
     names = list(dict.fromkeys(filter(None, [*names, sample.design.strata_name])))
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more or "nothing"
+    return ", ".join(names[:_MOST_NAMED]) + more or "no covariates"

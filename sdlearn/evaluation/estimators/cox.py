@@ -85,7 +85,7 @@ class Cox(DirectEstimator):
 
     @property
     def adjusted_for(self) -> str:
-        return "nothing" if self.trial.design.strata is None else "the strata alone"
+        return "no covariates" if self.trial.design.strata is None else "the strata alone"
 
     @property
     def facts(self) -> list[Fact]:

@@ -29,7 +29,7 @@ class Unadjusted(RegressionEstimator):
 
     @property
     def adjusted_for(self) -> str:
-        return "nothing" if self.trial.design.strata is None else "the strata alone"
+        return "no covariates" if self.trial.design.strata is None else "the strata alone"
 
     @property
     def cautions(self) -> list[str]:
