@@ -47,6 +47,12 @@ def _events(rng: np.random.Generator, arm: np.ndarray, effect: float) -> pd.Data
     return trial.assign(y=1 * (rng.random(len(arm)) < risk))
 
 
+def _modified_events(rng: np.random.Generator, arm: np.ndarray, effect: float) -> pd.DataFrame:
+    trial = _patients(rng, arm)
+    risk = 0.2 * np.exp((0.4 + effect * arm) * trial.x0)
+    return trial.assign(y=1 * (rng.random(len(arm)) < risk))
+
+
 def _censored(rng: np.random.Generator, arm: np.ndarray, effect: float) -> pd.DataFrame:
     """The treatment adds `effect` to the chance of being event-free at the horizon."""
     trial = _patients(rng, arm)
@@ -92,6 +98,7 @@ CASES = {
     "the same, planned 2:1": Case(_noisy_arm, "x0", 0.4, share=2 / 3),
     "average, dropout": Case(_dropout, None, 0.25, {"dropout": "auto"}),
     "risk ratio of 0.6": Case(_events, None, np.log(0.6), {"link": "log"}),
+    "slope of a risk ratio": Case(_modified_events, "x0", -0.7, {"link": "log"}),
     "survival, censored": Case(_censored, None, 0.11, _SURVIVAL),
     "average, clusters": Case(_clusters, None, 0.4, {"groups": "site"}),
     "real wages, slope": Case(_real("wages", "x0"), "x0", 22.0),

@@ -14,13 +14,10 @@ from sdlearn.analysis.fitted import Analysis
 from sdlearn.data.columns.arms import arm_position, arms_in_order
 from sdlearn.evaluation.hypotheses import Hypotheses
 from sdlearn.evaluation.planning.allocation import Pilot, read_allocation
+from sdlearn.evaluation.planning.coefficient import PlannedCoefficient
 from sdlearn.evaluation.planning.ordinary import OrdinaryRegression
 from sdlearn.evaluation.planning.power import Plan, PlannedComparison
-from sdlearn.evaluation.planning.precision import (
-    PlannedAverage,
-    change_in_variance,
-    coefficient_precision,
-)
+from sdlearn.evaluation.planning.precision import PlannedAverage
 from sdlearn.exceptions import InputError
 from sdlearn.facts import Topic
 from sdlearn.options import check_fraction, check_option, is_number, listing
@@ -39,16 +36,18 @@ class Aim:
     alpha: float
     allocation: Any
     margin: Any
+    at: Any
 
     def __post_init__(self) -> None:
         check_fraction("power", self.power)
         check_fraction("alpha", self.alpha)
         if self.power <= self.alpha:
             raise InputError(f"power={self.power:g} must be above alpha={self.alpha:g}.")
-        if self.term is not None and self.margin is not None:
-            raise InputError(
-                "margin does not combine with term: non-inferiority is of the average effect."
-            )
+        for name, given in (("margin", self.margin), ("at", self.at)):
+            if self.term is not None and given is not None:
+                raise InputError(
+                    f"{name} does not combine with term: it is for the average effect."
+                )
 
 
 def _effects(aim: Aim, analysis: Analysis) -> Iterator[tuple[int, float, float]]:
@@ -87,19 +86,22 @@ def _of_average(
     rule: FittedRule, aim: Aim, pilot: Pilot
 ) -> tuple[list[PlannedComparison], Caption, str, float | None]:
     analysis, outcome = rule.analysis, rule.analysis.outcome
-    record = rule.average(Question(outcome.natural_scale))
+    record = rule.average(Question(outcome.natural_scale, at=aim.at))
+    estimator = analysis.estimator(at=aim.at)
+    scores = estimator.trial.variance_scores
+    rows: Any = slice(None) if aim.at is None else pilot.sample.visits.time == estimator.at
     effects, caption = record.effects, record.caption
     largest, is_ratio = analysis.largest_effect, outcome.measure.ratio
     boundary = Hypotheses.read(aim.margin, None, effects.scale, caption.maximize, largest).boundary
     margin = float(np.log(boundary)) if is_ratio and boundary is not None else boundary
-    ordinary, comparisons = OrdinaryRegression(pilot, outcome), []
+    ordinary, comparisons = OrdinaryRegression(pilot, scores, rows), []
     for arm, given, effect in _effects(aim, analysis):
         check_reachable("effect", 0.0 if is_ratio else effect, largest)
         if reason := effects.reasons[arm - 1]:
             raise InputError(f"These data give the average effect no standard error: {reason}.")
-        planned = PlannedAverage(pilot, effects, arm, effect)
+        planned = PlannedAverage(pilot, effects, arm, effect, rows)
         planned.check()
-        own = planned.precision(analysis.trial.variance_scores, effects, margin)
+        own = planned.precision(scores, effects, margin)
         distance, other = (
             _distance(effect, margin, caption.maximize),
             ordinary.average(planned, margin),
@@ -133,12 +135,10 @@ def _of_term(
             "does not grow in step with the trial. Use fit(), with the terms that you will test."
         )
     fit, estimate = intervals.checks.fit, intervals.estimate
-    ordinary, comparisons = OrdinaryRegression(pilot, analysis.outcome), []
+    ordinary, comparisons = OrdinaryRegression(pilot, analysis.trial.variance_scores), []
     for arm, given, effect in _effects(aim, analysis):
-        functional = analysis.terms.contrast_functionals(arm, 0)[1][column]
-        change = change_in_variance(pilot, fit, functional)
-        own = coefficient_precision(pilot, fit.least_squares, estimate, functional, arm, change)
-        other = ordinary.coefficient(column, arm)
+        planned = PlannedCoefficient(pilot, fit, analysis.scores, column, arm, effect)
+        own, other = planned.precision(estimate), ordinary.coefficient(planned)
         comparisons.append(PlannedComparison(arm, given, _distance(effect, None, True), own, other))
     covariance = header.covariance_name(estimate, inverse_variance=fit.weighted)
     caption = analysis.caption.with_facts((Topic.COVARIANCE, covariance))
@@ -152,7 +152,8 @@ def plan_trial(rule: FittedRule, aim: Aim) -> tuple[Plan, Caption]:
     pilot = Pilot(analysis.data, analysis.trial.sample, analysis.fit.nuisance.propensity, shares)
     pilot.check()
     if aim.term is None:
-        term, (comparisons, caption, label, margin) = None, _of_average(rule, aim, pilot)
+        term, pilot = None, pilot.as_designed()
+        comparisons, caption, label, margin = _of_average(rule, aim, pilot)
     else:
         column = _column(analysis, aim.term)
         comparisons, caption = _of_term(rule, aim, pilot, column)

@@ -48,7 +48,9 @@ def _count(size: float) -> str:
 
 
 def unit_name(plan: Plan, by_visit: bool) -> str:
-    return "clusters" if plan.enrolment.by_cluster and not by_visit else "patients"
+    if plan.enrolment.clusters is None or by_visit:
+        return "patients"
+    return "clusters" if plan.enrolment.by_cluster else "rows"
 
 
 def facts(plan: Plan, arms: Sequence[str], unit: str) -> list[Fact]:
@@ -102,7 +104,8 @@ def notes(plan: Plan, arms: Sequence[str], quantity: str) -> list[str]:
     else:
         said.append(
             "Ordinary regression crosses the arm with each term, and has the same response and "
-            "covariates. The effect is the term's coefficient, for one unit of it."
+            "covariates. The effect is the term's coefficient, for one unit of it. The average "
+            "effect, unless that term is the intercept, and the other slopes stay as in these data."
         )
     means = [(arms[one.arm], one.means) for one in plan.comparisons if one.means]
     if means:
@@ -110,6 +113,10 @@ def notes(plan: Plan, arms: Sequence[str], quantity: str) -> list[str]:
         said.append(
             f"The {quantity} is taken to be {means[0][1][0]:.3g} in {arms[0]}, as in these data, "
             f"and so {planned}."
+        )
+    if enrolment.clusters is not None and not enrolment.by_cluster:
+        said.append(
+            "If a cluster is one patient, as in a crossover, the clusters are the patients."
         )
     if len(arms) > 2:
         said.append(

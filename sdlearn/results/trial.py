@@ -119,6 +119,7 @@ class TrialResults(NuisanceResults):
         alpha: float = 0.05,
         allocation: Mapping[Any, float] | Sequence[float] | float | None = None,
         margin: float | None = None,
+        at: Any = None,
     ) -> SampleSizeResults:
         """The size of a new trial that resembles these data, and is analysed as they are.
 
@@ -139,6 +140,8 @@ class TrialResults(NuisanceResults):
             patients are assigned as in these data.
         margin : float, optional
             As in `average_effect`. `effect` is then the one that you expect, often none.
+        at : optional
+            As in `average_effect`: the visit of the primary outcome.
 
         Returns
         -------
@@ -152,7 +155,7 @@ class TrialResults(NuisanceResults):
         >>> round(model.fit().sample_size(effect=0.1).n, -2)
         400
         """
-        aim = Aim(term, effect, power, alpha, allocation, margin)
+        aim = Aim(term, effect, power, alpha, allocation, margin, at)
         return SampleSizeResults(*plan_trial(self._record, aim))
 
     def sensitivity(

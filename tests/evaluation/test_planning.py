@@ -7,7 +7,7 @@ from statsmodels.stats.power import TTestIndPower
 
 import sdlearn
 import sdlearn.formula.api as sdf
-from sdlearn.exceptions import InputError, StorageError
+from sdlearn.exceptions import InputError, PropensityWarning, StorageError
 
 Z = stats.norm.ppf([0.975, 0.8]).sum()
 
@@ -110,11 +110,62 @@ def test_a_risk_has_the_variance_of_the_planned_risk_and_not_of_the_pilots(link,
     assert "0.2 in arm = 0, as in these data, and so 0.1 in" in plan.summary().extra_txt
 
 
+@pytest.mark.parametrize(("link", "effect"), [("identity", -0.2), ("log", 0.25), ("logit", 0.25)])
+def test_a_modifier_of_a_risk_has_the_variance_of_the_four_planned_risks(link, effect):
+    trial = patients().assign(
+        y=lambda d: 1 * (d.index % 10 < 2), old=lambda d: 1 * (d.index < 2000)
+    )
+    results = sdf.rdlearning("y ~ old", trial, "arm", link=link, main_effect="~ old").fit()
+    distance = effect if link == "identity" else np.log(effect)
+    half = np.array([0, 0, -0.5, 0.5]) * distance
+    odds = 0.25 * np.exp(half)
+    p = {"identity": 0.2 + half, "log": 0.2 * np.exp(half), "logit": odds / (1 + odds)}[link]
+    variances = {"identity": p * (1 - p), "log": (1 - p) / p, "logit": 1 / p / (1 - p)}[link]
+    row = results.sample_size("old", effect=effect).summary_frame().iloc[0]
+    needed = 4 * variances.sum() * (Z / distance) ** 2
+    assert [row.n, row.n_ordinary] == pytest.approx([needed] * 2, rel=0.015)
+
+
+@pytest.mark.parametrize(("link", "effect"), [("identity", 0.1), ("log", 0.25), ("logit", 3)])
+@pytest.mark.parametrize("kind", [sdf.sdlearning, sdf.rdlearning])
+def test_a_lone_intercept_needs_what_the_average_does(kind, link, effect):
+    trial = patients().assign(y=lambda d: 1 * (d.u < 0.2 - 0.1 * d.arm))
+    results = kind("y ~ 1", trial, "arm", link=link, repeats=1).fit(cov_type="sandwich")
+    sizes = [results.sample_size(term, effect=effect).n for term in (None, "Intercept")]
+    assert sizes[0] == pytest.approx(sizes[1], rel=0.04)
+    if link == "identity":
+        with pytest.raises(InputError, match="past 0 or 1"):
+            results.sample_size("Intercept", effect=-0.5)
+
+
+def test_known_shares_do_not_hide_an_arm_that_lost_more():
+    trial = patients(8000).assign(y=lambda d: d.e.mask(d.u < 0.4 * d.arm))
+    with pytest.warns(PropensityWarning):
+        results = fit("y ~ x", trial, propensity=0.5).get_robustcov_results()
+    needed = (2 + 2 / 0.6) * (Z / 0.1) ** 2
+    row = results.sample_size(effect=0.1).summary_frame().iloc[0]
+    assert [row.n, row.n_ordinary] == pytest.approx([needed] * 2, rel=0.05)
+    row = results.sample_size("x", effect=0.1, allocation=0.5).summary_frame().iloc[0]
+    assert [row.n, row.n_ordinary] == pytest.approx([3 * needed] * 2, rel=0.08)
+
+
+@pytest.mark.parametrize("options", [{}, {"dropout": "auto"}])
+def test_one_visit_is_planned_with_its_own_variance_and_attendance(options):
+    trial = sites(3000, 2).assign(arm=lambda d: d.site % 2)
+    trial["y"] = (trial.e * (1 + trial.week)).mask((trial.week == 1) & (trial.u < 0.3))
+    results = fit("y ~ C(week)", trial, groups="site", time="week", **options)
+    for share in (0.5, 0.75):
+        row = results.sample_size(effect=0.2, at=1, allocation=share).summary_frame().iloc[0]
+        needed = 4 / 0.7 / share / (1 - share) * (Z / 0.2) ** 2
+        assert [row.n, row.n_ordinary] == pytest.approx([needed] * 2, rel=0.08)
+
+
 def test_counts_are_planned_as_negative_binomial():
     rng, trial = np.random.default_rng(1), patients(20_000)
     trial["y"] = rng.poisson(rng.gamma(2, 0.5, len(trial)))
-    plan = sdf.rdlearning("y ~ 1", trial, "arm", link="log").fit().sample_size(effect=0.5)
-    assert plan.n == pytest.approx(2 * (1 + 0.5 + 2 + 0.5) * (Z / np.log(0.5)) ** 2, rel=0.04)
+    results = sdf.rdlearning("y ~ 1", trial, "arm", link="log").fit()
+    sizes = [results.sample_size(term, effect=0.5).n for term in (None, "Intercept")]
+    assert sizes == pytest.approx([2 * (1 + 0.5 + 2 + 0.5) * (Z / np.log(0.5)) ** 2] * 2, rel=0.04)
 
 
 def test_censoring_costs_patients():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -126,18 +126,30 @@ class Pilot:
             return np.ones(self.sample.n_arms)
         return self.allocation * self.size / self._randomised
 
-    @cached_property
-    def row_factors(self) -> Array:
+    def row_factors(self, *, normalised: bool = False) -> Array:
         """What multiplies each row's squared residual, if that has the weight 1/π.
 
-        The rows then stand for all patients, of whom the arm has its new number.
+        The rows then stand for all patients, of whom the arm has its new number. A regression in
+        each arm has `normalised` those weights already.
         """
         sample = self.sample
         if self.allocation is None:
             return np.ones(sample.n)
         chances = sample.observed(self.propensity.clipped)
-        scale = sample.n**2 / (np.bincount(sample.arm, 1 / chances) * sample.arm_sizes)
+        totals = np.bincount(sample.arm, 1 / chances)
+        scale = (totals if normalised else sample.n**2 / totals) / sample.arm_sizes
         return chances * (scale / self.growth)[sample.arm]
+
+    @property
+    def _known_shares(self) -> Array | None:
+        known = self.sample.propensity.known
+        return None if known is None or np.ptp(known, axis=0).any() else known[0]
+
+    def as_designed(self) -> Pilot:
+        """Known shares are an allocation too: the rows that are left may not have them."""
+        if self.allocation is not None or self._is_mixed:
+            return self
+        return replace(self, allocation=self._known_shares)
 
     @property
     def chances(self) -> Array:
@@ -152,14 +164,14 @@ class Pilot:
 
     @property
     def enrolment(self) -> Enrolment:
-        sample, known = self.sample, self.sample.propensity.known
+        sample = self.sample
         shares: Any = self._randomised / self.size
         if self.allocation is not None:
             shares = self.allocation
         elif self.by_cluster and self._is_mixed:
             shares = None
-        elif known is not None and not np.ptp(known, axis=0).any():
-            shares = known[0]
+        elif self._known_shares is not None:
+            shares = self._known_shares
         clusters = sample.design.n_clusters
         return Enrolment(
             self.size,

@@ -1,4 +1,4 @@
-"""The variance that an average effect or a coefficient would have in the new trial.
+"""The variance that an average effect would have in the new trial.
 
 It is the fit's own, times the change that the allocation and the effect make. Its error is the
 jackknife's, on the log scale.
@@ -6,30 +6,24 @@ jackknife's, on the log scale.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from sdlearn.estimation import regressions
-from sdlearn.estimation.fit import Fit
-from sdlearn.estimation.least_squares import LeastSquares
-from sdlearn.estimation.simplex import row_kron, vertices
 from sdlearn.evaluation.effects import FROM_SCALE, Effects, on_scale
 from sdlearn.evaluation.planning.allocation import Pilot
 from sdlearn.evaluation.planning.power import Precision
 from sdlearn.evaluation.proportions import Proportions
 from sdlearn.evaluation.scores import Scores
 from sdlearn.exceptions import InputError
-from sdlearn.inference.added_terms import corrected_residuals
-from sdlearn.inference.estimate import Estimate
 from sdlearn.options import Array
 
 _LEAST_EVENTS = 3
 _EDGE = 1e-6
 
 
-def _log_error(left_out: Array, pilot: Pilot) -> float:
+def log_error(left_out: Array, pilot: Pilot) -> float:
     """From the variance without each unit. The arms' sizes are no source of error."""
     logs, arms = np.log(np.maximum(left_out, _EDGE * left_out.max())), pilot.unit_arms
     gaps = logs - (np.bincount(arms, logs) / np.bincount(arms))[arms]
@@ -42,13 +36,14 @@ class PlannedAverage:
 
     The reference keeps its mean. Where the variance follows the mean, the arm takes that of its
     planned mean: binomial for a risk, and under a log link negative binomial, or with a constant
-    coefficient of variation.
+    coefficient of variation. An effect at one visit is of its `rows`.
     """
 
     pilot: Pilot
     effects: Effects
     arm: int
     effect: float
+    rows: Array | slice = field(default_factory=lambda: slice(None))
 
     @property
     def _is_risk(self) -> bool:
@@ -103,7 +98,8 @@ class PlannedAverage:
 
     def _poisson_share(self, variance: float) -> float:
         """Of the variance of the arm's mean, in the data."""
-        counts = self.pilot.sample.outcome[self.pilot.sample.arm == self.arm]
+        sample = self.pilot.sample
+        counts = sample.outcome[self.rows][sample.arm[self.rows] == self.arm]
         if self.means is None or (counts % 1).any() or not counts.any():
             return 0.0
         return min(self._observed[1] ** 2 / counts.sum() / variance, 1.0)
@@ -112,7 +108,8 @@ class PlannedAverage:
         """Units × the two arms."""
         residuals = scores.arm_weights * scores.residuals[:, None]
         gaps = scores.values - residuals - np.outer(scores.row_weights, scores.means)
-        rows = gaps + residuals * np.sqrt(np.reshape(factors, (-1, 1)))
+        rows = np.zeros((self.pilot.sample.n, residuals.shape[1]))
+        rows[self.rows] = gaps + residuals * np.sqrt(np.reshape(factors, (-1, 1)))
         return self.pilot.sample.design.sums(rows[:, [0, self.arm]]) / scores.row_weights.sum()
 
     def _null_spread(self, margin: float | None) -> float:
@@ -131,7 +128,8 @@ class PlannedAverage:
     def precision(self, scores: Scores, estimated: Effects, margin: float | None) -> Precision:
         """By the method that gave these `scores`, and from them the `estimated` effects."""
         pilot, pair = self.pilot, [0, self.arm]
-        before, after = self._influence(scores, 1.0), self._influence(scores, pilot.row_factors)
+        factors = pilot.row_factors(normalised=scores.model.residual_weights is not None)
+        before, after = self._influence(scores, 1.0), self._influence(scores, factors[self.rows])
         reported = estimated.means.covariance[np.ix_(pair, pair)]
         share = self._poisson_share(reported[1, 1])
         (slopes,) = self._slopes(self._observed[None], share)
@@ -146,58 +144,7 @@ class PlannedAverage:
         )
         return Precision(
             float(pilot.size * correction * np.sum((after @ slopes) ** 2)),
-            _log_error(left_out, pilot),
+            log_error(left_out, pilot),
             pilot.relative_df(estimated.estimates.df[self.arm - 1], self.arm),
             self._null_spread(margin),
         )
-
-
-def coefficient_precision(
-    pilot: Pilot,
-    fitted: LeastSquares,
-    estimate: Estimate,
-    functional: Array,
-    arm: int,
-    change: float | None = None,
-) -> Precision:
-    """The allocation multiplies the variance by `change`; or else the weights are 1/π."""
-    design = pilot.sample.design
-    errors = corrected_residuals(fitted, design)
-    squares = (fitted.influences(errors, design.units) @ functional) ** 2
-    if change is None:
-        moved = fitted.influences(errors * np.sqrt(pilot.row_factors), design.units) @ functional
-        change, squares = float(moved @ moved / squares.sum()), moved**2
-    df = np.min(estimate.df_of(functional[None])) if estimate.use_t else np.inf
-    return Precision(
-        float(pilot.size * change * functional @ estimate.covariance @ functional),
-        _log_error(squares.sum() - squares, pilot),
-        pilot.relative_df(df, arm),
-    )
-
-
-def change_in_variance(pilot: Pilot, fit: Fit, functional: Array) -> float | None:
-    """Under the new allocation, by each arm's learned variance. None if the fit learned none."""
-    sample = fit.sample
-    if pilot.allocation is None:
-        return 1.0
-    scale = regressions.scale_of(sample, fit.settings.outcome, fit.nuisance)
-    variances = scale.working(regressions.current_point(sample, fit.nuisance)).variance
-    if variances is None and not fit.regression.mixes_rows:
-        return None
-    if variances is not None and fit.nuisance.pilot is None:
-        raise InputError(
-            "allocation does not combine with scheme='published', which is biased unless the arms "
-            "are equal. Use the default scheme."
-        )
-    variances = np.ones((sample.n, 1)) if variances is None else variances
-
-    def variance(chances: Array) -> float:
-        corners = vertices(sample.n_arms)
-        centres = regressions.centring_shares(chances, variances) @ corners
-        information = 0.0
-        for corner, weights in zip(corners, (chances / variances).T, strict=True):
-            under = row_kron(sample.standard_exog, corner - centres)
-            information += (under.T * weights) @ under
-        return float(functional @ np.linalg.solve(information, functional))
-
-    return variance(pilot.chances) / variance(pilot.propensity.by_arm)
