@@ -264,8 +264,12 @@ class FittedRule(PolicyRecord):
     def balance(self, target: str, variables: Any) -> tuple[Balance, Caption]:
         analysis, estimator = self.analysis, self.analysis.estimator(target=target)
         caption = trial_caption(analysis.data, analysis.fit, analysis.overview, estimator)
-        caption = replace(caption, facts=[one for one in caption.facts if one[0] in _AT_BASELINE])
-        return balance_of(analysis.data, analysis.scores, target, variables), caption
+        balance = balance_of(analysis.data, analysis.scores, target, variables)
+        topics = _AT_BASELINE - ({Topic.ROWS} if balance.has_dropped else set())
+        facts = [one for one in caption.facts if one[0] in topics]
+        left_out = analysis.data.n_dropped and not balance.has_dropped
+        remarks = ["The table describes only the rows that were analysed."] * bool(left_out)
+        return balance, replace(caption, facts=facts, remarks=remarks)
 
     def sensitivity(
         self, asked: Question, shares: tuple[float, float]

@@ -50,6 +50,10 @@ class Balance:
     counts: Array | None = None
     quartiles: Array | None = None
 
+    @property
+    def has_dropped(self) -> bool:
+        return self.analysed is not None and bool((self.analysed < self.sizes).any())
+
     def table(self, details: bool) -> pd.DataFrame:
         count, others = len(self.variables), self.arms[1:]
 

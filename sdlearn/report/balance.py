@@ -22,15 +22,15 @@ _SMD = (
 _BALANCED, _MOST_DOTS = 0.1, 45
 
 
-def _has_dropped(balance: Balance) -> bool:
-    return balance.analysed is not None and bool((balance.analysed < balance.sizes).any())
-
-
-def balance_notes(balance: Balance, *, sampled: bool) -> list[str]:
+def balance_notes(balance: Balance, *, sampled: bool, by_row: bool) -> list[str]:
     notes = [_SMD.format(" before weighting" * balance.weighted)]
-    if _has_dropped(balance):
+    if balance.has_dropped:
         after = " The differences after weighting are of those analysed." * balance.weighted
         notes.append(f"The table describes all who were given an arm, analysed or not.{after}")
+    if by_row:
+        notes.append(
+            "Every row counts. If a cluster is one patient, fit with time to count each once."
+        )
     return notes + ["Counts are not weighted; all else has the sampling weights."] * sampled
 
 
@@ -55,7 +55,7 @@ def _of_level(balance: Balance, j: int) -> list[str]:
 
 
 def balance_table(
-    balance: Balance, arms: Sequence[str], labels: Sequence[str], style: Style
+    balance: Balance, arms: Sequence[str], labels: Sequence[str], style: Style, *, by_row: bool
 ) -> Table:
     order = arms_in_order(balance.arms)
     stages = {"SMD": 0} if not balance.weighted else {"SMD before": 0, "SMD after": 1}
@@ -73,7 +73,7 @@ def balance_table(
 
     analysed = balance.sizes if balance.analysed is None else balance.analysed
     add("n", [f"{n:.0f}" for n in balance.sizes])
-    if _has_dropped(balance):
+    if balance.has_dropped:
         add("  Analysed", [f"{n:.0f}" for n in analysed])
     if not np.allclose(analysed, balance.effective):
         add("  Effective n, weighted", [f"{n:.0f}" for n in balance.effective])
@@ -89,7 +89,7 @@ def balance_table(
         suffix = ", n (%)" * (balance.levels[first] is None)
         add(f"  {level_text(level)}{suffix}", _of_level(balance, j), j)
     header = ["", *(arms[k] for k in order), *(text for *_, text in columns)]
-    return Table("Patients by arm", header, rows)
+    return Table(f"{'Rows' if by_row else 'Patients'} by arm", header, rows)
 
 
 def balance_plot(balance: Balance, labels: Sequence[str], ax: Any) -> Any:

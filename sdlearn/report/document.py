@@ -14,7 +14,7 @@ from statsmodels.iolib.summary import Summary
 
 from sdlearn.facts import Fact
 from sdlearn.report.footnote import GID, footnotes_of
-from sdlearn.report.numbers import number
+from sdlearn.report.numbers import fixed, number
 from sdlearn.report.tables import Report, Table
 
 _DPI = 220
@@ -82,20 +82,26 @@ def _label(value: Any) -> str:
     return ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
 
-def _cell(value: Any) -> str:
-    if pd.api.types.is_scalar(value) and pd.isna(value):
-        return ""
-    return number(value) if pd.api.types.is_float(value) else str(value)
+def _cells(column: pd.Series) -> list[str]:
+    """Counts stay whole, though a missing one made them floats."""
+    floats = [one for one in column.dropna() if pd.api.types.is_float(one)]
+    are_whole = all(abs(one) < 1e15 and not one % 1 for one in floats)
+
+    def cell(value: Any) -> str:
+        if not pd.api.types.is_float(value):
+            return str(value)
+        return fixed(value, 0) if are_whole or 1e6 <= abs(value) < 1e15 else number(value)
+
+    return ["" if blank else cell(one) for one, blank in zip(column, column.isna(), strict=True)]
 
 
 def table_of(frame: pd.DataFrame) -> Table:
-    """The index is shown, unless it only numbers the rows."""
-    header = list(map(_label, frame.columns))
-    rows = [list(map(_cell, row)) for row in frame.itertuples(index=False, name=None)]
-    if any(frame.index.names) or not isinstance(frame.index, pd.RangeIndex):
-        header = [", ".join(str(name) for name in frame.index.names if name), *header]
-        rows = [[_label(label), *row] for label, row in zip(frame.index, rows, strict=True)]
-    return Table("", header, rows)
+    """The index is shown, unless it only numbers the rows from 0."""
+    header, columns = list(map(_label, frame.columns)), [_cells(one) for _, one in frame.items()]
+    if any(frame.index.names) or not frame.index.equals(pd.RangeIndex(len(frame))):
+        header.insert(0, ", ".join(str(name) for name in frame.index.names if name))
+        columns.insert(0, list(map(_label, frame.index)))
+    return Table("", header, map(list, zip(*columns, strict=True)))
 
 
 @dataclass

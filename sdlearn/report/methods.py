@@ -58,7 +58,7 @@ def _sentence(sources: Sequence[Citation], topic: Topic, opening: str) -> list[s
 def methods(sources: Sequence[Citation]) -> str:
     sources = [one for one in sources if one.facts]
     said = [
-        f"In {_cited(cited)} the estimator was {text}."
+        f"The estimator of {_cited(cited)}: {text}."
         for text, cited in _grouped(sources, _estimator).items()
     ]
     said += [
@@ -66,6 +66,9 @@ def methods(sources: Sequence[Citation]) -> str:
         for text, cited in _grouped(sources, lambda facts: facts.get(Topic.ADJUSTED_FOR)).items()
     ]
     for topic, opening in (
+        (Topic.ESTIMAND, "Estimand"),
+        (Topic.HORIZON, "Horizon"),
+        (Topic.CENSORED, "Censored"),
         (Topic.COVARIANCE, "Covariance"),
         (Topic.ASSIGNMENT, "Assignment to the arms"),
         (Topic.ROWS, "Rows of data"),

@@ -60,18 +60,20 @@ def _blank_file(title: str) -> Any:
 
 
 def _widths(grid: Grid) -> Array:
-    """In inches. Cells stay on one line if they can; headings fold first, and then labels."""
+    """In inches. Words stay whole if they can, then cells, and last of all headings."""
     header = grid.header or [""] * len(grid.columns)
-    body = [row for row in grid.rows if not is_heading(row)] or grid.rows
-    cells = np.array([[len(cell.text) for cell in row] for row in body] or [[0] * len(header)])
-    words = np.array([max(map(len, head.split()), default=0) for head in header])
-    least = _PADDING + _CHARACTER * np.maximum(np.minimum(cells.max(axis=0), 26), words + 1)
-    longest = [max(len(head), one.width) for head, one in zip(header, grid.columns, strict=True)]
-    wanted = _PADDING + _CHARACTER * np.array(longest)
-    slack = np.maximum(wanted - least, 0)
-    widths = least + slack * np.clip((_WIDTH - least.sum()) / (slack.sum() or 1), 0, 1)
-    widths += max(_WIDTH - widths.sum(), 0) / len(widths)
-    return widths * _WIDTH / widths.sum()
+    body = [[cell.text for cell in row] for row in grid.rows if not is_heading(row)]
+    every = [header, *([cell.text for cell in row] for row in grid.rows)]
+    needs = (
+        [[1 + max(map(len, text.split()), default=0) for text in row] for row in every],
+        [[min(len(text), 26) for text in row] for row in body],
+        [list(map(len, row)) for row in every],
+    )
+    widths = np.zeros(len(header))
+    for lengths in filter(None, needs):
+        more = np.maximum(_PADDING + _CHARACTER * np.max(lengths, axis=0) - widths, 0)
+        widths += more * np.clip((_WIDTH - widths.sum()) / (more.sum() or 1), 0, 1)
+    return widths + (_WIDTH - widths.sum()) / len(widths)
 
 
 def _rule(cell: Any, *sides: str) -> None:
@@ -80,7 +82,7 @@ def _rule(cell: Any, *sides: str) -> None:
     cell._tc.get_or_add_tcPr().append(borders)
 
 
-def _add_table(file: Any, grid: Grid) -> None:
+def _add_table(file: Any, grid: Grid, has_note: bool) -> None:
     caption = file.add_paragraph(style="Caption")
     caption.add_run(grid.title).bold = caption.paragraph_format.keep_with_next = True
     header = [list(grid.header or ())] * any(grid.header or ())
@@ -98,7 +100,8 @@ def _add_table(file: Any, grid: Grid) -> None:
             paragraph.add_run(text.lstrip(" ")).bold = is_header or None
             layout = paragraph.paragraph_format
             layout.left_indent = Pt(4 * (len(text) - len(text.lstrip(" "))))
-            layout.keep_with_next = len(texts) <= _KEPT_TOGETHER or not any(own[1:]) or is_last
+            is_held = len(texts) <= _KEPT_TOGETHER or not any(own[1:])
+            layout.keep_with_next = has_note if is_last else is_held
             if j and header and (grid.columns[j].side == "right" or _has_numbers(grid, j)):
                 layout.alignment = WD_ALIGN_PARAGRAPH.RIGHT
             if sides := ["top"] * (not k) + ["bottom"] * (is_header or is_last):
@@ -125,7 +128,7 @@ def as_docx(document: Document) -> bytes:
     file, buffer = _blank_file(document.title), io.BytesIO()
     if document.title:
         file.add_heading(document.title, 0)
-    for block in document.blocks:
+    for block, following in zip(document.blocks, [*document.blocks[1:], None], strict=True):
         if isinstance(block, Heading):
             file.add_heading(block.text, 1)
         elif isinstance(block, Paragraph):
@@ -133,6 +136,6 @@ def as_docx(document: Document) -> bytes:
         elif isinstance(block, Picture):
             _add_picture(file, block)
         else:
-            _add_table(file, block.grid())
+            _add_table(file, block.grid(), isinstance(following, Paragraph) and following.is_note)
     file.save(buffer)
     return buffer.getvalue()

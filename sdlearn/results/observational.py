@@ -56,9 +56,13 @@ class BalanceResults(TableResults):
 
     def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
         arms = self._caption.arm_names(self._contents.arms)
-        table = balance.balance_table(self._contents, arms, self._labels(xname), style)
-        sampled = Topic.WEIGHTS in dict(self._caption.facts)
-        return [], [table], balance.balance_notes(self._contents, sampled=sampled)
+        facts, labels = dict(self._caption.facts), self._labels(xname)
+        sampled, by_row = (
+            Topic.WEIGHTS in facts,
+            Topic.GROUPS in facts and not self._caption.by_visit,
+        )
+        table = balance.balance_table(self._contents, arms, labels, style, by_row=by_row)
+        return [], [table], balance.balance_notes(self._contents, sampled=sampled, by_row=by_row)
 
     def plot(
         self,

@@ -104,7 +104,8 @@ def write_report(
     for heading, item in items.items():
         document.blocks.append(Heading(writable(heading)))
         _add(document, item, writable(heading))
-    document.blocks.append(Heading("Statistical methods"))
+    taken = "statistical methods" in {str(one).strip().lower() for one in items}
+    document.blocks.append(Heading("Estimators and software" if taken else "Statistical methods"))
     document.add_text(methods(document.sources))
     contents = render(document)
     with replacing(path) as file:

@@ -59,9 +59,9 @@ def test_the_methods_say_which_estimator_made_which_table(results, tmp_path):
     ancova = results.average_effect(method="ancova").summary(style="journal")
     figure = results.subgroup_effects("x1").plot(notes=False)
     methods = paragraphs(written(tmp_path, {"A": [results, ancova], "B": figure}))[-1]
-    assert "In Table 1 the estimator was SRD-Learning" in methods
-    assert "In Table 2 the estimator was ANCOVA" in methods
-    assert "In Figure 1 the estimator was doubly robust" in methods
+    assert "estimator of Table 1: SRD-Learning" in methods
+    assert "estimator of Table 2: ANCOVA" in methods
+    assert "estimator of Figure 1: doubly robust" in methods
     assert "adjusted for x1, x2" in methods
     assert re.search(r"Rows of data: \d+ used, 30 dropped", methods)
     version = f"sdlearn {sdlearn.__version__}"
@@ -91,12 +91,12 @@ PLOTS = {
 @pytest.mark.parametrize("name", PLOTS)
 def test_a_footnote_can_be_left_to_the_caption(results, name, tmp_path):
     noted, bare = PLOTS[name](results), PLOTS[name](results, notes=False)
-    assert "30 dropped" not in texts(bare)
+    assert "Assignment:" not in texts(bare)
     assert bare.get_figheight() < noted.get_figheight()
     first, second = paragraphs(written(tmp_path, {"Figure": [noted, bare]}), "Caption")
     assert first.replace("Figure 1.", "Figure 2.") == second
-    assert "30 dropped" in first
-    assert "30 dropped" in texts(noted)
+    assert "Assignment:" in first
+    assert "Assignment:" in texts(noted)
 
 
 def test_the_picture_in_a_report_lacks_the_footnote(results, tmp_path):
@@ -144,6 +144,13 @@ def test_frames_and_statsmodels_own_summaries_are_tables(tmp_path):
     assert cells(file.tables[0]) == [["n", "mean"], ["3", "0.1235"], ["4", ""]]
     assert cells(file.tables[2])[2][:2] == ["x1", f"{ols.params.x1:.4f}"]
     assert paragraphs(file, "Caption")[0] == "Table 1. Counts"
+
+
+def test_a_frame_keeps_its_years_and_its_whole_numbers(tmp_path):
+    frame = pd.DataFrame({"n": [1995, np.nan, 1234567]}, range(2019, 2022))
+    file = written(tmp_path, {"Statistical methods": frame})
+    assert cells(file.tables[0])[1:] == [["2019", "1995"], ["2020", ""], ["2021", "1234567"]]
+    assert paragraphs(file, "Heading 1") == ["Statistical methods", "Estimators and software"]
 
 
 def test_every_kind_of_result_can_be_written(tmp_path):

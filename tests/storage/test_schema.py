@@ -62,7 +62,9 @@ def test_the_manual_lists_every_record_and_key():
 
 def test_the_manual_lists_the_keys_of_the_document_and_of_a_formula(kinds):
     document = pack(state_of(kinds["plain"]))
-    assert {key.strip("`") for key, _ in table_rows("## The document", "## Format 1")} == {*document}
+    assert {key.strip("`") for key, _ in table_rows("## The document", "## Format 1")} == {
+        *document
+    }
     written = {key.strip("`"): text for key, text in table_rows("### What a formula", "## Values")}
     learned = unpack(document)["layout"].rule.learned()
     assert written.keys() == learned.keys()
