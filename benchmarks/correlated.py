@@ -2,10 +2,9 @@
 
 Study 1: coverage and error, under the right structure and the wrong ones.
 Study 2: against statsmodels, where the variance varies and where statsmodels' model is right.
-Study 3: the cost when there is no correlation.
-Study 4: bias with a wrong main effect, 2:1 allocation and a variance that differs by arm.
-Study 5: real repeated or clustered outcomes, re-randomised.
-Study 6: CPU time and memory.
+Study 3: bias with a wrong main effect, 2:1 allocation and a variance that differs by arm.
+Study 4: real repeated or clustered outcomes, re-randomised.
+Study 5: CPU time and memory.
 """
 
 from __future__ import annotations
@@ -171,10 +170,6 @@ def peers_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
     return records(frames(trial, [TRIALS[kind]]) | statsmodels_frames(trial, TRIALS[kind]))
 
 
-def independent_run(kind: str, rng: np.random.Generator) -> list[harness.Record]:
-    return records(frames(draw(kind, rng, correlated=False), STRUCTURES, **QUICK))
-
-
 def bias_run(kind: str, rng: np.random.Generator) -> list[harness.Record]:
     trial = draw(kind, rng, adverse=True, scale=5)
     variance = {0: np.exp(1.8 * trial.x2), 1: 4 * np.exp(-trial.x2)}
@@ -303,14 +298,13 @@ VARIANCES, DEALINGS = (
 STUDIES = {
     1: ("structures", structures_run, list(TRIALS)),
     2: ("peers", peers_run, [f"{kind}, {one}" for one in VARIANCES for kind in TRIALS]),
-    3: ("independent", independent_run, list(TRIALS)),
-    4: ("bias", bias_run, list(TRIALS)),
-    5: ("real", real_run, [f"{name}, {one}" for name in REAL for one in DEALINGS]),
+    3: ("bias", bias_run, list(TRIALS)),
+    4: ("real", real_run, [f"{name}, {one}" for name in REAL for one in DEALINGS]),
 }
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, runs=500, study=(1, 2, 3, 4, 5, 6))
-    if options.study == 6:
+    options = harness.arguments(__doc__, runs=500, study=(1, 2, 3, 4, 5))
+    if options.study == 5:
         table = costs(min(options.runs, 5), np.random.default_rng(options.seed))
         harness.publish("correlated_speed", table, options)
     else:

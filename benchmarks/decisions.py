@@ -1,12 +1,10 @@
 """Policies and verdicts, at 1,000 patients.
 
-Parts: 1, the regret of trees of depth 2; 2, `who_benefits`; 3, false claims and budgets; 4, the
-search's time.
+Parts: 1, the regret of trees of depth 2; 2, `who_benefits`; 3, false claims and budgets.
 """
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -113,15 +111,8 @@ def no_effect(case: str, rng: np.random.Generator) -> list[harness.Record]:
     ]
 
 
-def search_time(case: str, rng: np.random.Generator) -> list[harness.Record]:
-    x = pd.DataFrame(rng.uniform(-1, 1, (int(case), 20)))
-    gain, start = x.to_numpy() @ (rng.normal(size=20) / np.arange(1, 21)), time.process_time()
-    _exact_tree(x, np.column_stack([0 * gain, gain]))
-    return [{"seconds": time.process_time() - start}]
-
-
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, runs=100, part=(1, 2, 3, 4))
+    options = harness.arguments(__doc__, runs=100, part=(1, 2, 3))
     name, work, cases = [
         (
             "trees",
@@ -130,7 +121,6 @@ if __name__ == "__main__":
         ),
         ("verdicts", verdicts, ["funnel", "skewed", "no effect"]),
         ("policy_level", no_effect, ["budget of 20%", "tree"]),
-        ("tree_time", search_time, ["2000", "8000", "32000"]),
     ][options.part - 1]
     harness.publish(
         name, harness.means_by_case(harness.repeat(name, work, cases, options)), options

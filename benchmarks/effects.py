@@ -13,6 +13,7 @@ from scipy.special import expit
 import sdlearn
 import sdlearn.formula.api as sdf
 from benchmarks import harness
+from sdlearn.results.saving import record_of
 
 N = 600
 FORMULA = "y ~ x1 + x2 + x3 + sex"
@@ -124,7 +125,7 @@ def one_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
     trial = design.draw(rng)
     results = design.fit(trial, rng)
     found = results.subgroup_effects(trial[BY], design.scale, joint=True)
-    inner = found._found  # one call then serves for both kinds of interval
+    inner = record_of(found).subgroups  # one call then serves for both kinds of interval
     pointwise, joint, overall = (
         effects.frame(table)
         for effects, table in (

@@ -2,7 +2,7 @@
 
 Errors and coverage are over 1,000 new patients. The forests are slow, so they have numbers of runs
 of their own, on the first of the same data sets. Part 2 is the test's level, part 3 the size,
-part 4 the time beside the default forest, and part 5 real outcomes, re-randomised.
+and part 4 real outcomes, re-randomised.
 """
 
 from __future__ import annotations
@@ -84,20 +84,6 @@ def level_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
     return [{"rejects": bool(model.fit().test_linearity().pvalue < 0.05)}]
 
 
-def speed_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
-    design = CURVED[case]
-    trial, seconds = design.draw(rng, N), {}
-    fits = {
-        "ours": lambda: design.model(trial).fit_kernel(),
-        "forest": lambda: _forest(design, trial, tuned=False),
-    }
-    for name in rng.permutation(list(fits)):
-        start = time.process_time()
-        fits[name]()
-        seconds[str(name)] = time.process_time() - start
-    return [seconds]
-
-
 def real_run(case: str, rng: np.random.Generator) -> list[harness.Record]:
     """Every effect is zero. The folds are dealt once, to save time."""
     outcome = OUTCOMES[case]
@@ -165,14 +151,6 @@ def size(options: argparse.Namespace) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def speed(options: argparse.Namespace) -> pd.DataFrame:
-    """Medians, so that the one run which pays for the imports does not count."""
-    found = harness.repeat("kernel_speed", speed_run, list(CURVED), options)
-    found["over_forest"] = found.ours / found.forest
-    by_design = found.groupby("case", sort=False)[["ours", "forest", "over_forest"]]
-    return by_design.median().assign(runs=options.runs).rename_axis("design").reset_index()
-
-
 def real(options: argparse.Namespace) -> pd.DataFrame:
     found = harness.repeat("kernel_real", real_run, list(OUTCOMES), options)
     return pd.DataFrame(
@@ -193,13 +171,12 @@ if __name__ == "__main__":
         ("jobs", -1),
     ):
         parser.add_argument(f"--{flag}", type=int, default=default)
-    parser.add_argument("--part", type=int, choices=(1, 2, 3, 4, 5), default=1)
+    parser.add_argument("--part", type=int, choices=(1, 2, 3, 4), default=1)
     options = parser.parse_args()
     parts = (
         ("kernel", against_forests),
         ("kernel_level", level),
         ("kernel_size", size),
-        ("kernel_speed", speed),
         ("kernel_real", real),
     )
     name, work = parts[options.part - 1]

@@ -1,13 +1,11 @@
 """Screening, shrunken subgroups and risk groups, mostly on benchtm.
 
 Parts: 1, the screen's level; 2, its power; 3, shrinkage on bonsaiforest2's scenarios; 4, risk
-groups under no heterogeneity; 5, the real outcomes, re-randomised; 6, times. All but 6 have
-``repeats=1``.
+groups under no heterogeneity; 5, the real outcomes, re-randomised. All have ``repeats=1``.
 """
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -29,7 +27,7 @@ _CUTS = {"X11": [0.4615], "X14": [0.2479, 0.3334], "X17": [0.5889]}
 def _maximum_test(
     results: Any, rng: np.random.Generator, covariates: pd.DataFrame
 ) -> tuple[float, str]:
-    """As R's coin does it: the doubly robust scores against each column, under permutation."""
+    """Our own version of that in R's coin: the doubly robust scores against each column."""
     values = record_of(results).analysis.scores.values
     scores, columns = (
         values[:, 1] - values[:, 0],
@@ -146,22 +144,8 @@ def real(case: str, rng: np.random.Generator) -> list[harness.Record]:
     ]
 
 
-def times(_: str, rng: np.random.Generator) -> list[harness.Record]:
-    trial, marks = benchtm.draw(rng, "continuous", "step", 2), [time.process_time()]
-    results = sdf.sdlearning(benchtm.FORMULA, trial, "arm").fit()
-    marks.append(time.process_time())
-    for step in (
-        results.screen_modifiers,
-        lambda: results.subgroup_effects(_subgroups(trial), shrink=True),
-        results.risk_groups,
-    ):
-        step()
-        marks.append(time.process_time())
-    return [dict(zip(("fit", "screen", "shrink", "risk_groups"), np.diff(marks), strict=True))]
-
-
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, runs=100, part=(1, 2, 3, 4, 5, 6))
+    options = harness.arguments(__doc__, runs=100, part=(1, 2, 3, 4, 5))
     shapes = [f"{kind}, {shape}" for kind in ("continuous", "binary") for shape in benchtm.SHAPES]
     name, work, cases = [
         (
@@ -173,7 +157,6 @@ if __name__ == "__main__":
         ("shrinkage", shrinkage, ["0", "1", "2"]),
         ("risk_groups", risk_groups, ["continuous", "binary"]),
         ("modifiers_real", real, list(OUTCOMES)),
-        ("modifiers_time", times, ["benchtm"]),
     ][options.part - 1]
     harness.publish(
         name, harness.means_by_case(harness.repeat(name, work, cases, options)), options
