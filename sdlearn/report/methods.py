@@ -10,6 +10,8 @@ from sdlearn.facts import Topic
 from sdlearn.report.document import Citation
 from sdlearn.report.header import release
 
+_OF_THE_ESTIMAND = Topic.HORIZON, Topic.CENSORED  # whose sentence has said where they hold
+
 
 def _and(parts: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
@@ -50,7 +52,8 @@ def _estimator(facts: Mapping[Any, str]) -> str | None:
 def _sentence(sources: Sequence[Citation], topic: Topic, opening: str) -> list[str]:
     """It says where a fact holds, unless that is everywhere."""
     groups = _grouped(sources, lambda facts: facts.get(topic))
-    if [len(one) for one in groups.values()] == [len(sources)]:
+    everywhere = [len(one) for one in groups.values()] == [len(sources)]
+    if everywhere or (len(groups) == 1 and topic in _OF_THE_ESTIMAND):
         return [f"{opening}: {next(iter(groups))}."]
     return [f"{opening}, in {_cited(cited)}: {text}." for text, cited in groups.items()]
 
