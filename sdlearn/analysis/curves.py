@@ -47,9 +47,9 @@ def curves_by_arm(analysis: Analysis, alpha: float, until: Any) -> tuple[Curves,
         curve = kaplan_meier(whole, rows := sample.arm == k, weights)
         errors = standard_errors(whole, rows, weights, analysis.design.units, curve.times)
         lines.append(Line(analysis.arm_names[k], curve, k, band=_band(curve, errors, whole, alpha)))
-    # The fit's own counts stop at the horizon.
-    counted = Topic.EVENTS, Topic.CENSORED, Topic.COMPETING
-    caption = analysis.caption_of(estimator).with_facts(without=counted)
+    # The curves do not stop at the horizon, as the fit's estimand and counts do.
+    of_the_fit = Topic.ESTIMAND, Topic.HORIZON, Topic.EVENTS, Topic.CENSORED, Topic.COMPETING
+    caption = analysis.caption_of(estimator).with_facts(without=of_the_fit)
     return Curves(lines, whole, "", timeline.horizon, alpha), caption
 
 

@@ -58,6 +58,16 @@ def _sentence(sources: Sequence[Citation], topic: Topic, opening: str) -> list[s
     return [f"{opening}, in {_cited(cited)}: {text}." for text, cited in groups.items()]
 
 
+def _software(sources: Sequence[Citation]) -> list[str]:
+    """A release is named once, with the seed of each result."""
+    seeds: dict[str, list[str]] = {}
+    for text, cited in _grouped(sources, lambda facts: facts.get(Topic.SOFTWARE)).items():
+        name, _, seed = text.partition("; ")
+        seeds.setdefault(name, []).append(f"{seed} in {_cited(cited)}".strip())
+    said = [f"Software: {name}; {'; '.join(uses)}." for name, uses in seeds.items()]
+    return said or [f"Software: {release()}."]
+
+
 def methods(sources: Sequence[Citation]) -> str:
     sources = [one for one in sources if one.facts]
     said = [
@@ -79,5 +89,4 @@ def methods(sources: Sequence[Citation]) -> str:
         (Topic.IMPUTATIONS, "Imputed data sets"),
     ):
         said += _sentence(sources, topic, opening)
-    software = _sentence(sources, Topic.SOFTWARE, "Software and seed")
-    return " ".join([*said, *(software or [f"Software: {release()}."])])
+    return " ".join([*said, *_software(sources)])

@@ -74,7 +74,12 @@ class Style:
     def _numbers(self, row: Any, scale: Measure, error: float | None = None) -> list[str]:
         ends = scale.values(np.array([getattr(row, name) for name in _ENDS], dtype=float))
         error = error or row.std_err * (min(ends[0], 1.0) if scale.ratio else 1.0)
-        return [self.number(value, error) for value in ends]
+        texts, null = [self.number(value, error) for value in ends], float(scale.ratio)
+        # A limit that just excludes no effect must not be rounded onto it.
+        excludes = ends[1] > null or ends[2] < null
+        if excludes and any(text and float(text) == null for text in texts[1:]):
+            return [self.number(value, error / 10) for value in ends]
+        return texts
 
     def coefficients(self, values: Any, scale: Measure = DIFFERENCE) -> list[str]:
         """A row of estimates that have no errors, all with the same decimals."""

@@ -38,8 +38,8 @@ KAPLAN_MEIER = (
     "The observed columns are Kaplan-Meier estimates; with competing events, Aalen-Johansen."
 )
 _ALSO_BY_SCORE = (
-    "With few events a Wald interval is too short. So each limit and p-value is the more cautious "
-    "of Wald's and that of the score method for two proportions."
+    "Against a margin, each limit and p-value is the more cautious of Wald's and that of the score "
+    "method for two proportions, as Wald's interval can be too short."
 )
 
 

@@ -9,11 +9,12 @@ from typing import Any
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
 
 from sdlearn.exceptions import InputError, InputTypeError
 from sdlearn.report.document import Document, Heading, table_of, writable
 from sdlearn.report.methods import methods
-from sdlearn.report.tables import Report
+from sdlearn.report.tables import Report, Table
 from sdlearn.report.web_page import as_html
 from sdlearn.results.saving import SaveableResults
 from sdlearn.storage.files import replacing
@@ -40,7 +41,9 @@ def _renderer(path: Any) -> Callable[[Document], bytes]:
 def _add(document: Document, item: Any, heading: str) -> None:
     from matplotlib.figure import Figure
 
-    if isinstance(item, list | tuple):
+    if isinstance(item, SimpleTable):  # which is a list too
+        document.add_summary(Report([Table.of(item)], []), heading)
+    elif isinstance(item, list | tuple):
         for one in item:
             _add(document, one, heading)
     elif isinstance(item, str):

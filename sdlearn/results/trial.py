@@ -422,7 +422,8 @@ class TrialResults(NuisanceResults):
     ) -> Any:
         """Plot each arm's unadjusted curve, with its band, censoring and numbers at risk.
 
-        For a risk or the time lost it is the cumulative incidence.
+        For a risk or the time lost it is the cumulative incidence. With `strata`, patients are
+        weighted so that every arm has the same mix of them, as in ``method="unadjusted"``.
 
         Parameters
         ----------

@@ -65,8 +65,14 @@ def test_the_methods_say_which_estimator_made_which_table(results, tmp_path):
     assert "adjusted for x1, x2" in methods
     assert re.search(r"Rows of data: \d+ used, 30 dropped", methods)
     version = f"sdlearn {sdlearn.__version__}"
-    assert f"in Table 1 and Figure 1: {version}; random_state=7" in methods
-    assert f"in Table 2: {version}; no seed" in methods
+    seeds = "random_state=7 in Table 1 and Figure 1; no seed is used in Table 2"
+    assert methods.endswith(f"Software: {version}; {seeds}.")
+
+
+def test_one_table_of_a_summary_can_be_written(results, tmp_path):
+    summary = results.average_effect().summary(style="journal")
+    whole, alone = written(tmp_path, {"A": [summary, summary.tables[0]]}).tables
+    assert cells(alone) == cells(whole)
 
 
 PLOTS = {

@@ -86,3 +86,12 @@ def test_a_grey_interval_that_is_cut_has_arrows():
     lines = shrunken.plot(xlim=(left, right)).axes[0].lines
     grey = [one.get_marker() for one in lines if one.get_color() == "#999999"]
     assert (grey.count("<"), grey.count(">")) == (3, 3)
+
+
+@pytest.mark.parametrize(
+    ("ends", "text"),
+    [((0.0035, 0.36), "0.180 (0.004 to 0.360)"), ((-0.0035, 0.36), "0.18 (0.00 to 0.36)")],
+)
+def test_a_limit_that_excludes_no_effect_is_not_rounded_onto_it(ends, text):
+    row = pd.Series({"coef": 0.18, "std_err": 0.09, "ci_lower": ends[0], "ci_upper": ends[1]})
+    assert Style(journal=True).interval(row) == text
