@@ -15,6 +15,7 @@ from sdlearn.estimation import regressions
 from sdlearn.estimation.fit import Fit
 from sdlearn.estimation.settings import Settings
 from sdlearn.exceptions import InputError
+from sdlearn.inference.diagnostics import known_shares_disagree
 from sdlearn.nuisance.exposure import expected_exposure, exposure_by_arm
 from sdlearn.nuisance.folds import Folds
 from sdlearn.nuisance.main_effect import PILOT, learn_outcome
@@ -87,15 +88,16 @@ class Scores:
         if exposure is None and sample.exposure is not None:
             exposure = exposure_by_arm(sample, nuisance.propensity.clipped)
         response = settings.outcome.subgroup_response(sample, lambda: settings.hazard_folds(sample))
-        model = cache(lambda: _by_stratum(sample, nuisance.propensity, _own_model(fit)))
-        return cls(sample, settings.outcome, nuisance.propensity, model, exposure, response)
+        propensity = _among_these_rows(sample, nuisance.propensity)
+        model = cache(lambda: _by_stratum(sample, propensity, _own_model(fit)))
+        return cls(sample, settings.outcome, propensity, model, exposure, response)
 
     @classmethod
     def cross_fitted(cls, given: Sample, settings: Settings) -> Scores:
         """With nuisance models that are learned afresh among these rows."""
         sample, folds = settings.prepared(given), cache(lambda: settings.folds(given))
         with single_threaded(), one_job():
-            propensity = learn_propensity(sample, folds)
+            propensity = _among_these_rows(sample, learn_propensity(sample, folds))
             exposure = expected_exposure(sample, propensity, folds)
 
         def model() -> OutcomeModel:
@@ -170,9 +172,7 @@ class Scores:
         sample, propensity = self.sample.take(rows).with_design(groups=None), self.propensity
         chances = arm_shares(sample) if sample.propensity.absent else propensity.by_arm[rows]
         if not sample.propensity.absent and len(rows) < self.sample.design.n_units:
-            inverse = sample.design.shares / sample.observed(propensity.clip(chances))
-            chances = chances * np.bincount(sample.arm, inverse, sample.n_arms)
-            chances /= chances.sum(axis=1, keepdims=True)
+            chances = _rescaled(sample, replace(propensity, by_arm=chances))
         propensity = replace(propensity, by_arm=chances)
 
         def model() -> OutcomeModel:
@@ -291,6 +291,20 @@ class Scores:
         # A row's own exposure would tell of its outcome.
         usual = self.usual_exposure / self.row_weights
         return scale.in_outcome_units(effects, self.model.expected) * usual[:, None]
+
+
+def _rescaled(sample: Sample, propensity: Propensity) -> Array:
+    """The chances among these rows, if each arm has kept a share of its own."""
+    inverse = sample.design.shares / sample.observed(propensity.clipped)
+    chances = propensity.by_arm * np.bincount(sample.arm, inverse, sample.n_arms)
+    return chances / chances.sum(axis=1, keepdims=True)
+
+
+def _among_these_rows(sample: Sample, propensity: Propensity) -> Propensity:
+    """Known chances that overstate an arm would hide the error of its learned mean."""
+    if sample.main_effect.known is None and known_shares_disagree(sample):
+        return replace(propensity, by_arm=_rescaled(sample, propensity))
+    return propensity
 
 
 def _by_stratum(sample: Sample, propensity: Propensity, model: OutcomeModel) -> OutcomeModel:

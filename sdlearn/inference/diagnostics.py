@@ -46,6 +46,13 @@ def _shares_disagree(sample: Sample, propensity: Array) -> bool:
     return _arm_is_predictable(sample, np.ones((sample.n, 1)), propensity)
 
 
+def known_shares_disagree(sample: Sample) -> bool:
+    """As they do when one arm has lost more rows. Sampling weights may follow the arm."""
+    known = sample.propensity.known
+    unweighted = sample.design.sample_weight is None
+    return known is not None and unweighted and _shares_disagree(sample, known)
+
+
 def _covariates_predict_arm(sample: Sample, propensity: Array) -> bool:
     """One covariate may do so clearly, or many together, as the levels of a centre do."""
     columns = sample.all_covariates
@@ -86,19 +93,22 @@ def _allocation_differs_by_cluster(sample: Sample, propensity: Array) -> bool:
 def assignment_concerns(sample: Sample, assignment: Propensity) -> list[Concern]:
     propensity, messages = assignment.by_arm, []
     if sample.propensity.known is not None:
+        propensity = sample.propensity.known
         if (extreme := propensity < floors_of(sample)).any():
             messages.append(
                 f"Known propensities are below {floors_of(sample)[extreme.any(axis=0)].max():.2g} "
                 f"in {extreme.any(axis=1).sum()} row(s). They are used as given, not clipped, so "
                 "a few rows may carry great weight."
             )
-        if sample.design.sample_weight is None and _shares_disagree(sample, propensity):
+        if known_shares_disagree(sample):
             shares = zip(sample.arms, propensity.mean(0), sample.arm_sizes / sample.n, strict=True)
             gaps = "; ".join(f"{arm}: {p:.2f} given, {seen:.2f} seen" for arm, p, seen in shares)
             hint = f" One number or column means the probability of {sample.arms[1]!r}."
             messages.append(
                 f"The given propensities disagree with the observed shares ({gaps})."
                 + (hint if sample.n_arms == 2 else "")
+                + " If one arm lost more rows, the coefficients' standard errors may be off: use "
+                "dropout='auto', or leave propensity out."
             )
     if not messages and _allocation_differs_by_cluster(sample, assignment.clipped):
         messages.append(
