@@ -142,8 +142,7 @@ def _of_term(
         comparisons.append(PlannedComparison(arm, given, _distance(effect, None, True), own, other))
     covariance = header.covariance_name(estimate, inverse_variance=fit.weighted)
     caption = analysis.caption.with_facts((Topic.COVARIANCE, covariance))
-    cautions, by_visit = [*intervals.review.notes, *caption.cautions], fit.sample.visits.time
-    return comparisons, replace(caption, cautions=cautions, by_visit=by_visit is not None)
+    return comparisons, replace(caption, cautions=[*intervals.review.notes, *caption.cautions])
 
 
 def plan_trial(rule: FittedRule, aim: Aim) -> tuple[Plan, Caption]:
@@ -152,10 +151,11 @@ def plan_trial(rule: FittedRule, aim: Aim) -> tuple[Plan, Caption]:
     pilot = Pilot(analysis.data, analysis.trial.sample, analysis.fit.nuisance.propensity, shares)
     pilot.check()
     if aim.term is None:
-        term, pilot = None, pilot.as_designed()
+        term, pilot = None, replace(pilot, propensity=analysis.scores.propensity).as_designed()
         comparisons, caption, label, margin = _of_average(rule, aim, pilot)
     else:
-        column = _column(analysis, aim.term)
+        column, fit = _column(analysis, aim.term), analysis.fit
+        pilot = pilot if fit.weighted and fit.nuisance.pilot is None else pilot.as_designed()
         comparisons, caption = _of_term(rule, aim, pilot, column)
         term, margin = analysis.terms.names[column], None
         label = outcome.effect_label(analysis.layout.outcome_name)
@@ -163,5 +163,6 @@ def plan_trial(rule: FittedRule, aim: Aim) -> tuple[Plan, Caption]:
     plan = Plan(arms, term, label, *test, pilot.enrolment, tuple(comparisons))
     if not np.isfinite(plan.size):
         raise InputError("effect is too small for any trial to detect. Check its units.")
-    cautions = planning.cautions(plan, pilot.sample)
-    return plan, replace(caption, cautions=[*cautions, *caption.cautions])
+    cautions = [*planning.cautions(plan, pilot.sample), *caption.cautions]
+    by_visit = pilot.sample.visits.time is not None
+    return plan, replace(caption, cautions=cautions, by_visit=by_visit)

@@ -14,7 +14,7 @@ from statsmodels.iolib.summary import Summary
 
 from sdlearn.facts import Fact
 from sdlearn.report.footnote import GID, footnotes_of
-from sdlearn.report.numbers import fixed, number
+from sdlearn.report.numbers import fixed, level_text, number
 from sdlearn.report.tables import Report, Table
 
 _DPI = 220
@@ -79,7 +79,7 @@ def _png(figure: Any) -> bytes:
 
 
 def _label(value: Any) -> str:
-    return ", ".join(map(str, value)) if isinstance(value, tuple) else str(value)
+    return ", ".join(map(level_text, value)) if isinstance(value, tuple) else level_text(value)
 
 
 def _cells(column: pd.Series) -> list[str]:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import groupby
+from operator import methodcaller
 from typing import Any
 
 from sdlearn.facts import Topic
 from sdlearn.report.document import Citation
 from sdlearn.report.header import release
 
-_OF_THE_ESTIMAND = Topic.HORIZON, Topic.CENSORED  # whose sentence has said where they hold
+_Reader = Callable[[Mapping[Any, str]], str | None]
+_OF_THE_ESTIMAND = Topic.HORIZON, Topic.CENSORED
 
 
 def _and(parts: Sequence[str]) -> str:
@@ -35,9 +37,7 @@ def _cited(sources: Sequence[Citation]) -> str:
     return _and(parts)
 
 
-def _grouped(
-    sources: Sequence[Citation], read: Callable[[Mapping[Any, str]], str | None]
-) -> dict[str, list[Citation]]:
+def _grouped(sources: Sequence[Citation], read: _Reader) -> dict[str, list[Citation]]:
     groups: dict[str, list[Citation]] = {}
     for one in sources:
         if text := read(dict(one.facts)):
@@ -49,11 +49,15 @@ def _estimator(facts: Mapping[Any, str]) -> str | None:
     return facts.get(Topic.ESTIMATOR) or facts.get(Topic.METHOD)
 
 
-def _sentence(sources: Sequence[Citation], topic: Topic, opening: str) -> list[str]:
+def _estimand(facts: Mapping[Any, str]) -> str:
+    more = (f"{one.value.lower()}: {facts[one]}" for one in _OF_THE_ESTIMAND if one in facts)
+    return "; ".join(filter(None, [facts.get(Topic.ESTIMAND), *more]))
+
+
+def _sentence(sources: Sequence[Citation], read: _Reader, opening: str) -> list[str]:
     """It says where a fact holds, unless that is everywhere."""
-    groups = _grouped(sources, lambda facts: facts.get(topic))
-    everywhere = [len(one) for one in groups.values()] == [len(sources)]
-    if everywhere or (len(groups) == 1 and topic in _OF_THE_ESTIMAND):
+    groups = _grouped(sources, read)
+    if [len(one) for one in groups.values()] == [len(sources)]:
         return [f"{opening}: {next(iter(groups))}."]
     return [f"{opening}, in {_cited(cited)}: {text}." for text, cited in groups.items()]
 
@@ -78,15 +82,13 @@ def methods(sources: Sequence[Citation]) -> str:
         f"In {_cited(cited)} the analysis was adjusted for {text}."
         for text, cited in _grouped(sources, lambda facts: facts.get(Topic.ADJUSTED_FOR)).items()
     ]
+    said += _sentence(sources, _estimand, "Estimand")
     for topic, opening in (
-        (Topic.ESTIMAND, "Estimand"),
-        (Topic.HORIZON, "Horizon"),
-        (Topic.CENSORED, "Censored"),
         (Topic.COVARIANCE, "Covariance"),
         (Topic.ASSIGNMENT, "Assignment to the arms"),
         (Topic.ROWS, "Rows of data"),
         (Topic.NO_OUTCOME, "Missing outcomes"),
         (Topic.IMPUTATIONS, "Imputed data sets"),
     ):
-        said += _sentence(sources, topic, opening)
+        said += _sentence(sources, methodcaller("get", topic), opening)
     return " ".join([*said, *_software(sources)])

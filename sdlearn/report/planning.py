@@ -86,14 +86,15 @@ def sizes_table(plan: Plan, arms: Sequence[str], unit: str, label: str, style: S
     return Table(label, header, rows)
 
 
-def notes(plan: Plan, arms: Sequence[str], quantity: str) -> list[str]:
+def notes(plan: Plan, arms: Sequence[str], quantity: str, by_visit: bool) -> list[str]:
     enrolment = plan.enrolment
     lost = 1 - enrolment.analysed / enrolment.rows
+    dropped = "missed visits" if by_visit else f"the {lost:.1%} of rows that were dropped"
     kept = f"the same outcome, covariates{', allocation' * (not plan.allocated)} and follow-up"
     kept += "" if enrolment.clusters is None else ", and clusters of the same sizes"
     said = [
         f"The new trial is taken to resemble these data, with {kept}."
-        + (f" The size allows for the {lost:.1%} of rows that were dropped." if lost else "")
+        + (f" The size allows for {dropped}." if lost else "")
         + " The range allows for the error in these data's variance, and for no other difference."
     ]
     if plan.term is None:
@@ -104,8 +105,8 @@ def notes(plan: Plan, arms: Sequence[str], quantity: str) -> list[str]:
     else:
         said.append(
             "Ordinary regression crosses the arm with each term, and has the same response and "
-            "covariates. The effect is the term's coefficient, for one unit of it. The average "
-            "effect, unless that term is the intercept, and the other slopes stay as in these data."
+            "covariates. The effect is the term's coefficient, for one unit of it. The other "
+            "slopes stay as in these data."
         )
     means = [(arms[one.arm], one.means) for one in plan.comparisons if one.means]
     if means:

@@ -61,7 +61,7 @@ class SampleSizeResults(TableResults):
     def _parts(self, style: Style, xname: Any, yname: str | None) -> Parts:
         plan, arms, unit = self._contents, self._arms, self._unit
         table = planning.sizes_table(plan, arms, unit, self._label(xname, yname), style)
-        notes = planning.notes(plan, arms, self._caption.quantity)
+        notes = planning.notes(plan, arms, self._caption.quantity, self._caption.by_visit)
         return planning.facts(plan, arms, unit), [table], notes
 
     def plot(

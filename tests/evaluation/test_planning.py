@@ -145,8 +145,34 @@ def test_known_shares_do_not_hide_an_arm_that_lost_more():
     needed = (2 + 2 / 0.6) * (Z / 0.1) ** 2
     row = results.sample_size(effect=0.1).summary_frame().iloc[0]
     assert [row.n, row.n_ordinary] == pytest.approx([needed] * 2, rel=0.05)
-    row = results.sample_size("x", effect=0.1, allocation=0.5).summary_frame().iloc[0]
-    assert [row.n, row.n_ordinary] == pytest.approx([3 * needed] * 2, rel=0.08)
+    for allocation in (None, 0.5):
+        row = results.sample_size("x", effect=0.1, allocation=allocation).summary_frame().iloc[0]
+        assert [row.n, row.n_ordinary] == pytest.approx([3 * needed] * 2, rel=0.04)
+
+
+def test_known_shares_do_not_shorten_the_averages_interval():
+    trial = patients(8000).assign(y=lambda d: (d.e * (1 + 2 * d.arm)).mask(d.u < 0.5 * d.arm))
+    with pytest.warns(PropensityWarning, match="lost more rows"):
+        results = fit("y ~ x", trial, propensity=0.5)
+    error = results.average_effect().summary_frame().std_err[0]
+    assert error == pytest.approx(np.sqrt(1 / 4000 + 9 / 2000), rel=0.03)
+
+
+def test_a_fit_without_weights_is_not_planned_as_if_it_had_them():
+    trial = patients(20_000).assign(frail=lambda d: 1 * (d.z > 0.4))
+    trial["y"] = 1 * (trial.u < 0.1 + 0.4 * trial.frail)
+    results = fit("y ~ 1", trial, controls="~ frail", variance=None)
+    row = results.sample_size("Intercept", effect=-0.09).summary_frame().iloc[0]
+    risks = np.array([[0.1, 0.5], [0.01, 0.41]])
+    needed = 2 * np.sum(risks * (1 - risks) @ [0.7, 0.3]) * (Z / 0.09) ** 2
+    assert [row.n, row.n_ordinary] == pytest.approx([needed] * 2, rel=0.05)
+
+
+def test_a_planned_risk_counts_more_in_the_arm_that_drops_out():
+    trial = patients(20_000).assign(y=lambda d: (1.0 * (d.u < 0.08)).mask(d.z > 1 - d.arm))
+    results = fit("y ~ 1", trial, dropout="~ arm", variance=None)
+    needed = 2 * (0.08 * 0.92 + 0.2 * 0.8 / 0.5) * (Z / 0.12) ** 2
+    assert results.sample_size("Intercept", effect=0.12).n == pytest.approx(needed, rel=0.04)
 
 
 @pytest.mark.parametrize("options", [{}, {"dropout": "auto"}])
@@ -154,6 +180,8 @@ def test_one_visit_is_planned_with_its_own_variance_and_attendance(options):
     trial = sites(3000, 2).assign(arm=lambda d: d.site % 2)
     trial["y"] = (trial.e * (1 + trial.week)).mask((trial.week == 1) & (trial.u < 0.3))
     results = fit("y ~ C(week)", trial, groups="site", time="week", **options)
+    said = " ".join(str(results.sample_size(effect=0.2, at=1).summary()).split())
+    assert "patients (" in said and "of rows that were dropped" not in said
     for share in (0.5, 0.75):
         row = results.sample_size(effect=0.2, at=1, allocation=share).summary_frame().iloc[0]
         needed = 4 / 0.7 / share / (1 - share) * (Z / 0.2) ** 2

@@ -153,7 +153,7 @@ def test_frames_and_statsmodels_own_summaries_are_tables(tmp_path):
 
 
 def test_a_frame_keeps_its_years_and_its_whole_numbers(tmp_path):
-    frame = pd.DataFrame({"n": [1995, np.nan, 1234567]}, range(2019, 2022))
+    frame = pd.DataFrame({"n": [1995, np.nan, 1234567]}, np.arange(2019.0, 2022))
     file = written(tmp_path, {"Statistical methods": frame})
     assert cells(file.tables[0])[1:] == [["2019", "1995"], ["2020", ""], ["2021", "1234567"]]
     assert paragraphs(file, "Heading 1") == ["Statistical methods", "Estimators and software"]

@@ -33,6 +33,7 @@ def followed():
         ("t", "Death within 2 years", "Risk ratio of the event by time 1095 "),
         ("t", "Second event", "Risk ratio of the event by time 1095 "),
         ("I(days * 1.1)", None, "Risk ratio of the event by time 1095 "),
+        ("np.abs(days)", None, "Risk ratio of the event by time 1095 "),
         ("t", None, "Risk ratio of the event by time 1095 "),
         ("t", "Days to relapse", "Risk ratio of the event by day 1095 (Days to relapse)"),
     ],

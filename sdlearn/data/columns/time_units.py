@@ -8,14 +8,15 @@ _UNITS = {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}
 # "Death within two years" and "hundred_person_years" are not in years.
 _COUNT = re.compile(
     r"\d+\w*|one|two|three|four|five|six|seven|eight|nine|ten|twelve|within|hundreds?|thousands?"
-    r"|millions?|log"
+    r"|millions?|kilo|half|quarter|log\w*|ln|sqrt|root"
 )
+_COMPUTED = re.compile(r"[*/]|\w\(")
 
 
 def _unit_of(name: str) -> str:
     words = re.findall(r"[^\W_]+", name.lower())
     units = _UNITS.intersection(words)
-    if len(units) != 1 or any(map(_COUNT.fullmatch, words)) or re.search(r"[*/]", name):
+    if len(units) != 1 or any(map(_COUNT.fullmatch, words)) or _COMPUTED.search(name):
         return ""
     return units.pop()[:-1] if units & {words[0], words[-1]} else ""
 

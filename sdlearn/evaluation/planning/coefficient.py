@@ -65,14 +65,15 @@ class PlannedCoefficient:
     def _functional(self) -> Array:
         return self.fit.terms.contrast_functionals(self.arm, 0)[1][self.column]
 
-    def _variance(self, chances: Array, variances: Array) -> float:
-        """Of the centred regression, from each row's chance and variance under each arm."""
-        corners, information = vertices(self.fit.sample.n_arms), 0.0
-        centres = regressions.centring_shares(chances, variances) @ corners
-        for corner, weights in zip(corners, (chances / variances).T, strict=True):
-            under = row_kron(self.fit.sample.standard_exog, corner - centres)
-            information += (under.T * weights) @ under
-        return float(self._functional @ np.linalg.solve(information, self._functional))
+    def _variance(self, chances: Array, variances: Array, assumed: Array) -> float:
+        """Of the centred regression with weights 1/`assumed`. All are by row and arm."""
+        corners, weights = vertices(self.fit.sample.n_arms), chances / assumed
+        centres = regressions.centring_shares(chances, assumed) @ corners
+        designs = [row_kron(self.fit.sample.standard_exog, one - centres) for one in corners]
+        information = sum((one.T * weights[:, k]) @ one for k, one in enumerate(designs))
+        direction = np.linalg.solve(information, self._functional)
+        squares = np.column_stack([one @ direction for one in designs]) ** 2
+        return float(np.sum(squares * weights * variances / assumed))
 
     def _by_allocation(self) -> tuple[Array, float]:
         """Each arm's learned variance says what it changes; or else the residuals do."""
@@ -88,7 +89,8 @@ class PlannedCoefficient:
             )
         variances = np.ones((sample.n, 1)) if variances is None else variances
         new, old = (
-            self._variance(one, variances) for one in (pilot.chances, pilot.propensity.by_arm)
+            self._variance(one, variances, variances)
+            for one in (pilot.chances, pilot.propensity.by_arm)
         )
         return np.ones(sample.n), new / old
 
@@ -96,10 +98,6 @@ class PlannedCoefficient:
     def _is_risk(self) -> bool:
         kind, sample = self.scores.kind, self.fit.sample
         return kind.is_risk(sample) and kind.events(sample) is not None
-
-    @property
-    def follows_the_mean(self) -> bool:
-        return self._is_risk or self.scores.kind.measure.ratio
 
     def _fitted_means(self) -> Array:
         """n×K: the outcome model's level, with the rule's effects."""
@@ -127,15 +125,13 @@ class PlannedCoefficient:
         )
         return moved
 
-    def _variances(self) -> tuple[Array, Array]:
-        """On the scale of the rule, n×K: at the fitted means, and at the planned ones."""
-        sample, means = self.fit.sample, self._fitted_means()
-        if not self._is_risk:  # negative binomial, or for amounts one coefficient of variation
-            own, is_count = sample.observed(means), not (sample.outcome % 1).any()
-            excess = np.sum((sample.outcome - own) ** 2 - is_count * own) / (own @ own)
-            floor = max(excess, 1e-6)
-            return is_count / means + floor, is_count / self._moved(means) + floor
-        overall = float(np.clip(sample.outcome.mean(), 1e-3, 1 - 1e-3))
+    @cached_property
+    def _means(self) -> tuple[Array, Array]:
+        """As fitted, and as planned."""
+        means = self._fitted_means()
+        if not self._is_risk:
+            return means, self._moved(means)
+        overall = float(np.clip(self.fit.sample.outcome.mean(), 1e-3, 1 - 1e-3))
         limits = _LEAST_RISK * overall, 1 - _LEAST_RISK * (1 - overall)
         moved = self._moved(means := np.clip(means, *limits))
         if (outside := np.mean(abs(moved[:, self.arm] - 0.5) >= 0.5)) > _MOST_IMPOSSIBLE:
@@ -143,22 +139,42 @@ class PlannedCoefficient:
                 f"effect would take the probability of {outside:.0%} of the patients past 0 or 1. "
                 "Check its size and its sign; it is for one unit of the term."
             )
-        risks = np.clip([means, moved], *limits)
-        before, after = (
-            risks * (1 - risks) * on_scale(risks, self.scores.kind.natural_scale)[1] ** 2
-        )
-        return before, after
+        return means, np.clip(moved, *limits)
 
-    @cached_property
-    def change_by_effect(self) -> float:
-        """Where the variance follows the mean, the planned effect changes it."""
-        if not self.follows_the_mean:
+    def _variances(self, means: Array) -> Array:
+        """On the scale of the rule. An outcome that dropout may hide varies the more."""
+        sample, seen = self.fit.sample, self.fit.sample.missing.has_outcome
+        attend = 1.0 if seen is None else np.bincount(sample.arm, seen) / sample.arm_sizes
+        if self._is_risk:
+            slopes = on_scale(means, self.scores.kind.natural_scale)[1]
+            return means * (1 - means) * slopes**2 / attend
+        # Negative binomial; or for amounts, one coefficient of variation.
+        own, is_count = sample.observed(self._means[0]), not (sample.outcome % 1).any()
+        excess = np.sum((sample.outcome - own) ** 2 - is_count * own) / (own @ own)
+        return (is_count / means + max(excess, 1e-6)) / attend
+
+    def change_by_effect(self, *, ordinary: bool = False) -> float:
+        """Where the variance follows the mean, the planned effect changes it.
+
+        By how much depends on the weights: the fit's own, or those of `ordinary` regression.
+        """
+        if not (self._is_risk or self.scores.kind.measure.ratio):
             return 1.0
-        pilot, (before, after) = self.pilot, self._variances()
+        pilot, fit, link = self.pilot, self.fit, self.scores.kind.link
         chances = pilot.propensity.by_arm if pilot.allocation is None else pilot.chances
-        return self._variance(chances, after) / self._variance(chances, before)
+
+        def variance(means: Array) -> float:
+            variances = self._variances(means)
+            if not ordinary and (fit.has_variance_model or (link is not None and self._is_risk)):
+                return self._variance(chances, variances, variances)
+            if link is not None:
+                return self._variance(chances, variances, 1 / link.slope(means))
+            return self._variance(chances, variances, np.ones_like(means) if ordinary else chances)
+
+        before, after = map(variance, self._means)
+        return after / before
 
     def precision(self, estimate: Estimate) -> Precision:
         factors, change = self._by_allocation()
         given = self.pilot, self.fit.least_squares, estimate, self._functional, self.arm
-        return coefficient_precision(*given, factors, change * self.change_by_effect)
+        return coefficient_precision(*given, factors, change * self.change_by_effect())

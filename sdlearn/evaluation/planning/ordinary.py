@@ -98,6 +98,5 @@ class OrdinaryRegression:
         arm, factors = planned.arm, self.pilot.row_factors(normalised=True)
         own = np.kron(sample.scaling.to_original[planned.column], np.eye(sample.n_arms)[arm, 1:])
         functional = np.append(own, np.zeros(len(estimate.coefficients) - len(own)))
-        return coefficient_precision(
-            self.pilot, fitted, estimate, functional, arm, factors, planned.change_by_effect
-        )
+        change = planned.change_by_effect(ordinary=True)
+        return coefficient_precision(self.pilot, fitted, estimate, functional, arm, factors, change)
