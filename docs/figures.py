@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from docs.layouts import analyses, benchmarks, clusters, effects, kernel, paper, ratios, survival
+from docs.layouts import analyses, benchmarks, extensions, paper
 
 DOCS = Path(__file__).parent
 _PLACE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -20,7 +20,7 @@ _PLACE = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 @cache
 def tables() -> dict[str, pd.DataFrame]:
-    pages = analyses, benchmarks, clusters, effects, kernel, paper, ratios, survival
+    pages = analyses, benchmarks, extensions, paper
     return {name: table for page in pages for name, table in page.tables().items()}
 
 

@@ -1,218 +1,247 @@
-"""The tables of the planned analyses, modifiers, decisions and observational studies."""
+"""The evidence for a trial's analyses, from its plan to its decisions."""
 
 from __future__ import annotations
 
 import pandas as pd
 
-from docs.layouts.cells import fixed, once, read
-
-# For each result: the title of its first column, and the title and decimals of each other.
-_COLUMNS: dict[str, tuple[str, dict[str, tuple[str, int]]]] = {
-    "primary": (
-        "Randomisation",
-        {
-            "method": ("Method", -1),
-            "over_spread": ("SE / true spread", 2),
-            "coverage": ("Coverage", 3),
-        },
-    ),
-    "primary_real": (
-        "Outcome",
-        {"unadjusted": ("Unadjusted", 3), "ancova": ("ANCOVA", 3), "lin": ("Lin", 3)},
-    ),
-    "dropout": (
-        "Design",
-        {
-            "coefficients": ("Coefficients cover", 3),
-            "average": ("Average covers", 3),
-            "dropped_average": ("The same, complete rows", 3),
-            "over_full": ("Error / none missing", 2),
-            "over_dropped": ("Error / complete rows", 2),
-        },
-    ),
-    "dropout_visits": (
-        "Those who miss a visit",
-        {
-            "visit": ("Visit", 0),
-            "bias": ("Bias", 3),
-            "coverage": ("Coverage", 3),
-            "over_mmrm": ("SE / MMRM's", 2),
-        },
-    ),
-    "last_visit": (
-        "Design",
-        {
-            "method": ("Method", -1),
-            "bias": ("Bias", 3),
-            "over_spread": ("SE / true spread", 2),
-            "coverage": ("Coverage", 3),
-        },
-    ),
-    "mixed_speed": (
-        "Trial",
-        {
-            "gls": ("gls, seconds", 1),
-            "alone": ("Mixed model / gls", 4),
-            "with_fit": ("With the default fit too", 4),
-        },
-    ),
-    "meta_coverage": (
-        "The trials are",
-        {
-            "trials": ("Trials", 0),
-            "coverage": ("Coverage", 3),
-            "prediction": ("Of a new trial", 3),
-            "false_term": ("False slope", 3),
-            "false_any": ("False joint test", 3),
-            "false_calibration": ("False calibration", 3),
-        },
-    ),
-    "meta_error": ("The variance", {"ratio": ("Error ratio", 2), "ratio_se": ("Its error", 2)}),
-    "stacked": (
-        "Design",
-        {
-            "declared": ("Given as", -1),
-            "significant": ("Age has p < 0.05", 2),
-            "warned": ("Warned", 2),
-            "silent": ("p < 0.05, and no warning", 2),
-        },
-    ),
-    "stroke": (
-        "Risk difference",
-        {
-            "n_trials": ("Countries", 0),
-            "coef": ("Pooled", 4),
-            "std_err": ("SE", 4),
-            "i2": ("I²", 2),
-            "ols": ("One regression", 4),
-            "ols_se": ("Its SE", 4),
-        },
-    ),
-    "competing": (
-        "Design",
-        {
-            "coefficients": ("Coefficients cover", 3),
-            "average": ("Average covers", 3),
-            "bias": ("Its bias", 3),
-        },
-    ),
-    "follow_up_large": (
-        "Case",
-        {"bias": ("Bias", 4), "std_err": ("SE", 4), "time_ratio": ("Time / ordinary fit", 1)},
-    ),
-    "heterogeneity_level": (
-        "Outcome",
-        {
-            "default": ("U₀⁻¹", 3),
-            "sandwich": ("Sandwich", 3),
-            "default_wald": ("Wald's", 3),
-            "default_terms": ("Each term", 3),
-            "linearity": ("Linearity", 3),
-        },
-    ),
-    "heterogeneity_power": (
-        "Design",
-        {"default": ("Score test", 2), "default_wald": ("Wald's", 2)},
-    ),
-    "hard_intervals": ("Case", {"coverage": ("Coverage", 3), "coverage_worst": ("Worst", 3)}),
-    "screen_level": (
-        "Outcome",
-        {"rejects": ("Screen rejects", 3), "maximum_rejects": ("Maximum test rejects", 3)},
-    ),
-    "screen_power": (
-        "Scenario",
-        {
-            "rejects": ("Power", 2),
-            "maximum_rejects": ("Maximum test's", 2),
-            "first": ("True modifier first", 2),
-            "maximum_first": ("By maximum test", 2),
-        },
-    ),
-    "shrinkage": (
-        "Strength",
-        {
-            "error": ("Shrunken error", 3),
-            "plain_error": ("Plain error", 3),
-            "coverage": ("Coverage", 3),
-            "modifier_coverage": ("In the modifier's levels", 3),
-        },
-    ),
-    "risk_groups": ("Outcome", {"rejects": ("Interaction rejects", 3)}),
-    "modifiers_real": (
-        "Outcome",
-        {"screen_rejects": ("Screen rejects", 3), "any_verdict": ("Any verdict", 3)},
-    ),
-    "modifiers_time": (
-        "CPU seconds",
-        {
-            "fit": ("Default fit", 1),
-            "screen": ("Screen", 1),
-            "shrink": ("Shrinking", 1),
-            "risk_groups": ("Risk groups", 1),
-        },
-    ),
-    "trees": (
-        "Effect, variance",
-        {
-            "ours": ("On the kernel rule", 4),
-            "on_scores": ("On the scores", 4),
-            "econml": ("DRPolicyTree", 4),
-        },
-    ),
-    "tree_time": ("Rows", {"seconds": ("CPU seconds", 2)}),
-    "verdicts": (
-        "Design",
-        {
-            "any_wrong": ("Any wrong verdict", 3),
-            "benefit_found": ("Benefit found", 2),
-            "harm_found": ("Harm found", 2),
-        },
-    ),
-    "policy_level": (
-        "Policy",
-        {
-            "claims": ("Beats some arm", 3),
-            "beats_every_arm": ("Beats both", 3),
-            "share_treated": ("Share of new patients treated", 3),
-        },
-    ),
-    "targets": (
-        "Design",
-        {"all": ("All", 3), "treated": ("Treated", 3), "overlap": ("Overlap", 3)},
-    ),
-    "acic": (
-        "Instance",
-        {
-            "error": ("Error", 2),
-            "forest_error": ("Forest's", 2),
-            "coverage": ("Bands cover", 2),
-            "treated_truth": ("On the treated", 2),
-            "treated_ci_lower": ("Interval from", 2),
-            "treated_ci_upper": ("to", 2),
-        },
-    ),
-}
-_DERIVED = {
-    "dropout": {
-        "over_full": lambda one: one.error / one.full_error,
-        "over_dropped": lambda one: one.error / one.dropped_error,
-    },
-    "shrinkage": {
-        "error": lambda one: one.square**0.5,
-        "plain_error": lambda one: one.plain_square**0.5,
-    },
-}
+from docs.layouts.cells import findings, fixed, read, span
 
 
-def _table(name: str) -> pd.DataFrame:
-    (first, others), found = _COLUMNS[name], read(name).assign(**_DERIVED.get(name, {}))
-    columns = {first: once(found.case.astype(str))} | (
-        {"Runs": found.runs} if "runs" in found else {}
+def _planning() -> pd.DataFrame:
+    table = read("planning")
+    columns = {"Design": table.case, "Power": fixed(table.power), "Size": fixed(table["size"], 0)}
+    more = {"Ordinary": fixed(table.ordinary, 0), "Range covers": fixed(table.range_covers)}
+    return pd.DataFrame(columns | more)
+
+
+def _primary() -> pd.DataFrame:
+    strata, real, hard = read("primary"), read("primary_real"), read("hard_intervals")
+
+    def subgroups(name: str) -> str:
+        table = read(name)
+        return (
+            f"The average covers {span(table.average)}, and subgroups "
+            f"{span(table.level_least, table.level_most)}. The interaction test rejects "
+            f"{span(table.interaction_rejects)}"
+        )
+
+    return findings(
+        (
+            "primary",
+            "200 patients in strong strata, four methods",
+            "primary",
+            f"Coverage {span(strata.coverage)}",
+        ),
+        (
+            "primary --part 2",
+            "13 re-randomised outcomes; unadjusted, ANCOVA and Lin",
+            "primary_real",
+            f"Coverage {span(real.unadjusted, real.ancova, real.lin)}",
+        ),
+        (
+            "effects --part 1",
+            "600 patients, a curved effect",
+            "effects_default",
+            subgroups("effects_default"),
+        ),
+        (
+            "effects --part 2",
+            "The same with more arms, events, confounding, clusters or imputations",
+            "effects_others",
+            subgroups("effects_others") + ", and with 3 of 12 sites treated has next to no power",
+        ),
+        (
+            "hard_intervals",
+            "Six cases that strain an interval",
+            "hard_intervals",
+            f"Coverage {span(hard.coverage)}",
+        ),
     )
-    for column, (title, digits) in others.items():
-        columns[title] = found[column] if digits < 0 else fixed(found[column], digits)
-    return pd.DataFrame(columns)
+
+
+def _follow_up() -> pd.DataFrame:
+    lost, visits, risks = read("dropout"), read("dropout_visits"), read("competing")
+    large, last = read("follow_up_large"), read("last_visit")
+    unequal = last.case.str.contains("twice")
+    by_method = fixed(last[unequal].set_index("method").coverage)
+    return findings(
+        (
+            "follow_up",
+            "1,000 patients, a quarter with no outcome",
+            "dropout",
+            f"Coverage {span(lost.coefficients, lost.average)}; the complete rows' average covers "
+            f"{span(lost.dropped_average)}",
+        ),
+        (
+            "follow_up --part 2",
+            "Dropout follows the last outcome",
+            "dropout_visits",
+            f"Coverage by visit {span(visits.coverage)}, with {span(visits.over_mmrm)} times the "
+            "standard error of a mixed model that knows the covariance",
+        ),
+        (
+            "visits",
+            "The last of four visits, by three methods",
+            "last_visit",
+            f"Coverage {span(last.coverage[~unequal])}. **If the smaller arm is twice as "
+            f"variable,** the mixed model covers {by_method['mmrm']}, the default "
+            f"{by_method['aipw']} and jump to reference {by_method['jump_to_reference']}",
+        ),
+        (
+            "follow_up --part 3",
+            "Competing risks",
+            "competing",
+            f"Coverage {span(risks.coefficients, risks.average)}",
+        ),
+        (
+            "follow_up --part 4",
+            "100,000 rows, one model wrong",
+            "follow_up_large",
+            f"Errors of {span(abs(large.bias / large.std_err), digits=1)} standard errors",
+        ),
+    )
+
+
+def _trials() -> pd.DataFrame:
+    pooled, error = read("meta_coverage"), fixed(read("meta_error").set_index("case").ratio)
+    stacked, stroke = read("stacked"), read("stroke").iloc[0]
+    mixed, by_groups = stacked.case.str.contains("older"), stacked.declared == "groups"
+    return findings(
+        (
+            "several_trials",
+            "5 to 20 trials, alike or not",
+            "meta_coverage",
+            f"Coverage {span(pooled.coverage)}, and of a new trial {span(pooled.prediction)}. "
+            f"False modifiers {span(pooled.false_term, pooled.false_any)}",
+        ),
+        (
+            "several_trials --part 2",
+            "Against two stages on least squares",
+            "meta_error",
+            f"Error {error['varies']} where the variance varies, and otherwise {error['constant']}",
+        ),
+        (
+            "several_trials --part 3",
+            "Stacked trials, in which age only seems to matter",
+            "stacked",
+            f"The warning fires in {span(stacked.warned[mixed & ~by_groups])} with `strata`, **but "
+            f"in {span(stacked.warned[mixed & by_groups])} with `groups` alone**; in ordinary "
+            f"multi-centre trials, {span(stacked.warned[~mixed])}",
+        ),
+        (
+            "several_trials --part 4",
+            "Aspirin in the International Stroke Trial, by country",
+            "stroke",
+            f"Risk difference {stroke.coef:.3f} (standard error {stroke.std_err:.3f}); by one "
+            f"regression {stroke.ols:.3f} ({stroke.ols_se:.3f})",
+        ),
+    )
+
+
+def _modifiers() -> pd.DataFrame:
+    level, power = read("heterogeneity_level"), read("heterogeneity_power")
+    screen, shrunk, real = read("screen_power"), read("shrinkage"), read("modifiers_real")
+    kinds = screen.groupby(screen.case.str.split(",").str[0], sort=False).mean(numeric_only=True)
+    powers = (f"{k} {one.rejects:.2f} ({one.maximum_rejects:.2f})" for k, one in kinds.iterrows())
+    return findings(
+        (
+            "heterogeneity",
+            "30 covariates, no modifier",
+            "heterogeneity_level",
+            f"`test_heterogeneity()` rejects {span(level.default)}, least with a skewed outcome in "
+            f"unequal arms; Wald's test {span(level.default_wald)}",
+        ),
+        (
+            "heterogeneity --part 2",
+            "Weak modifiers, 300 patients",
+            "heterogeneity_power",
+            f"It has {span(power.default / power.default_wald)} of Wald's power",
+        ),
+        (
+            "modifiers",
+            "The screen, no modifier",
+            "screen_level",
+            f"It rejects {span(read('screen_level').rejects)}",
+        ),
+        (
+            "modifiers --part 2",
+            "benchtm's strongest modifiers, and the funnel design",
+            "screen_power",
+            f"Mean power, with the maximum test's: {', '.join(powers)}",
+        ),
+        (
+            "modifiers --part 3",
+            "Shrinking seven variables of benchtm",
+            "shrinkage",
+            f"Root mean squared error {span(shrunk.square**0.5)}, against "
+            f"{span(shrunk.plain_square**0.5)} unshrunk. Coverage {span(shrunk.coverage)}, **but "
+            f"{span(shrunk.modifier_coverage[shrunk.case > 0])} in a lone modifier's levels**",
+        ),
+        (
+            "modifiers --part 4",
+            "Risk groups, one effect for all",
+            "risk_groups",
+            f"The interaction test rejects {span(read('risk_groups').rejects)}",
+        ),
+        (
+            "modifiers --part 5",
+            "13 re-randomised outcomes",
+            "modifiers_real",
+            f"The screen rejects {span(real.screen_rejects)}. `who_benefits` gives a wrong verdict "
+            f"in {span(real.any_verdict)}, most on 100 long-tailed patients",
+        ),
+    )
+
+
+def _decisions() -> pd.DataFrame:
+    trees, verdicts, policies = read("trees"), read("verdicts"), read("policy_level")
+    value = read("value").rename(columns={"where": "rows"})
+    ours = value[value.rows == "sequential"]
+    null, power = (
+        ours[~ours.case.isin(["funnel", "half the effect"])],
+        value[value.case == "funnel"],
+    )
+    beats = fixed(power.set_index("rows").beats_all)
+    return findings(
+        (
+            "decisions",
+            "Gain lost against the best tree of depth 2",
+            "trees",
+            f"{span(trees.ours, digits=3)} on a kernel rule; {span(trees.on_scores, digits=3)} by "
+            f"our search on doubly robust scores; {span(trees.econml, digits=3)} by EconML's "
+            "`DRPolicyTree`",
+        ),
+        (
+            "decisions --part 2",
+            "`who_benefits`, 1,000 patients",
+            "verdicts",
+            f"Any wrong verdict {span(verdicts.any_wrong)}. It finds "
+            f"{span(verdicts.benefit_found)} of those who benefit",
+        ),
+        (
+            "decisions --part 3",
+            "A budget or a tree, no effect",
+            "policy_level",
+            f"`value()` says that it beats some arm in {span(policies.claims)}",
+        ),
+        (
+            "value",
+            "Sequential validation, 500 patients, and three re-randomised outcomes",
+            "value",
+            f"Coverage {span(ours.coverage)}. With no effect, differences reject "
+            f"{span(null.differences_reject)} and the Qini area {span(null.qini_rejects)}. Power "
+            f"to beat every arm {beats['sequential']}; by ordinary folds {beats['K-fold']}, and on "
+            f"new data {beats['new data']}",
+        ),
+    )
 
 
 def tables() -> dict[str, pd.DataFrame]:
-    return {name: _table(name) for name in _COLUMNS}
+    return {
+        "planning": _planning(),
+        "primary": _primary(),
+        "follow_up": _follow_up(),
+        "trials": _trials(),
+        "modifiers": _modifiers(),
+        "decisions": _decisions(),
+    }

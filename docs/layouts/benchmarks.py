@@ -1,202 +1,172 @@
-"""The tables of the benchmarks page, from the committed results."""
+"""The tables of the benchmarks page, and the README's figures, from the committed results."""
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
+from benchmarks.designs import CORE
 from benchmarks.public_data import OUTCOMES
-from docs.layouts.cells import fixed, measured, once, read, with_worst
-
-
-def _both_covariances(table: pd.DataFrame) -> dict[str, pd.Series]:
-    return {
-        "U₀⁻¹": measured(table, "default"),
-        "worst": fixed(table.default_worst, 3),
-        "Sandwich": measured(table, "sandwich"),
-        "worst ": fixed(table.sandwich_worst, 3),
-        "Advice": fixed(table.advice, 2),
-    }
-
-
-def _coverage(table: pd.DataFrame) -> pd.DataFrame:
-    columns = {"Design": table.design, "Runs": table.runs, **_both_covariances(table)}
-    columns["MSE / oracle"] = measured(table, "over_oracle", 2)
-    if "over_rd" in table:
-        columns["MSE / RD"] = measured(table, "over_rd", 2)
-    return pd.DataFrame(columns)
-
-
-def _real_coverage(table: pd.DataFrame) -> pd.DataFrame:
-    kinds = {"U₀⁻¹": "default", "Sandwich": "sandwich", "As advised": "advised", "OLS": "ols"}
-    columns = {"Outcome": table.outcome}
-    columns |= {title: with_worst(table, kind) for title, kind in kinds.items()}
-    rejects = {f"Rejects, {title}": f"{kinds[title]}_rejects" for title in ("As advised", "OLS")}
-    columns["Advice"] = fixed(table.advice, 2)
-    columns |= {title.replace("As", "as"): fixed(table[name], 3) for title, name in rejects.items()}
-    return pd.DataFrame(columns)
-
-
-def _with_geometric_mean(table: pd.DataFrame, column: str) -> list[str]:
-    return [*measured(table, column, 2), f"{np.exp(np.log(table[column]).mean()):.2f}"]
-
-
-def _real_error(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "Outcome": [*table.outcome, "Geometric mean"],
-            "Source": [*(OUTCOMES[name].source for name in table.outcome), ""],
-            "Shape": [*table["shape"], ""],
-            "Rows": [*table.rows, ""],
-            "Error / OLS": _with_geometric_mean(table, "over_ols"),
-        }
-    )
-
-
-def _real_others(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "Outcome": [*table.outcome, "Geometric mean"],
-            "Average's error / Lin": _with_geometric_mean(table, "average_over_lin"),
-            "Average covers": [*fixed(table.average, 3), ""],
-        }
-    )
-
+from docs.layouts.cells import findings, fixed, geometric_mean, read, span
 
 _FITS = {"Default": "default", "`initial`": "initial", "`adaptive`": "adaptive"}
 
 
-def _against_ols(table: pd.DataFrame, first: str = "Outcome") -> pd.DataFrame:
-    columns = {first: once(table.outcome), "Rows": table.rows}
+def _real_effects() -> pd.DataFrame:
+    """An outcome's two sizes share a row."""
+    table = read("real_effects", "rows != 'linear'")
+
+    def paired(values: pd.Series) -> list[str]:
+        return list(fixed(values).groupby(table.outcome, sort=False).agg(", ".join))
+
+    columns = {"Outcome": [*table.outcome.unique(), "Geometric mean; mean coverage", "Median"]}
     for title, fit in _FITS.items():
-        columns[title] = measured(table, fit, 2) + "; " + fixed(table[f"{fit}_covers"], 2)
-    return pd.DataFrame(
-        columns | {"OLS covers": fixed(table.ols_covers, 2), "Noted": fixed(table.noted, 2)}
-    )
+        error, covers = table[fit], table[f"{fit}_covers"]
+        columns[title] = [*paired(error), f"{geometric_mean(error):.2f}", f"{error.median():.2f}"]
+        if fit != "initial":
+            columns[f"{title} covers"] = [*paired(covers), f"{covers.mean():.2f}", ""]
+    return pd.DataFrame(columns | {"Noted": [*paired(table.noted), "", ""]})
 
 
-def _real_effects(table: pd.DataFrame) -> pd.DataFrame:
-    table = table[table.rows != "linear"]
-    overall = {"Outcome": "Geometric mean; mean", "OLS covers": f"{table.ols_covers.mean():.2f}"}
-    for title, fit in _FITS.items():
-        error, covers = np.exp(np.log(table[fit]).mean()), table[f"{fit}_covers"].mean()
-        overall[title] = f"{error:.2f}; {covers:.2f}"
-    return pd.concat([_against_ols(table), pd.DataFrame([overall])])
-
-
-def _linear_effects(table: pd.DataFrame) -> pd.DataFrame:
-    table = table[table.rows == "linear"]
-    gain = table.initial - table.default
-    kept = ((table.initial - table.adaptive) / gain).where(gain > 0.1)
-    return _against_ols(table).drop(columns="Rows").assign(Kept=fixed(kept, 2))
-
-
-def _seeds(table: pd.DataFrame) -> pd.DataFrame:
-    auto, single = (table[table.repeats == one].reset_index() for one in ("auto", "1"))
-    return pd.DataFrame(
-        {
-            "Trial": auto.trial,
-            "Rows": auto.rows,
-            "Spread": fixed(auto.spread, 2),
-            "with one split": fixed(single.spread, 2),
-            "Selection changes": fixed(auto.selection_changes, 2),
-            "with one split ": fixed(single.selection_changes, 2),
-        }
-    )
-
-
-def _clusters(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "Clusters": once(table.case),
-            "`cov_type`": table.cov_type,
-            "Coverage": measured(table, "coverage"),
-            "worst": fixed(table.coverage_worst, 3),
-            "Joint test rejects": fixed(table.joint_rejects, 3),
-            "Width": fixed(table.width, 2),
-        }
-    )
-
-
-def _rare_events(table: pd.DataFrame) -> pd.DataFrame:
-    columns = {"n": table.n, "Events": fixed(table.events, 0), **_both_covariances(table)}
-    unweighted = {
-        "Unweighted": measured(table, "unweighted"),
-        "worst  ": fixed(table.unweighted_worst, 3),
+def _real_outcomes() -> pd.DataFrame:
+    table = read("rerandomised")
+    error = table.over_ols
+    columns = {
+        "Outcome": [*table.outcome, "Geometric mean", "Median"],
+        "Source": [*(OUTCOMES[name].source for name in table.outcome), "", ""],
+        "Error": [*fixed(error), f"{geometric_mean(error):.2f}", f"{error.median():.2f}"],
+        "U₀⁻¹ covers": [*fixed(table.default), "", ""],
+        "Its worst": [*fixed(table.default_worst), "", ""],
     }
-    return pd.DataFrame(columns | unweighted)
+    return pd.DataFrame(columns)
 
 
-def _robustness(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame({"Case": table.case, "Largest bias": measured(table, "bias", 4)})
-
-
-def _peers(table: pd.DataFrame) -> pd.DataFrame:
-    ours = read("coverage").query("design in @table.design")
-    ours = ours.assign(method="sdlearn, defaults", coverage=ours.default)
-    both = pd.concat([ours, table], ignore_index=True)
-    both["cell"] = measured(both, "over_oracle", 2) + "; " + fixed(both.coverage, 2)
-    wide = both.pivot(index="design", columns="method", values="cell")
-    return wide.loc[both.design.unique(), both.method.unique()].rename_axis("Design").reset_index()
-
-
-def _selection(table: pd.DataFrame) -> pd.DataFrame:
-    table = pd.concat(rows for _, rows in table.groupby("case", sort=False))
-    return pd.DataFrame(
-        {
-            "Design": once(table.case),
-            "Method": table.method,
-            "Runs": table.runs,
-            "Coverage": measured(table, "coverage"),
-            "Of true signals": measured(table, "signal_coverage"),
-            "Median width": fixed(table.median_width, 2),
-            "Unbounded": fixed(table.unbounded, 2),
-            "Seconds": fixed(table.seconds, 1),
-        }
+def _more_on_real_data() -> pd.DataFrame:
+    linear, real = read("real_effects", "rows == 'linear'"), read("rerandomised")
+    gain, rare = linear.initial - linear.default, read("rare_treatment")
+    kept = ((linear.initial - linear.adaptive) / gain)[gain > 0.1]
+    auto, single = (read("seeds", f"repeats == '{one}'") for one in ("auto", "1"))
+    return findings(
+        (
+            "real_effects",
+            "The ten studies re-randomised, and three simulated trials",
+            "real_effects",
+            f"Where the default gains over 0.1 on `initial`, `adaptive` keeps {span(kept)} of that",
+        ),
+        (
+            "rerandomised",
+            "As above",
+            "rerandomised",
+            f"The sandwich covers {span(real.sandwich)}, and OLS {span(real.ols)}. Switching as "
+            f"advised, the test of heterogeneity rejects {span(real.advised_rejects)}. The average "
+            f"effect covers {span(real.average)}, with {span(real.average_over_lin)} of the error "
+            "of Lin's regression",
+        ),
+        (
+            "rare_treatment",
+            "5,000 real earnings, 3 or 15% treated, with poor overlap",
+            "rare_treatment",
+            f"Error: the default {span(rare.default)}, `adaptive` {span(rare.adaptive)}, `initial` "
+            f"{span(rare.initial)}. The default covers {span(rare.default_covers)}, and OLS "
+            f"{span(rare.ols_covers)}",
+        ),
+        (
+            "seeds",
+            "Six trials with their own arms",
+            "seeds",
+            f"Over seeds a coefficient's spread is {span(auto.spread)} standard errors, or with "
+            f"one split {span(single.spread)}. The LASSO's selection changes at "
+            f"{span(auto.selection_changes)} of the seeds",
+        ),
     )
 
 
-def _value(table: pd.DataFrame) -> pd.DataFrame:
-    shares = {
-        "Coverage": "coverage",
-        "Differences reject": "differences_reject",
-        "Beats every arm": "beats_all",
-        "Qini rejects": "qini_rejects",
-        "TOC rejects": "toc_rejects",
-    }
-    labels = {"Data": once(table.case), "Evaluated": table["where"]}
-    return pd.DataFrame(labels | {title: fixed(table[name], 3) for title, name in shares.items()})
+def _core() -> pd.DataFrame:
+    return read("coverage").pipe(lambda table: table[table.design.isin(CORE)])
 
 
-def _speed(table: pd.DataFrame) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "Task": table.task,
-            "Ours": fixed(table.ours, 2),
-            "Against": table.against,
-            "Theirs": fixed(table.theirs, 2),
-            "Ratio": fixed(table.ratio, 2),
-        }
+def _simulated() -> pd.DataFrame:
+    core, others = _core(), read("coverage").drop(_core().index)
+    small, rare, peers = read("small_samples"), read("rare_events"), read("peers")
+    wrong = read("robustness").set_index("case").bias
+    cr2, plain = (read("clusters", f"cov_type == '{one}'") for one in ("CR2", "cluster"))
+
+    def fit(table: pd.DataFrame) -> str:
+        return (
+            f"U₀⁻¹ covers {span(table.default)} (worst coefficient "
+            f"{table.default_worst.min():.2f}), and the sandwich {span(table.sandwich)}"
+        )
+
+    return findings(
+        *(
+            (command, design, command, f"{fit(table)}. Error {span(table.over_oracle)}")
+            for command, design, table in (
+                ("coverage", "The core designs, 1,000 patients", core),
+                ("coverage", "Nine harder ones, with a third of the runs", others),
+                ("small_samples", "The core designs, 200 patients", small),
+            )
+        ),
+        ("rare_events", "A mean risk of 6%, 400 to 3,000 patients", "rare_events", fit(rare)),
+        (
+            "robustness",
+            "Confounded, 100,000 patients",
+            "robustness",
+            f"Largest bias {wrong.drop('both wrong').max():.3f} if the main effect or the "
+            f"propensity is wrong, and {wrong['both wrong']:.2f} if both are",
+        ),
+        (
+            "clusters",
+            "12 clusters, equal or not; and 166 real ones",
+            "clusters",
+            f"CR2 covers {span(cr2.coverage)}, and its joint test rejects "
+            f'{span(cr2.joint_rejects)}. `"cluster"` has {span(plain.coverage)} and '
+            f"{span(plain.joint_rejects)}",
+        ),
+        (
+            "peers",
+            "EconML's `LinearDML` and `LinearDRLearner`, and DoubleML's PLR, on the core designs",
+            "peers",
+            f"Their error is {span(peers.over_oracle[peers.design == 'constant'])} with a constant "
+            f"variance, and otherwise {span(peers.over_oracle[peers.design != 'constant'])}",
+        ),
     )
+
+
+def _speed() -> pd.DataFrame:
+    table = read("speed")
+    ratios = {"Task": table.task, "Ours": fixed(table.ours), "Against": table.against}
+    return pd.DataFrame(ratios | {"Ratio": fixed(table.ratio)})
+
+
+def headlines() -> list[str]:
+    """The phrases of the README that hold a figure."""
+    real, linear = read("real_effects", "rows != 'linear'"), read("rerandomised").over_ols
+    screen, acic = read("screen_power", "case.str.startswith('continuous')"), read("acic")
+
+    def summarised(errors: pd.Series) -> str:
+        return (
+            f"{geometric_mean(errors):.2f} as a geometric mean and {errors.median():.2f} as a "
+            f"median, from {span(errors)}"
+        )
+
+    return [
+        summarised(real.adaptive),
+        f"cover {real.adaptive_covers.mean():.2f} on average",
+        f"ranges from {span(real.default)}",
+        f"at worst covers {real.default_covers.min():.2f}",
+        summarised(linear),
+        f"mean power of {screen.rejects.mean():.2f}",
+        f"test has {screen.maximum_rejects.mean():.2f}",
+        f"on average, is {acic.error.mean() / acic.forest_error.mean():.2f} of",
+        f"bands cover {acic.coverage.mean():.2f} on average",
+        f"error is {span(_core().over_oracle)} times",
+    ]
 
 
 def tables() -> dict[str, pd.DataFrame]:
-    real = {"real_error": _real_error, "real_coverage": _real_coverage, "real_others": _real_others}
-    own = {
-        "coverage": _coverage,
-        "small_samples": _coverage,
-        "rare_events": _rare_events,
-        "seeds": _seeds,
-        "clusters": _clusters,
-        "robustness": _robustness,
-        "peers": _peers,
-        "selection": _selection,
-        "value": _value,
-        "speed": _speed,
-        "analysis_speed": _speed,
+    return {
+        "real_effects": _real_effects(),
+        "real_outcomes": _real_outcomes(),
+        "more_on_real_data": _more_on_real_data(),
+        "simulated": _simulated(),
+        "speed": _speed(),
     }
-    found = {name: layout(read("rerandomised")) for name, layout in real.items()}
-    found["real_effects"] = _real_effects(read("real_effects"))
-    found["linear_effects"] = _linear_effects(read("real_effects"))
-    found["rare_treatment"] = _against_ols(read("rare_treatment"), "Design").drop(columns="Rows")
-    return found | {name: layout(read(name)) for name, layout in own.items()}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from docs.layouts.cells import RESULTS, fixed, read, with_error
+from docs.layouts.cells import RESULTS, fixed, read
 
 PAPER = pd.read_csv(RESULTS.parent / "paper_tables.csv")
 _PAIR = ("unweighted", "stabilized")
@@ -23,51 +23,29 @@ def _of(table: pd.DataFrame, method: str, metric: str, designs: pd.Index) -> pd.
     return rows.set_index("design").reindex(designs)
 
 
-def side_by_side(ours: pd.DataFrame, metric: str, others: dict[str, str]) -> pd.DataFrame:
-    """A dagger marks a result that is worse than the paper's by three combined errors."""
-    designs, columns = pd.Index(ours.design.unique(), name="Cell"), {}
-    for method in _PAIR:
-        theirs, mine = _of(PAPER, method, metric, designs), _of(ours, method, metric, designs)
-        z = (mine["mean"] - theirs["mean"]) / np.hypot(mine.std_err, theirs.std_err)
-        worse = z < -3 if metric == "value" else z > 3
-        columns[f"Paper, {method}"] = with_error(theirs["mean"], theirs.std_err, 2)
-        cells = with_error(mine["mean"], mine.std_err, 2)
-        columns[f"Ours, {method}"] = cells.mask(worse, cells + " †")
-    for method, title in others.items():
-        mine = _of(ours, method, metric, designs)
-        columns[title] = with_error(mine["mean"], mine.std_err, 2)
-    return pd.DataFrame(columns).reset_index()
-
-
-def paired_gains(ours: pd.DataFrame) -> pd.DataFrame:
-    """Each method's value minus the unweighted one's, on the same splits."""
-    designs, columns = pd.Index(ours.design.unique(), name="Cell"), {}
-    paper = [_of(PAPER, method, "value", designs)["mean"] for method in _PAIR]
-    columns["Paper, stabilized"] = fixed(paper[1] - paper[0], 2)
-    for method in ours.method.unique()[1:]:
-        mine = _of(ours, method, "value", designs)
-        title = "Ours, stabilized" if method == "stabilized" else method.capitalize()
-        columns[title] = with_error(mine.difference, mine.difference_std_err, 2)
-    return pd.DataFrame(columns).reset_index()
-
-
-def sources_of_gain(ours: pd.DataFrame) -> pd.DataFrame:
-    """By scenario, averaged over its three cells."""
+def _values(ours: pd.DataFrame) -> pd.DataFrame:
+    """A cell's value by each method, and whether the paper's steps fall short of its figures."""
     designs = pd.Index(ours.design.unique())
-    plain, default = (
-        _of(ours, one, "value", designs) for one in ("default, no weights", "default")
+    table = pd.DataFrame(
+        {one: _of(ours, one, "value", designs)["mean"] for one in ours.method.unique()}
     )
-    first = _of(ours, "unweighted", "value", designs)
-    scenario = pd.Index(designs.str.split("/").str[0], name="Scenario")
+    for method in _PAIR:
+        theirs, mine = _of(PAPER, method, "value", designs), _of(ours, method, "value", designs)
+        z = (mine["mean"] - theirs["mean"]) / np.hypot(mine.std_err, theirs.std_err)
+        table[f"paper, {method}"], table[f"short, {method}"] = theirs["mean"], z < -3
+    return table
 
-    def averaged(gain: pd.Series, error: pd.Series) -> pd.Series:
-        combined = (error**2).groupby(scenario).sum() ** 0.5 / 3
-        return with_error(gain.groupby(scenario).mean(), combined, 3)
 
-    columns = {
-        "From the main effect": averaged(-first.difference, first.difference_std_err),
-        "From the weights": averaged(default["mean"] - plain["mean"], default.difference_std_err),
-    }
+def side_by_side(name: str, first: str, last: dict[str, str], digits: int) -> pd.DataFrame:
+    """Means over the cells that differ only in size, of those that the paper reports."""
+    table = _values(read(name)).dropna()
+    groups = table.groupby(table.index.str.split("/").str[0].rename(first), sort=False)
+    means, columns = groups.mean(), {}
+    for method in _PAIR:
+        columns[f"Paper, {method}"] = fixed(means[f"paper, {method}"], digits)
+        daggers = groups[f"short, {method}"].sum().map("†".__mul__)
+        columns[f"Ours, {method}"] = fixed(means[method], digits) + daggers
+    columns |= {title: fixed(means[method], digits) for method, title in last.items()}
     return pd.DataFrame(columns).reset_index()
 
 
@@ -90,17 +68,12 @@ def prediction_error_figure() -> Figure:
 
 
 def tables() -> dict[str, pd.DataFrame]:
-    simulations = read("paper_simulations")
     defaults = {"default, no weights": "Default, no weights", "default": "Default"}
-    single = {"default": "Default", "best arm in hindsight": "Best arm in hindsight"}
-    found = {
-        "paper_value": side_by_side(simulations, "value", defaults),
-        "paper_misclassification": side_by_side(simulations, "misclassification", defaults),
-        "paper_gain": sources_of_gain(simulations),
-        "paper_group_penalty": side_by_side(read("paper_group_penalty"), "value", {}),
+    single = {"default": "Default", "best arm in training": "Best arm"}
+    return {
+        "paper_value": side_by_side("paper_simulations", "Scenario", defaults, 2),
+        "paper_group_penalty": side_by_side("paper_group_penalty", "Scenario", {}, 2),
+        "paper_actg175": pd.concat(
+            side_by_side(f"paper_table_{number}", "Arms", single, 1) for number in (5, 4)
+        ),
     }
-    for number in (4, 5):
-        ours = read(f"paper_table_{number}")
-        found[f"paper_table_{number}"] = side_by_side(ours, "value", single)
-        found[f"paper_table_{number}_paired"] = paired_gains(ours)
-    return found
