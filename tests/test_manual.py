@@ -1,9 +1,11 @@
 import json
 import re
 
+import pandas as pd
 import pytest
 
 from docs import figures, outputs
+from docs.layouts.cells import RESULTS
 
 PAGES = {path.name: path.read_text("utf-8") for path in figures.DOCS.glob("*.md")}
 
@@ -16,6 +18,11 @@ def test_tables_match_the_benchmarks_results(name):
 def test_every_table_stands_once():
     placed = [table for page in PAGES.values() for table in figures.placed(page)]
     assert sorted(placed) == sorted(figures.tables())
+
+
+def test_every_result_names_the_commit_that_made_it():
+    commits = pd.concat(pd.read_csv(path, dtype=str).commit for path in RESULTS.glob("*.csv"))
+    assert commits.str.fullmatch("[0-9a-f]{7}", na=False).all()
 
 
 def test_links_work_in_a_clone():
