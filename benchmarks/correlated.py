@@ -106,7 +106,7 @@ def estimates(
     regressions = {"groups alone": fit.regression}
     for structure in structures:
         visit = None if structure == "exchangeable" else trial.visit.to_numpy(dtype=float)
-        sample = replace(fit.sample, visit=visit)
+        sample = replace(fit.sample, visits=replace(fit.sample.visits, time=visit))
         settings = replace(fit.settings, cov_struct=structure)
         _, regressions[structure] = clustered_regression(
             sample, settings, fit.nuisance, lambda one: (one.solve(), one.n_coefficients)
