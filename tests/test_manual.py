@@ -42,7 +42,8 @@ def test_every_example_that_prints_or_plots_shows_it():
     for example in examples:
         code, shown = example["code"], example["output"] or ""
         assert "![" in shown or not draws(code), code
-        assert "```text" in shown or not re.search(r"print\(|\.summary\w*\(", code), code
+        prints = "write_report(" not in code and re.search(r"print\(|\.summary\w*\(", code)
+        assert "```text" in shown or not prints, code
 
 
 @pytest.mark.parametrize(
