@@ -451,7 +451,8 @@ def test_a_planned_size_follows_the_standard_error_under_each_option(name):
     distance = 0.2 * stats.norm.ppf([0.975, 0.8]).sum() * results.summary_frame().std_err[1]
     effect = np.exp(distance) if name == "`link`" else distance
     row = results.sample_size("x", effect=effect).summary_frame().iloc[0]
-    assert row.get("n_rows", row.n) == pytest.approx(25 * results.nobs, rel=0.01)
+    tolerance = 0.05 if name == "`link`" else 0.01  # there the planned slope moves the variance
+    assert row.get("n_rows", row.n) == pytest.approx(25 * results.nobs, rel=tolerance)
 
 
 def _as_if_uncensored(self, sample, folds):

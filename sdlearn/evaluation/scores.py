@@ -136,9 +136,11 @@ class Scores:
 
     def tilted(self, target: str, treated: int) -> Scores:
         """For the `target`, in which "treated" means those who received that arm."""
-        sample, chances = self.sample, self.propensity.by_arm
+        sample, chances, known = self.sample, self.propensity.by_arm, self.sample.propensity.known
         if target == "all":
             return self
+        if known is not None and not np.array_equal(known, chances):  # they define the target
+            return replace(self, propensity=Propensity(known)).tilted(target, treated)
         if target == "treated":
             counts, own = 1.0 * (sample.arm == treated), np.arange(sample.n_arms) == treated
             return replace(self, tilt=Tilt(chances[:, treated], counts, own))
