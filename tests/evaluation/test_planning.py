@@ -339,3 +339,25 @@ def test_what_does_not_combine_is_refused_by_name(plain, tmp_path):
     plain.save(tmp_path / "fit.sdl", remove_data=True)
     with pytest.raises(StorageError, match="rows"):
         sdlearn.load(tmp_path / "fit.sdl").sample_size(effect=0.2)
+
+
+def test_values_on_new_rows_allow_for_an_arm_that_lost_more():
+    trial = patients(8000).assign(y=lambda d: (d.e * (1 + 2 * d.arm)).mask(d.u < 0.5 * d.arm))
+    results = fit("y ~ x", patients(400, seed=1).assign(y=lambda d: d.e), propensity=0.5)
+    with pytest.warns(PropensityWarning):
+        errors = results.value(trial).summary_frame().std_err
+    assert list(errors.iloc[1:]) == pytest.approx([np.sqrt(1 / 4000), np.sqrt(9 / 2000)], rel=0.04)
+
+
+def test_a_poisson_regression_of_costs_is_planned_with_its_own_weights():
+    trial = patients(20_000)
+    trial["y"] = np.random.default_rng(1).gamma(2, 0.5, len(trial)) * np.exp(trial.z)
+    options = {"link": "log", "variance": None, "repeats": 1, "main_effect": "~ z"}
+
+    def fitted(slope):
+        moved = trial.assign(y=trial.y * np.exp(slope * trial.arm * trial.z))
+        return sdf.sdlearning("y ~ z", moved, "arm", **options).fit(cov_type="sandwich")
+
+    needed = len(trial) * (Z * fitted(0.8).bse["z"] / 0.8) ** 2
+    # The t test on so few patients takes about two more.
+    assert fitted(0).sample_size("z", effect=np.exp(0.8)).n == pytest.approx(needed + 2, rel=0.04)

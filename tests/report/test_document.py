@@ -69,6 +69,17 @@ def test_the_methods_say_which_estimator_made_which_table(results, tmp_path):
     assert methods.endswith(f"Software: {version}; {seeds}.")
 
 
+def test_the_methods_give_the_horizon_only_where_it_holds(tmp_path):
+    rng = np.random.default_rng(0)
+    trial = pd.DataFrame({"t": rng.exponential(size=200), "died": 1, "arm": np.arange(200) % 2})
+    fit = sdlearn.DLearning.from_formula("t ~ 1", trial, "arm", status="died", horizon=1).fit()
+    hazards = fit.average_effect("hazard_ratio", method="unadjusted")
+    items = {"A": [fit.average_effect(), hazards, fit.plot_kaplan_meier()]}
+    methods = paragraphs(written(tmp_path, items))[-1]
+    assert re.search(r"Estimand, in Table 1: restricted mean[^.]*; horizon: 1", methods)
+    assert methods.count("Estimand") == 1
+
+
 def test_one_table_of_a_summary_can_be_written(results, tmp_path):
     summary = results.average_effect().summary(style="journal")
     whole, alone = written(tmp_path, {"A": [summary, summary.tables[0]]}).tables
